@@ -1,0 +1,132 @@
+"""The solvers' entry points."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+
+from . import _inputs as inputs
+from ._arrays import is_traced
+from ._driver import Options
+from ._engine import solve
+from ._numerics import compiled, real_dtype
+from ._prepared import Prepared, is_dense, rotated, scaled
+from ._solution import ConvergenceWarning, Solution, Status
+from ._solvers import Auto, CovarianceFree, Exact, Solver
+
+Gradient = Literal["implicit", "unrolled"]
+Progress = bool | Callable[[Any, Any], None]
+
+# A tolerance below this could tell a float32 eigendecomposition from a float64 one.
+ROUGH_TOL = 1e-12
+
+
+def sbl(
+    A: Any,
+    y: Any,
+    noise_var: Any = None,
+    *,
+    solver: Solver | Auto | None = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    gradient: Gradient = "implicit",
+    start: Solution | None = None,
+    history: bool = False,
+    progress: Progress = False,
+) -> Solution:
+    """Recover a sparse x from y = A x + noise.
+
+    Args:
+        A: An (M, N) matrix, dense or sparse, an operator, or the result of `prepare`.
+        y: The M measurements.
+        noise_var: The noise variance σ², or None to learn it.
+        solver: `GGAMP()`, `Rotated()`, `Exact()` or `CovarianceFree()`; by default the library chooses.
+        tol: Stop once the mean's squared relative change in a step is below this; 0 runs all the steps.
+            The default suits the solver, the precision and the noise.
+        max_steps: The most EM steps: by default 1000, or 3000 for `GGAMP()`.
+        gradient: "implicit" differentiates the fixed point, and "unrolled" the steps that ran.
+        start: An earlier solution to start from.
+        history: Whether to record each step in the solution's `history`.
+        progress: True prints each step, also under `jit`. A function gets the step and its change instead.
+    """
+    problem = inputs.data(A, y, None, noise_var, None, name="y", frames=False)
+    options = inputs.options(tol, max_steps, real_dtype(problem.y.dtype), gradient, history, progress)
+    return _solve(problem, solver, options, start)
+
+
+def tsbl(
+    A: Any,
+    Y: Any,
+    noise_var: Any = None,
+    beta: Any = None,
+    *,
+    solver: Solver | Auto | None = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    gradient: Gradient = "implicit",
+    start: Solution | None = None,
+    history: bool = False,
+    progress: Progress = False,
+) -> Solution:
+    """Recover T frames that share one support from Y = A X + noise.
+
+    `Y` is (M, T). `beta` is the AR(1) correlation between one frame and the next, in (−1, 1), or None to
+    learn it; 0 gives M-SBL. The other arguments are those of `sbl`.
+    """
+    problem = inputs.data(A, Y, None, noise_var, beta, name="Y", frames=True)
+    options = inputs.options(tol, max_steps, real_dtype(problem.y.dtype), gradient, history, progress)
+    return _solve(problem, solver, options, start)
+
+
+def posterior(
+    A: Any,
+    y: Any,
+    gamma: Any,
+    noise_var: Any,
+    beta: Any = 0.0,
+    *,
+    solver: Solver | Auto | None = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+) -> Solution:
+    """One E-step, run to convergence: the posterior of x at the given hyperparameters.
+
+    `y` is (M,) or (M, T). With `gamma` zero off a known support, this is the paper's genie and its
+    support-aware smoother. The default solver is `Exact()`, or `CovarianceFree()` for a large operator.
+    """
+    problem = inputs.fully_given(A, y, gamma, noise_var, beta)
+    if solver is None or isinstance(solver, Auto):
+        solver = Exact() if is_dense(problem.a) else CovarianceFree()
+    if isinstance(solver, Exact):
+        return _solve(problem, solver, Options(np.asarray(np.inf, real_dtype(problem.y.dtype)), 1, unrolled=True), None)
+    return _solve(problem, solver, inputs.options(tol, max_steps, real_dtype(problem.y.dtype)), None)
+
+
+def prepare(A: Any) -> Prepared:
+    """Do the work that depends on A alone, once. The result is a pytree, accepted wherever A is."""
+    return _prepare(inputs.matrix(A))
+
+
+@compiled
+def _prepare(a: Any) -> Prepared:
+    return rotated(scaled(a), rough=False)
+
+
+def _solve(problem: inputs.Data, solver: Solver | Auto | None, options: Options, start: Solution | None) -> Solution:
+    solver = Auto() if solver is None else solver
+    if not isinstance(solver, Solver | Auto):
+        raise TypeError(f"solver must be an instance such as jaxsbl.GGAMP() or jaxsbl.Exact(), not {solver!r}.")
+    inputs.check_start(start, problem)
+    tol = ROUGH_TOL if options.tol is None else np.nan if is_traced(options.tol) else float(np.asarray(options.tol))
+    rough = tol >= ROUGH_TOL and not options.unrolled and problem.given.gamma is None
+    solution = solve(problem.a, problem.y, problem.given, start, solver, options, rough)
+
+    inputs.warn_if_rounded(
+        problem, solution.noise_var if problem.given.noise_var is None else problem.given.noise_var, 3
+    )
+    if not is_traced(solution.status):
+        status = np.asarray(solution.status)
+        if status != Status.CONVERGED and not (status == Status.MAX_STEPS and tol == 0):
+            warnings.warn(str(solution.message), ConvergenceWarning, stacklevel=3)
+    return solution

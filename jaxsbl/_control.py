@@ -1,0 +1,58 @@
+"""Loops and branches that stay cheap under `vmap`, and differentiable on request."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap, sequential_vmap
+
+from ._numerics import Flag, Tree
+
+
+def repeat(
+    going: Callable[[Tree], Flag], body: Callable[[Tree], Tree], state: Tree, limit: int, unrolled: bool
+) -> Tree:
+    """Apply `body` while `going`, which must turn false within `limit` steps.
+
+    Reverse mode cannot pass a `while_loop`, so `unrolled` scans instead, keeping about 2√limit states.
+    """
+    if not unrolled:
+        return lax.while_loop(going, body, state)
+
+    def several(step: Callable[[Tree], Tree], length: int) -> Callable[[Tree], Tree]:
+        guarded = jax.checkpoint(lambda s, _: (lax.cond(going(s), step, lambda s: s, s), None), prevent_cse=False)
+        return lambda s: lax.scan(guarded, s, length=length)[0]
+
+    block = block_length(limit)
+    return several(several(body, block), math.ceil(limit / block))(state)
+
+
+def block_length(limit: int) -> int:
+    """Steps per block: √limit balances the blocks to skip against the steps in each."""
+    return math.ceil(math.sqrt(limit))
+
+
+@custom_vmap
+def anywhere(flag: Flag) -> Flag:
+    """`flag`, or under `vmap` whether any member has it. A `cond` on this stays a real branch."""
+    return flag
+
+
+@anywhere.def_vmap
+def _anywhere_in_batch(size: int, batched: list[bool], flags: jax.Array) -> tuple[Flag, bool]:
+    return anywhere(jnp.any(flags)), False
+
+
+def only_where(needed: Flag, function: Callable[..., Tree], otherwise: Tree, *arguments: Any) -> Tree:
+    """`function(*arguments)` if `needed`. Under `vmap` the members take turns, so one workspace serves all."""
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+
+    @sequential_vmap
+    def branch(needed: Flag, otherwise: Tree, arrays: Any) -> Tree:
+        return lax.cond(needed, lambda: function(*eqx.combine(arrays, rest)), lambda: otherwise)
+
+    return branch(needed, otherwise, arrays)

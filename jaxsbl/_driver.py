@@ -1,0 +1,147 @@
+"""The EM loop. Every solver, and the single E-step of `posterior`, runs through here."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from ._control import block_length, repeat
+from ._frames import Chain
+from ._numerics import Flag, Scalar, abs2, all_finite, divide
+from ._problem import Hyper, Moments, Problem, noise_floor, relative_change
+from ._rules import Rule
+from ._rules.estimates import FIRST_NOISE
+from ._solution import History, Status
+from ._solvers import EStep
+
+# A warm start explains y if it misfits by no more than this many σ² per measurement.
+EXPLAINED = 2.0
+
+
+class Options(eqx.Module):
+    tol: Scalar | None
+    max_steps: int | None = eqx.field(static=True)
+    unrolled: bool = eqx.field(static=True, default=False)
+    history: bool = eqx.field(static=True, default=False)
+    progress: Callable[[Any, Any], None] | None = eqx.field(static=True, default=None)
+
+
+class Estimate(NamedTuple):
+    """The differentiable part of an answer, and what a warm start provides."""
+
+    hyper: Hyper
+    posterior: Chain
+
+
+class Iterate(NamedTuple):
+    """The loop's state. While it runs, `status` is MAX_STEPS: what it would be if the loop stopped now."""
+
+    hyper: Hyper
+    moments: Moments
+    memory: Any
+    schedule: Any
+    change: Scalar
+    settled: Flag  # converged to the default tolerance or the given one, whichever is looser
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+    inner_steps: Int[Array, ""]
+
+
+class Result(NamedTuple):
+    estimate: Estimate
+    support: Bool[Array, " n"]
+    settled: Flag
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+    inner_steps: Int[Array, ""]
+    history: History | None
+
+
+def begin(e_step: EStep, rule: Rule, start: Estimate | None) -> Iterate:
+    """Share out among the γ whatever power of y the warm start misses: without one, all of it."""
+    problem = e_step.problem
+    given, (m, n) = problem.given, problem.matrix.shape
+    if start is None:
+        mean = jnp.zeros_like(problem.y, shape=(problem.frames, n))
+        zeros, zero = mean.real, jnp.zeros_like(problem.y_unit)
+        start = Estimate(Hyper(zeros[0], zero, zero), Chain(mean, zeros, zeros[1:]))
+        unexplained = (jnp.sum(abs2(problem.y)) + problem.leftover) / problem.measurements
+    else:
+        expected = start.hyper.noise_var if given.noise_var is None else given.noise_var
+        unexplained = jnp.maximum(problem.misfit(start.posterior.mean) / problem.measurements - EXPLAINED * expected, 0)
+
+    fresh = jnp.where(problem.matrix.column_norms > 0, unexplained * m / n, 0) if given.gamma is None else given.gamma
+    noise_var = jnp.maximum(start.hyper.noise_var + FIRST_NOISE * unexplained, noise_floor(fresh.dtype))
+    learned = Hyper(start.hyper.gamma + fresh, noise_var, start.hyper.beta)
+    hyper = Hyper(*(guess if fixed is None else fixed for guess, fixed in zip(learned, given, strict=True)))
+    hyper, schedule = rule.start(problem, hyper, unexplained)
+
+    guess = start.posterior._replace(variance=start.posterior.variance + fresh)
+    moments = Moments(guess, jnp.zeros_like(fresh), jnp.zeros_like(fresh), jnp.zeros_like(unexplained))
+    status = jnp.where(problem.valid, Status.MAX_STEPS.value, Status.BAD_INPUT.value).astype(jnp.int32)
+    change, count = jnp.full_like(unexplained, jnp.inf), jnp.zeros_like(status)
+    return Iterate(hyper, moments, e_step.start(hyper, guess), schedule, change, count > 0, status, count, count)
+
+
+def advance(e_step: EStep, rule: Rule, options: Options, state: Iterate) -> Iterate:
+    """One E-step and one M-step."""
+    before = state.moments.posterior
+    default_tol = rule.tolerance(relative_change(before.variance, before.mean, state.hyper))
+    tol = default_tol if options.tol is None else options.tol
+    moments, memory, iterations = e_step.run(state.hyper, state.memory, tol, options.unrolled)
+
+    squares = abs2(moments.posterior.mean - before.mean)
+    movement = divide(jnp.sum(squares), jnp.sum(moments.posterior.variance))
+    hyper, schedule, content = rule.update(e_step.problem, state.hyper, moments, state.schedule, movement)
+
+    change = relative_change(squares, moments.posterior.mean, state.hyper)  # (M3), (U2)
+    status = jnp.where(content & (change < tol), Status.CONVERGED.value, state.status)
+    settled = content & (change < jnp.maximum(tol, default_tol))
+    finite = all_finite((change, movement, jnp.sum(hyper.gamma), hyper.noise_var, hyper.beta))
+    status = jnp.where(finite, status, Status.DIVERGED.value)
+    steps, inner_steps = state.steps + 1, state.inner_steps + iterations
+    if options.progress is not None:
+        jax.debug.callback(options.progress, steps, change)
+    return Iterate(hyper, moments, memory, schedule, change, settled & finite, status, steps, inner_steps)
+
+
+def is_running(state: Iterate) -> Flag:
+    return state.status == Status.MAX_STEPS.value
+
+
+def run(e_step: EStep, rule: Rule, options: Options, max_steps: int, state: Iterate) -> tuple[Iterate, History | None]:
+    """Scan over blocks of steps. Each block is a loop that a finished run, or batch, does not enter."""
+    length = 1 if options.history else block_length(max_steps)
+
+    def block(state: Iterate, end: Int[Array, ""]) -> tuple[Iterate, History | None]:
+        def going(state: Iterate) -> Flag:
+            return is_running(state) & (state.steps < end)
+
+        state = repeat(going, lambda state: advance(e_step, rule, options, state), state, length, options.unrolled)
+        record = History(state.change, state.hyper.noise_var, state.hyper.beta, state.inner_steps)
+        return state, record if options.history else None
+
+    ends = jnp.minimum(length * jnp.arange(1, math.ceil(max_steps / length) + 1), max_steps)
+    return lax.scan(jax.checkpoint(block, prevent_cse=False) if options.unrolled else block, state, ends)
+
+
+def conclude(e_step: EStep, rule: Rule, state: Iterate, history: History | None) -> Result:
+    """Judge the last state."""
+    problem, hyper, moments = e_step.problem, state.hyper, state.moments
+    trusted = problem.given.gamma is not None or e_step.is_suitable() & e_step.is_plausible(hyper, moments)
+    status = jnp.where(
+        (state.status == Status.CONVERGED.value) & ~jnp.asarray(trusted), Status.UNRELIABLE.value, state.status
+    )
+    # Damping only shrinks the mean of a pruned coefficient, step by step.
+    posterior = moments.posterior
+    if problem.given.gamma is None:
+        posterior = Chain(*(jnp.where(hyper.gamma == 0, 0, moment) for moment in posterior))
+    support = rule.support(problem, hyper, moments)
+    return Result(
+        Estimate(hyper, posterior), support, state.settled & trusted, status, state.steps, state.inner_steps, history
+    )

@@ -1,0 +1,84 @@
+"""The AR(1) prior over frames, with unit variance: its covariance is K[s, t] = β^|s − t|."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+from ._numerics import Scalar, abs2, inner
+
+Row = Inexact[Array, " n"]
+
+
+class Chain(NamedTuple):
+    """The posterior of N independent chains; `lag` is the covariance of each frame with the next."""
+
+    mean: Inexact[Array, "t n"]
+    variance: Float[Array, "t n"]
+    lag: Float[Array, "t-1 n"]
+
+
+def smooth(shift: Inexact[Array, "t n"], precision: Float[Array, "t n"], beta: Scalar) -> Chain:
+    """Table II's forward and backward messages, given each frame's precision and precision × mean."""
+    if len(shift) == 1:
+        variance = 1 / (1 + precision)
+        return Chain(variance * shift, variance, variance[1:])
+    innovation = 1 - beta**2
+
+    def forward(message: tuple[Row, Row], frame: tuple[Row, Row]) -> tuple[tuple[Row, Row], tuple[Row, Row]]:
+        (eta, psi), (h, d) = message, frame
+        mean, variance = (eta + psi * h) / (1 + psi * d), psi / (1 + psi * d)
+        return (beta * mean, beta**2 * variance + innovation), message  # (E3), (E4)
+
+    def backward(message: tuple[Row, Row], frame: tuple[Row, Row]) -> tuple[tuple[Row, Row], tuple[Row, Row]]:
+        # The message is (θ/φ, 1/φ), which stays finite at β = 0 and at the last frame.
+        h, d = message[0] + frame[0], message[1] + frame[1]
+        return (beta * h / (1 + innovation * d), beta**2 * d / (1 + innovation * d)), message  # (E13), (E14)
+
+    no_shift, no_precision = jnp.zeros_like(shift[0]), jnp.zeros_like(precision[0])
+    _, (eta, psi) = lax.scan(forward, (no_shift, no_precision + 1), (shift, precision))  # (E1), (E2)
+    _, (later_shift, later_precision) = lax.scan(backward, (no_shift, no_precision), (shift, precision), reverse=True)
+    variance = 1 / (1 / psi + precision + later_precision)  # (D2)
+    mean = variance * (eta / psi + shift + later_shift)  # (D1)
+    filtered = psi / (1 + psi * precision)
+    return Chain(mean, variance, beta * filtered[:-1] * variance[1:] / psi[1:])
+
+
+def energy(x: Inexact[Array, "t n"], beta: Scalar) -> Float[Array, " n"]:
+    """xᴴ K⁻¹ x for each chain."""
+    return abs2(x[0]) + jnp.sum(abs2(x[1:] - beta * x[:-1]), axis=0) / (1 - beta**2)
+
+
+def spread(variance: Float[Array, "t n"], lag: Float[Array, "t-1 n"], beta: Scalar) -> Float[Array, " n"]:
+    """tr(K⁻¹ Σ) for each chain: what the posterior's covariance adds to the expected `energy`."""
+    return variance[0] + jnp.sum(variance[1:] + beta**2 * variance[:-1] - 2 * beta * lag, axis=0) / (1 - beta**2)
+
+
+def neighbours(chain: Chain) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    """E|x_t|² and E Re(x_t x*_{t−1}), averaged over pairs of neighbouring frames."""
+    power = abs2(chain.mean) + chain.variance
+    cross = inner(chain.mean[1:], chain.mean[:-1]) + chain.lag
+    return jnp.mean(power[1:] + power[:-1], axis=0) / 2, jnp.mean(cross, axis=0)
+
+
+def modes(beta: Scalar, frames: int) -> tuple[Float[Array, " t"], Float[Array, "t t"]]:
+    """K's eigenvalues and eigenvectors: in this basis the frames are independent.
+
+    They come from the tridiagonal part of K⁻¹, whose eigenvalues are distinct for every β. K's own all
+    meet at β = 0, where its eigenvectors would have no derivative.
+    """
+    if frames == 1:
+        return jnp.ones(1, beta.dtype), jnp.ones((1, 1), beta.dtype)
+    ends = jnp.zeros(frames, beta.dtype).at[jnp.array([0, -1])].set(beta)
+    path = jnp.eye(frames, k=1, dtype=beta.dtype) + jnp.eye(frames, k=-1, dtype=beta.dtype)
+    _, basis = jnp.linalg.eigh(path + jnp.diag(ends))
+    return 1 / energy(basis, beta), basis
+
+
+def independent_frames(beta: Scalar, frames: int) -> Scalar:
+    """T² / tr K²: how many independent frames the correlated ones are worth."""
+    if frames == 1:
+        return jnp.ones_like(beta)
+    powers = jnp.cumprod(jnp.full(frames - 1, beta**2))
+    return frames**2 / (frames + 2 * jnp.sum(jnp.arange(frames - 1, 0, -1, dtype=beta.dtype) * powers))

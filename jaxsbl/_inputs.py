@@ -1,0 +1,164 @@
+"""Check a call's arguments, and say what is wrong with them."""
+
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Inexact
+
+from ._arrays import Numbers, as_inexact, as_numbers, is_traced, working_dtype
+from ._driver import Options
+from ._memory import require_room
+from ._numerics import Scalar, is_complex, is_single, real_dtype
+from ._prepared import Prepared
+from ._problem import Given, noise_floor
+from ._solution import PrecisionWarning, Solution
+from .operators import Dense, Operator, Sparse
+from .operators._matrices import is_sparse
+
+
+class Data(NamedTuple):
+    a: Operator | Prepared
+    y: Inexact[Array, "m *t"]
+    given: Given
+    rounded_power: float | None  # the power of y, if float64 input had to be rounded to float32
+
+
+def matrix(a: Any, *other_dtypes: DTypeLike) -> Operator | Prepared:
+    """A as an operator. A matrix takes the wider of its own precision and the others."""
+    if isinstance(a, Operator | Prepared):
+        return a
+    if is_sparse(a):
+        real = working_dtype(a.dtype, *other_dtypes)
+        return Sparse(a.astype(jnp.promote_types(real, np.complex64) if is_complex(a.dtype) else real))
+    if callable(a):
+        raise ValueError("A is a function: wrap it as jaxsbl.FunctionOperator(matvec, shape, dtype).")
+    a = as_numbers("A", a)
+    if a.ndim != 2 or not a.size:
+        hint = {1: " For one column pass A[:, None].", 3: " For a batch use jax.vmap."}.get(a.ndim, "")
+        raise ValueError(f"A must be an (M, N) matrix with at least one entry, but has shape {a.shape}.{hint}")
+    real = working_dtype(a.dtype, *other_dtypes)
+    require_room(a.shape, jnp.promote_types(real, np.complex64) if is_complex(a.dtype) else real)
+    return Dense(as_inexact("A", a, real))
+
+
+def data(a: Any, y: Any, gamma: Any, noise_var: Any, beta: Any, *, name: str, frames: bool) -> Data:
+    """Everything that defines a problem. Without `frames`, y must be one vector, in any orientation."""
+    y = as_numbers(name, y)
+    a = matrix(a, y.dtype)
+    real = real_dtype(a.dtype)
+    y = _oriented(name, y, a.shape, frames)
+    rounded = isinstance(y, np.ndarray) and y.dtype in (np.float64, np.complex128) and is_single(real)
+    measured = as_inexact(name, y, real)
+    given = Given(
+        None if gamma is None else _variances(gamma, a.shape, real),
+        scalar("noise_var", noise_var, real, lambda value: value >= 0, "a variance, so it cannot be negative"),
+        scalar(
+            "beta", beta, real, lambda value: abs(value) < 1, "a correlation, so it must lie strictly between -1 and 1"
+        ),
+    )
+    if given.beta is None and measured.size == len(measured):
+        given = given._replace(beta=jnp.zeros((), real))
+    return Data(a, measured, given, float(np.mean(np.abs(y) ** 2)) if rounded else None)
+
+
+def fully_given(a: Any, y: Any, gamma: Any, noise_var: Any, beta: Any) -> Data:
+    for name, value in {"gamma": gamma, "noise_var": noise_var, "beta": beta}.items():
+        if value is None:
+            raise ValueError(f"{name} must be given here; sbl and tsbl can learn it.")
+    return data(a, y, gamma, noise_var, beta, name="y", frames=True)
+
+
+def scalar(name: str, value: Any, real: DTypeLike, allowed: Callable[[float], bool], rule: str) -> Scalar | None:
+    """One real number, from any shape that holds just one."""
+    if value is None:
+        return None
+    value = as_numbers(name, value)
+    if value.size != 1 or is_complex(value.dtype):
+        raise ValueError(f"{name} must be one real number, but has shape {value.shape} and type {value.dtype}.")
+    if not is_traced(value):
+        value = np.asarray(value)
+    number = as_inexact(name, value.reshape(()), real)
+    if not is_traced(number) and not allowed(float(np.asarray(number))):
+        raise ValueError(f"{name} is {rule}; got {value.item()}.")
+    return number
+
+
+def options(
+    tol: Any, max_steps: Any, real: DTypeLike, gradient: str = "implicit", history: bool = False, progress: Any = False
+) -> Options:
+    if gradient not in ("implicit", "unrolled"):
+        raise ValueError(f"gradient must be 'implicit' or 'unrolled', not {gradient!r}.")
+    tol = scalar("tol", tol, real, lambda value: value >= 0, "a squared change, so it cannot be negative")
+    report = progress if callable(progress) else _print_progress if progress else None
+    steps = None if max_steps is None else count("max_steps", max_steps)
+    return Options(tol, steps, gradient == "unrolled", bool(history), report)
+
+
+def count(name: str, value: Any) -> int:
+    if is_traced(value):
+        raise ValueError(f"{name} sets the length of a loop, so it cannot be traced: close over it, or make it static.")
+    if not float(value).is_integer() or value < 1:
+        raise ValueError(f"{name} must be a whole number from 1 up, not {value}.")
+    return int(value)
+
+
+def check_start(start: Any, problem: Data) -> None:
+    if start is None:
+        return
+    if not isinstance(start, Solution):
+        raise TypeError(f"start must be an earlier Solution, not {type(start).__name__}.")
+    shape = (problem.a.shape[1], *problem.y.shape[1:])
+    if start.mean.shape != shape:
+        raise ValueError(f"start has a mean of shape {start.mean.shape}, but this problem's has shape {shape}.")
+    if is_complex(start.mean.dtype) and not (is_complex(problem.a.dtype) or is_complex(problem.y.dtype)):
+        raise ValueError("start is complex, but A and y are real.")
+
+
+def warn_if_rounded(problem: Data, noise_var: Scalar, stacklevel: int) -> None:
+    """Warn if the noise is so low that rounding the input to float32 limits the answer."""
+    power = problem.rounded_power
+    if power and not is_traced(noise_var) and float(np.asarray(noise_var)) < 2 * noise_floor(np.float32) * power:
+        remedy = "Build A in float64" if jax.config.jax_enable_x64 else "Call jax.config.update('jax_enable_x64', True)"
+        message = f"The float64 input is rounded to float32, which cannot resolve noise below -80 dB. {remedy} first."
+        warnings.warn(message, PrecisionWarning, stacklevel=stacklevel + 1)
+
+
+def _oriented(name: str, y: Numbers, shape: tuple[int, int], frames: bool) -> Numbers:
+    (m, n), given = shape, y.shape
+    if y.ndim == 0 or (not frames and y.ndim == 2 and 1 in y.shape):
+        y = y.reshape(-1)
+    if y.size and len(y) == m and y.ndim <= 1 + frames:
+        return y
+    if y.ndim > 2:
+        cause = "For a batch of problems use jax.vmap."
+    elif not y.size:
+        cause = f"{name} is empty."
+    elif y.ndim == 2 and not frames:
+        cause = "For several frames use tsbl, and for independent problems jax.vmap."
+    elif y.ndim == 2 and y.shape[1] == m:
+        cause = f"Are the frames in rows? They belong in columns: pass {name}.T."
+    elif len(y) == n:
+        cause = "Is A transposed? Pass A.T."
+    else:
+        cause = "Each row of A belongs to one measurement."
+    wanted = f"({m}, T)" if frames and y.ndim > 1 else f"({m},)"
+    raise ValueError(f"{name} has shape {given}, but A has shape {shape}, which needs {wanted}. {cause}")
+
+
+def _variances(gamma: Any, shape: tuple[int, int], real: DTypeLike) -> Float[Array, " n"]:
+    gamma, n = as_numbers("gamma", gamma), shape[1]
+    if gamma.shape not in ((), (n,), (n, 1), (1, n)) or is_complex(gamma.dtype):
+        raise ValueError(f"gamma has shape {gamma.shape}, but A has shape {shape}, which needs ({n},) real variances.")
+    if not is_traced(gamma) and (np.asarray(gamma) < 0).any():
+        raise ValueError(f"gamma holds variances, so it cannot be negative; got {np.asarray(gamma).min()}.")
+    return jnp.broadcast_to(as_inexact("gamma", gamma, real).reshape(-1), n)
+
+
+def _print_progress(step: Any, change: Any) -> None:
+    print(f"jaxsbl: step {int(step)}, change {float(change):.2e}", file=sys.stderr, flush=True)

@@ -1,0 +1,91 @@
+"""Array helpers whose values and derivatives stay finite at zero."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
+
+Scalar = Float[Array, ""]
+Flag = Bool[Array, ""]
+
+P = ParamSpec("P")
+Tree = TypeVar("Tree")
+
+
+def compiled(function: Callable[P, Tree]) -> Callable[P, Tree]:
+    """Compile a function of pytrees, with full-precision products: GPUs would round float32 to TF32."""
+
+    @functools.wraps(function)
+    def precise(*args: P.args, **kwargs: P.kwargs) -> Tree:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return eqx.filter_jit(precise)
+
+
+def real_dtype(dtype: DTypeLike) -> jnp.dtype:
+    return jnp.finfo(dtype).dtype
+
+
+def eps(dtype: DTypeLike) -> float:
+    return float(jnp.finfo(dtype).eps)
+
+
+def is_single(dtype: DTypeLike) -> bool:
+    return jnp.finfo(dtype).bits == 32
+
+
+def is_complex(dtype: DTypeLike) -> bool:
+    return bool(jnp.issubdtype(dtype, jnp.complexfloating))
+
+
+def half_dimension(dtype: DTypeLike) -> float:
+    """The factor before a Gaussian's exponent and log determinant: ½ if real, 1 if circular complex."""
+    return 1.0 if is_complex(dtype) else 0.5
+
+
+def inner(a: Inexact[Array, "..."], b: Inexact[Array, "..."]) -> Float[Array, "..."]:
+    """Re(a b*), element by element."""
+    return jnp.real(a * jnp.conj(b))
+
+
+def abs2(x: Inexact[Array, "..."]) -> Float[Array, "..."]:
+    return inner(x, x)
+
+
+def divide(top: ArrayLike, bottom: Float[Array, "..."], otherwise: ArrayLike = 0.0) -> Inexact[Array, "..."]:
+    """top / bottom where bottom is positive, and `otherwise` elsewhere."""
+    positive = bottom > 0
+    return jnp.where(positive, top / jnp.where(positive, bottom, 1), otherwise)
+
+
+def sqrt(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The square root, with slope 0 at 0."""
+    vanishes = x <= 0
+    return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, x)))
+
+
+def norm(x: Inexact[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:
+    """The Euclidean norm, also where the squares would overflow or underflow."""
+    peak = lax.stop_gradient(jnp.max(jnp.abs(x), axis, keepdims=True))
+    peak = jnp.where(peak == 0, 1, peak)
+    return jnp.squeeze(peak, axis) * sqrt(jnp.sum(abs2(x / peak), axis))
+
+
+def select(condition: Flag, then: Tree, otherwise: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), then, otherwise)
+
+
+def all_finite(tree: object) -> Flag:
+    return functools.reduce(jnp.logical_and, (jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(tree)), jnp.array(True))
+
+
+def frozen(tree: Tree) -> Tree:
+    """The same pytree, with no derivative flowing through its arrays."""
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, tree)

@@ -1,0 +1,109 @@
+"""A problem in working units, and the quantities that E-steps and M-steps exchange.
+
+In working units A has unit columns and y at most unit power, so no constant depends on the user's units.
+Frames run along the first axis.
+"""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Inexact
+
+from ._frames import Chain
+from ._numerics import Flag, Scalar, abs2, all_finite, divide, eps, is_single, norm, sqrt
+from ._prepared import Prepared
+
+
+def noise_floor(dtype: DTypeLike) -> float:
+    """The least σ², over the power of y, at which rounding errors stay far below the noise."""
+    return 1e-8 if is_single(dtype) else 1e-14
+
+
+class Hyper(NamedTuple):
+    gamma: Float[Array, " n"]
+    noise_var: Scalar
+    beta: Scalar
+
+
+class Given(NamedTuple):
+    """The hyperparameters that the user fixed; None for those to learn."""
+
+    gamma: Float[Array, " n"] | None
+    noise_var: Scalar | None
+    beta: Scalar | None
+
+
+class Moments(NamedTuple):
+    """What an E-step finds. The evidence's slope in γ is proportional to `fit` − `cost`.
+
+    With C the covariance of y and one frame, `fit` is |aᴴC⁻¹y|² and `cost` is aᴴC⁻¹a for each column a:
+    Tipping and Faul's Q² and S. Unlike the mean and variance, they still inform at γ = 0.
+    """
+
+    posterior: Chain
+    fit: Float[Array, " n"]
+    cost: Float[Array, " n"]
+    misfit: Scalar  # ‖y − A mean‖²
+
+
+class Problem(eqx.Module):
+    matrix: Prepared
+    y: Inexact[Array, "t r"]
+    leftover: Scalar  # the energy of y outside the rows that the matrix keeps
+    y_unit: Scalar
+    x_unit: Float[Array, " n"]
+    given: Given
+    valid: Flag
+
+    @property
+    def frames(self) -> int:
+        return len(self.y)
+
+    @property
+    def measurements(self) -> int:
+        return self.frames * self.matrix.shape[0]
+
+    def misfit(self, x: Inexact[Array, "t n"]) -> Scalar:
+        return jnp.sum(abs2(self.y - self.matrix.operator.forward(x))) + self.leftover
+
+
+def pose(matrix: Prepared, y: Inexact[Array, "t m"], given: Given) -> Problem:
+    """Move to working units. Bad values are noted in `valid` and replaced, so that they cannot spread."""
+    gamma, noise_var, beta = given
+    valid = matrix.finite & all_finite((y, given))
+    for variance in (gamma, noise_var):
+        valid &= variance is None or jnp.all(variance >= 0)
+    valid &= beta is None or jnp.abs(beta) < 1
+    y = jnp.where(jnp.isfinite(y), y, 0)
+    gamma, noise_var, beta = (_usable(gamma, 0, jnp.inf), _usable(noise_var, 0, jnp.inf), _usable(beta, -1, 1))
+
+    y_unit = norm(y) / math.sqrt(y.size)
+    if noise_var is not None:
+        y_unit = jnp.maximum(y_unit, sqrt(noise_var))
+    y_unit = jnp.where(y_unit > 0, y_unit, 1)
+    y = y.astype(jnp.promote_types(y.dtype, matrix.dtype)) / y_unit
+    x_unit = divide(y_unit, matrix.column_norms, y_unit)
+    if noise_var is not None:
+        noise_var = jnp.maximum(noise_var / y_unit / y_unit, noise_floor(y.dtype))
+    if gamma is not None:
+        gamma = gamma / x_unit / x_unit
+
+    leftover = jnp.zeros_like(y_unit)
+    if matrix.basis is not None:
+        original, y = y, y @ matrix.basis.conj()
+        if y.shape != original.shape:
+            leftover = jnp.sum(abs2(original - y @ matrix.basis.T))
+    return Problem(matrix, y, leftover, y_unit, x_unit, Given(gamma, noise_var, beta), valid)
+
+
+def _usable(value: Float[Array, "..."] | None, low: float, high: float) -> Float[Array, "..."] | None:
+    return None if value is None else jnp.where(((value > low) | (value == 0)) & (value < high), value, 0)
+
+
+def relative_change(squares: Float[Array, "t n"], mean: Inexact[Array, "t n"], hyper: Hyper) -> Scalar:
+    """Squared changes over the squared mean, averaged over frames: (M3) and (U2), and 0 for a mean of zero."""
+    negligible = eps(mean.dtype) * hyper.noise_var
+    return jnp.mean(jnp.sum(squares, axis=1) / (jnp.sum(abs2(mean), axis=1) + negligible))

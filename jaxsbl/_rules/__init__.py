@@ -1,0 +1,7 @@
+"""M-steps: rules that update γ, σ² and β from an E-step's moments."""
+
+from .base import Hold, Rule
+from .classic import EM, MacKay
+from .prune import MacKaySearch, Prune, SharedVarianceSearch
+
+__all__ = ["EM", "Hold", "MacKay", "MacKaySearch", "Prune", "Rule", "SharedVarianceSearch"]

@@ -1,0 +1,99 @@
+"""The estimates of γ, σ² and β from which the rules are built."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._frames import energy, neighbours
+from .._numerics import Scalar, divide, eps, is_single
+from .._problem import Hyper, Moments, Problem, noise_floor
+
+# Annealing starts σ² at this share of the unexplained power. From a tiny σ², γ sticks to a wrong support.
+FIRST_NOISE = 0.1
+# Each annealing step keeps this share of σ²'s distance from its goal; at 0.1 more hard problems stuck.
+COOLING = 0.3
+# A σ² that moves by less than this share in a step has arrived.
+STEADY_NOISE = 0.01
+
+
+def determined(hyper: Hyper, moments: Moments) -> Float[Array, " n"]:
+    """How many of each coefficient's T values the data determine, rather than the prior: T − tr(K⁻¹Σ)/γ."""
+    return hyper.gamma * moments.cost
+
+
+def undetermined(problem: Problem, hyper: Hyper, moments: Moments) -> Float[Array, " n"]:
+    return jnp.maximum(problem.frames - determined(hyper, moments), 0)
+
+
+def expected_power(problem: Problem, hyper: Hyper, moments: Moments) -> Float[Array, " n"]:
+    """E[xᴴK⁻¹x] / T: (M1), and (U1) with the smoother's true covariances."""
+    spread = hyper.gamma * undetermined(problem, hyper, moments)
+    return (energy(moments.posterior.mean, hyper.beta) + spread) / problem.frames
+
+
+def mackay_gamma(hyper: Hyper, moments: Moments) -> Float[Array, " n"]:
+    return hyper.gamma * divide(moments.fit, moments.cost)
+
+
+def best_gamma(problem: Problem, hyper: Hyper, moments: Moments) -> Float[Array, " n"]:
+    """|r|² − τ_r: the γ at which the evidence peaks with all others held, or a scoring step there if T > 1."""
+    return hyper.gamma + problem.frames * divide(divide(moments.fit, moments.cost) - 1, moments.cost)
+
+
+def em_noise(problem: Problem, hyper: Hyper, moments: Moments) -> Scalar:
+    """(M2), over all frames."""
+    estimate = (moments.misfit + hyper.noise_var * jnp.sum(determined(hyper, moments))) / problem.measurements
+    return jnp.maximum(estimate, noise_floor(estimate.dtype))
+
+
+def residual_noise(problem: Problem, hyper: Hyper, moments: Moments) -> Scalar:
+    """The misfit per degree of freedom left: (M2)'s fixed point, approached much faster."""
+    left = jnp.maximum(problem.measurements - jnp.sum(determined(hyper, moments)), 1e-3 * problem.measurements)
+    return jnp.maximum(moments.misfit / left, noise_floor(left.dtype))
+
+
+def noise_goal(problem: Problem, hyper: Hyper, moments: Moments) -> Scalar:
+    return residual_noise(problem, hyper, moments) if problem.given.noise_var is None else problem.given.noise_var
+
+
+def cooled(noise_var: Scalar, goal: Scalar) -> Scalar:
+    return jnp.where(is_steady(noise_var, goal), goal, goal + COOLING * (noise_var - goal))
+
+
+def is_steady(noise_var: Scalar, other: Scalar) -> jax.Array:
+    return jnp.abs(noise_var - other) < STEADY_NOISE * other
+
+
+def next_beta(problem: Problem, hyper: Hyper, moments: Moments, gamma: Float[Array, " n"], hasten: bool) -> Scalar:
+    """The β that maximises the expected log prior at the variances `gamma`, unless β is given.
+
+    Coefficients that the data leave undetermined only repeat the old β. `hasten` leaves them out of the
+    count, which keeps EM's fixed points and shortens the way there by the share they make up.
+    """
+    if problem.given.beta is not None:
+        return problem.given.beta
+    beta, informed = hyper.beta, determined(hyper, moments) / problem.frames
+    live = (informed > eps(beta.dtype)) & (gamma > 0)
+    count = jnp.minimum(jnp.sum(informed) + 1, len(gamma)) if hasten else len(gamma)
+    power, cross = (jnp.where(live, moment / jnp.where(live, gamma, 1), prior)
+                    for moment, prior in zip(neighbours(moments.posterior), (1, beta), strict=True))  # fmt: skip
+    return _most_likely_correlation(1 + jnp.sum(power - 1) / count, beta + jnp.sum(cross - beta) / count)
+
+
+def _most_likely_correlation(power: Scalar, cross: Scalar) -> Scalar:
+    """The root in (−1, 1) of the likelihood's slope, a cubic: by bisection, then Newton steps for derivatives."""
+    limit = 0.999 if is_single(power.dtype) else 0.999999  # 1 − β² keeps enough digits to divide by
+
+    def slope(beta: Scalar) -> Scalar:
+        return beta * (1 - beta**2 - 2 * power) + cross * (1 + beta**2)
+
+    def halve(beta: Scalar, width: Scalar) -> tuple[Scalar, None]:
+        return beta + width * jnp.sign(slope(beta)), None
+
+    widths = limit * 0.5 ** jnp.arange(1, 27, dtype=power.dtype)
+    beta = lax.stop_gradient(lax.scan(halve, jnp.zeros_like(power), widths)[0])
+    for _ in range(2):
+        value, curvature = jax.jvp(slope, (beta,), (jnp.ones_like(beta),))
+        beta = jnp.clip(beta + divide(value, -curvature), -limit, limit)
+    return beta

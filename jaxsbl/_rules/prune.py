@@ -1,0 +1,146 @@
+"""The default M-step: search for the support while σ² cools, then prune to a fixed point with exact zeros."""
+
+import abc
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._frames import energy, independent_frames
+from .._numerics import Flag, Scalar, divide, eps, half_dimension, is_single, sqrt
+from .._problem import Hyper, Moments, Problem
+from . import estimates
+from .base import Rule
+from .classic import annealing_from, hastened_beta
+
+# The search ends once the mean's squared step is this share of the posterior variance, and σ² is steady.
+SEARCH_MOVEMENT = 1e-2
+# The default tolerance, on the same scale: steps of 1% of a standard deviation.
+FINAL_MOVEMENT = 1e-4
+# Each γ moves by its own share of the way to its target. The share halves when the γ turns round, which
+# ends the cycles of marginal coefficients. With growth of 1.2 the cycles came back.
+FIRST_PACE, LEAST_PACE, SLOWING, QUICKENING = 0.35, 0.02, 0.5, 1.07
+# In units of τ_r + γ: a γ bound for zero jumps there from this close, and all must be this close to stop.
+NEAR = 0.01
+
+
+class Search(eqx.Module):
+    """A way to find the support that leaves every γ positive."""
+
+    most_steps: ClassVar[int]
+
+    @abc.abstractmethod
+    def update(self, problem: Problem, hyper: Hyper, moments: Moments) -> tuple[Float[Array, " n"], Scalar]:
+        """The next γ and σ²."""
+
+
+class MacKaySearch(Search):
+    """For E-steps with true variances."""
+
+    most_steps = 100
+    # At σ² itself a learned noise level collapses on small problems; twice that keeps the support lean.
+    inflation = 2.0
+
+    def update(self, problem: Problem, hyper: Hyper, moments: Moments) -> tuple[Float[Array, " n"], Scalar]:
+        goal = self.inflation * estimates.noise_goal(problem, hyper, moments)
+        return estimates.mackay_gamma(hyper, moments), estimates.cooled(hyper.noise_var, goal)
+
+
+class SharedVarianceSearch(Search):
+    """For one message-passing iteration per M-step, after UAMP-SBL (Luo, Guo and others).
+
+    All coefficients share one posterior variance, so that none is lost early, and a gamma hyperprior
+    shrinks them the more, the wider γ is spread.
+    """
+
+    most_steps = 300
+    # From 1.4 up, matrices of condition number 1000 lose their support; below 0.8 the search slows.
+    shrinkage = 0.9
+
+    def update(self, problem: Problem, hyper: Hyper, moments: Moments) -> tuple[Float[Array, " n"], Scalar]:
+        positive = hyper.gamma + eps(hyper.gamma.dtype) * hyper.noise_var
+        shape = self.shrinkage * sqrt(jnp.log(jnp.mean(1 / positive)) + jnp.mean(jnp.log(positive)))
+        spread = jnp.mean(hyper.gamma * estimates.undetermined(problem, hyper, moments))
+        gamma = (energy(moments.posterior.mean, hyper.beta) + spread) / (problem.frames + shape)
+        noise_var = estimates.em_noise(problem, hyper, moments)
+        if problem.given.noise_var is not None:
+            noise_var = jnp.maximum(noise_var, problem.given.noise_var)
+        return gamma, noise_var
+
+
+class Schedule(NamedTuple):
+    searches_left: Int[Array, ""]
+    pace: Float[Array, " n"]
+    direction: Float[Array, " n"]
+
+
+class Prune(Rule):
+    search: Search
+
+    def start(self, problem: Problem, hyper: Hyper, unexplained: Scalar) -> tuple[Hyper, Schedule]:
+        searches = jnp.where(unexplained > 0, self.search.most_steps, 0).astype(jnp.int32)
+        schedule = Schedule(searches, jnp.full_like(hyper.gamma, FIRST_PACE), jnp.zeros_like(hyper.gamma))
+        return annealing_from(problem, hyper, unexplained), schedule
+
+    def update(
+        self, problem: Problem, hyper: Hyper, moments: Moments, schedule: Schedule, movement: Scalar
+    ) -> tuple[Hyper, Schedule, Flag]:
+        beta = hastened_beta(problem, hyper, moments)
+
+        def search() -> tuple[Hyper, Schedule, Flag]:
+            gamma, noise_var = self.search.update(problem, hyper, moments)
+            found = (movement < SEARCH_MOVEMENT) & estimates.is_steady(noise_var, hyper.noise_var)
+            left = jnp.where(found, 0, schedule.searches_left - 1)
+            return Hyper(gamma, noise_var, beta), schedule._replace(searches_left=left), jnp.zeros_like(found)
+
+        def prune() -> tuple[Hyper, Schedule, Flag]:
+            target, tau_r = _pruned_gamma(problem, hyper, moments)
+            distance = (target - hyper.gamma) / (target + tau_r)
+            direction = jnp.sign(distance)
+            turned = direction * schedule.direction < 0
+            pace = jnp.clip(
+                jnp.where(turned, SLOWING * schedule.pace, QUICKENING * schedule.pace), LEAST_PACE, FIRST_PACE
+            )
+            # This averages 1 / (γ + τ_r), in which the mean is linear and a huge γ falls as fast as a small one.
+            gamma = hyper.gamma + (hyper.gamma + tau_r) * pace * distance / (1 - pace * distance)
+            gamma = jnp.where((target == 0) & (gamma < NEAR * tau_r), 0, gamma)
+            goal = estimates.noise_goal(problem, hyper, moments)
+            near = jnp.all(jnp.where(target > 0, jnp.abs(distance) < NEAR, hyper.gamma == 0))
+            content = near & estimates.is_steady(hyper.noise_var, goal) & (jnp.abs(beta - hyper.beta) < NEAR**2)
+            following = Hyper(gamma, estimates.cooled(hyper.noise_var, goal), beta)
+            return following, schedule._replace(pace=pace, direction=direction), content
+
+        return lax.cond(schedule.searches_left > 0, search, prune)
+
+    def target(self, problem: Problem, hyper: Hyper, moments: Moments) -> Hyper:
+        gamma, _ = _pruned_gamma(problem, hyper, moments)
+        return Hyper(gamma, estimates.noise_goal(problem, hyper, moments), hastened_beta(problem, hyper, moments))
+
+    def support(self, problem: Problem, hyper: Hyper, moments: Moments) -> Bool[Array, " n"]:
+        return hyper.gamma > 0
+
+    def tolerance(self, uncertainty: Scalar) -> Scalar:
+        loosest = 1e-6 if is_single(uncertainty.dtype) else 1e-8
+        return jnp.clip(FINAL_MOVEMENT * uncertainty, (30 * eps(uncertainty.dtype)) ** 2, loosest)
+
+
+def _pruned_gamma(problem: Problem, hyper: Hyper, moments: Moments) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    """The evidence's best γ under a garrote, and τ_r, the variance with which the data see each coefficient.
+
+    The evidence alone keeps a third of the coefficients that are really zero. The garrote zeroes a γ below
+    κ τ_r, hardly touches a large one, and is smooth in between, so the solution stays differentiable.
+    """
+    frames, dtype = problem.frames, hyper.gamma.dtype
+    left = jnp.maximum(estimates.undetermined(problem, hyper, moments) / frames, eps(dtype) ** 0.5)
+    tau_r = divide(frames * left, moments.cost, 1.0)
+    # What a coefficient costs to describe, in nats: its place among N, and its value to within the noise.
+    size = jnp.sum(1 - left) + 1
+    nats = jnp.log1p(len(left) / size) - jnp.sum((1 - left) * jnp.log(left)) / (2 * size)
+    # κ has the form of a χ² tail bound at that level. Weights from 0.5 to 1 give errors within 0.3 dB.
+    level = nats / (2 * half_dimension(problem.y.dtype) * independent_frames(hyper.beta, frames))
+    kappa = jnp.sqrt(level) + 0.7 * level
+    best = jnp.where(moments.cost > 0, estimates.best_gamma(problem, hyper, moments), 0)
+    excess = jnp.maximum(best - kappa * tau_r, 0)
+    return excess * divide(excess, best), tau_r

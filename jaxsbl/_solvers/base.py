@@ -1,0 +1,101 @@
+"""What the driver asks of a solver and of its E-step."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact, Int
+
+from .._frames import Chain
+from .._numerics import Flag, Scalar, abs2
+from .._prepared import Prepared
+from .._problem import Hyper, Moments, Problem
+from .._rules import EM, MacKay, MacKaySearch, Prune, Rule
+from .._solution import Method
+from ..hyperpriors import Flat, Hyperprior
+
+
+class Outcome(NamedTuple):
+    moments: Moments
+    memory: Any
+    iterations: Int[Array, ""] | int = 1
+
+
+class EStep(eqx.Module):
+    """An E-step bound to a problem. It may keep a `memory`, any pytree, to warm-start its next run."""
+
+    problem: Problem
+
+    def start(self, hyper: Hyper, guess: Chain) -> Any:
+        """The first memory."""
+        return None
+
+    @abc.abstractmethod
+    def run(self, hyper: Hyper, memory: Any, tol: Scalar, unrolled: bool) -> Outcome:
+        """The posterior's moments. With `unrolled`, reverse mode must be able to pass."""
+
+    @abc.abstractmethod
+    def refresh(self, hyper: Hyper, unknowns: Any) -> tuple[Moments, Any]:
+        """A smooth map of the `unknowns` that gives the converged moments at its fixed point."""
+
+    def unknowns(self, memory: Any) -> Any:
+        """The part of the memory that implicit differentiation must solve for, if any."""
+        return None
+
+    def units(self, noise_var: Scalar) -> Any:
+        """The natural size of a change in each of the `unknowns`."""
+        return None
+
+    def is_suitable(self) -> Flag:
+        """Whether A alone allows this E-step to be trusted."""
+        return jnp.array(True)
+
+    def is_plausible(self, hyper: Hyper, moments: Moments) -> Flag:
+        """Whether a converged run shows no sign of having failed."""
+        return jnp.array(True)
+
+
+class Solver(eqx.Module):
+    """Settings only: the arrays of a run live in its E-step and its state."""
+
+    method: ClassVar[Method]
+    max_steps: ClassVar[int] = 1000
+
+    @abc.abstractmethod
+    def prepare(self, matrix: Prepared, rough: bool) -> Prepared:
+        """The matrix in the form that the E-step needs. With `rough`, float32 accuracy is enough."""
+
+    @abc.abstractmethod
+    def e_step(self, problem: Problem) -> EStep: ...
+
+    @abc.abstractmethod
+    def m_step(self) -> Rule: ...
+
+
+def named_rule(update: str, hyperprior: Hyperprior | None) -> Rule:
+    if hyperprior is not None and not isinstance(hyperprior, Hyperprior):
+        raise TypeError(f"hyperprior must be an instance of jaxsbl.hyperpriors.Hyperprior, not {hyperprior!r}.")
+    if update == "em":
+        return EM(hyperprior or Flat())
+    if update not in ("mackay", "prune"):
+        raise ValueError(f"update must be 'em', 'mackay' or 'prune', not {update!r}.")
+    if hyperprior is not None:
+        raise ValueError(f"A hyperprior needs update='em', not {update!r}.")
+    return MacKay() if update == "mackay" else Prune(MacKaySearch())
+
+
+def moments_from_modes(
+    problem: Problem,
+    gamma: Float[Array, " n"],
+    modes: tuple[Float[Array, " t"], Float[Array, "t t"]],
+    q: Inexact[Array, "t n"],
+    s: Float[Array, "t n"],
+    kept: Float[Array, "t n"],
+) -> Moments:
+    """Moments from each AR(1) mode's Q = AᴴC⁻¹y, S = diag AᴴC⁻¹A and the share of prior variance `kept`."""
+    scales, basis = modes
+    prior = scales[:, None] * gamma
+    mean, variance = basis @ (prior * q), prior * kept
+    posterior = Chain(mean, basis**2 @ variance, (basis[1:] * basis[:-1]) @ variance)
+    return Moments(posterior, scales @ abs2(q), scales @ s, problem.misfit(mean))

@@ -1,0 +1,41 @@
+"""Choosing θ = θ_s = θ_x, and tightening it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Inexact
+
+from .._arrays import as_inexact, is_traced
+from .._numerics import Scalar, abs2, divide, eps, inner
+
+# The paper's safety factor on its convergence threshold Ω.
+MARGIN = 1.1
+LEAST_DAMPING = 0.01
+
+
+def damping_rule(shape: tuple[int, int], energy_share: Scalar) -> Scalar:
+    """The largest θ ≤ 1 with Ω(θ, θ) ≥ 1.1 ‖A‖₂² / ‖A‖_F². A tall matrix counts as its transpose."""
+    m, n = (float(side) for side in sorted(shape))
+    return jnp.minimum(4 / (1 - m / n + jnp.sqrt((1 - m / n) ** 2 + 4 * MARGIN * m * energy_share + 1e-30)), 1)
+
+
+def tightened(
+    theta: Scalar, x: Inexact[Array, "t n"], step: Inexact[Array, "t n"], last_step: Inexact[Array, "t n"]
+) -> Scalar:
+    """Lower θ if x swings back and forth without dying down, which is how GGAMP diverges."""
+    x, step, last_step = jax.lax.stop_gradient((x, step, last_step))
+    size, last_size = jnp.sum(abs2(step)), jnp.sum(abs2(last_step))
+    growth = -divide(jnp.sum(inner(step, last_step)), last_size)
+    opposed = growth**2 * last_size > 0.5 * size
+    above_rounding = size > (100 * eps(x.dtype)) ** 2 * jnp.sum(abs2(x))
+    # The loop's gain goes as θ².
+    lower = jnp.maximum(0.9 * theta / jnp.sqrt(jnp.clip(growth, 1, 10)), jnp.minimum(theta, LEAST_DAMPING))
+    return jnp.where((growth > 0.9) & opposed & above_rounding, lower, theta)
+
+
+def checked_damping(damping: ArrayLike | None) -> Scalar | None:
+    if damping is None:
+        return None
+    if np.ndim(damping) or not (is_traced(damping) or 0 < np.asarray(damping) <= 1):
+        raise ValueError(f"damping must be one number in (0, 1], not {damping}.")
+    return as_inexact("damping", damping)

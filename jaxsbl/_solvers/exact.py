@@ -1,0 +1,106 @@
+"""Dense SBL, M-SBL and TSBL."""
+
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+from .._frames import modes
+from .._numerics import Scalar, abs2, eps, is_single
+from .._prepared import Prepared, compressed
+from .._problem import Hyper, Moments, Problem
+from .._rules import Rule
+from .._solution import Method
+from .._spectra import covariance_basis, covariance_root
+from ..hyperpriors import Hyperprior
+from .base import EStep, Outcome, Solver, moments_from_modes, named_rule
+
+Statistics = tuple[Inexact[Array, "t n"], Float[Array, "t n"]]
+
+
+class Exact(Solver):
+    """The exact E-step, by a factorisation in the smaller of M and N. Right for every matrix.
+
+    Args:
+        update: "mackay" (the default), "em" (the default with a hyperprior), or "prune", the default
+            solver's rule, which ends with exact zeros in γ.
+        hyperprior: A prior on γ; flat if left out.
+    """
+
+    method = Method.EXACT
+    rule: Rule
+
+    def __init__(
+        self, update: Literal["em", "mackay", "prune"] | None = None, *, hyperprior: Hyperprior | None = None
+    ) -> None:
+        self.rule = named_rule(update or ("mackay" if hyperprior is None else "em"), hyperprior)
+
+    def prepare(self, matrix: Prepared, rough: bool) -> Prepared:
+        return compressed(matrix)
+
+    def e_step(self, problem: Problem) -> EStep:
+        return Factorisation(problem)
+
+    def m_step(self) -> Rule:
+        return self.rule
+
+
+class Factorisation(EStep):
+    def run(self, hyper: Hyper, memory: None, tol: Scalar, unrolled: bool) -> Outcome:
+        return Outcome(*self.refresh(hyper, None))
+
+    def refresh(self, hyper: Hyper, unknowns: None) -> tuple[Moments, None]:
+        a, y = self.problem.matrix.operator.to_dense(), self.problem.y
+        scales, basis = modes(hyper.beta, len(y))
+        # Below this σ², rounding would leave the covariance of y indefinite.
+        rounding = 8 * eps(a.dtype) ** (2 if is_single(a.dtype) else 1) * jnp.sum(hyper.gamma)
+        noise_vars = jnp.maximum(hyper.noise_var, rounding * scales)
+        statistics = _mode_by_mode if len(y) == 1 else _all_modes_at_once
+        q, s = statistics(a, basis.T @ y, hyper.gamma, scales, noise_vars)
+        kept = jnp.maximum(1 - scales[:, None] * hyper.gamma * s, eps(a.dtype))
+        return moments_from_modes(self.problem, hyper.gamma, (scales, basis), q, s, kept), None
+
+
+def _mode_by_mode(
+    a: Inexact[Array, "m n"],
+    y: Inexact[Array, "t m"],
+    gamma: Float[Array, " n"],
+    scales: Float[Array, " t"],
+    noise_vars: Float[Array, " t"],
+) -> Statistics:
+    """Q and S, from one Cholesky factor for each mode."""
+
+    def one(mode: tuple[Inexact[Array, " m"], Scalar, Scalar]) -> Statistics:
+        y, scale, noise_var = mode
+        root = covariance_root(a, scale * gamma, noise_var)
+        whitened = lax.linalg.triangular_solve(root, a, left_side=True, lower=True)
+        z = jax.scipy.linalg.solve_triangular(root.astype(y.dtype), y, lower=True)
+        return (z.conj() @ whitened).conj(), jnp.sum(abs2(whitened), axis=0)
+
+    if len(y) == 1:
+        return jax.tree.map(lambda part: part[None], one((y[0], scales[0], noise_vars[0])))
+    return lax.map(jax.checkpoint(one), (y, scales, noise_vars))
+
+
+@eqx.filter_custom_jvp
+def _all_modes_at_once(
+    a: Inexact[Array, "m n"],
+    y: Inexact[Array, "t m"],
+    gamma: Float[Array, " n"],
+    scales: Float[Array, " t"],
+    noise_vars: Float[Array, " t"],
+) -> Statistics:
+    """Q and S, from the eigenvectors that all modes' covariances share."""
+    basis = covariance_basis(a, gamma).conj()
+    a, y = basis.T @ a, y @ basis
+    precisions = 1 / (scales[:, None] * (abs2(a) @ gamma) + noise_vars[:, None])
+    return (precisions * y) @ a.conj(), precisions @ abs2(a)
+
+
+@_all_modes_at_once.def_jvp
+def _all_modes_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Statistics, Statistics]:
+    # Eigenvectors have no derivative where eigenvalues meet, as they do at zero once γ is sparse.
+    return eqx.filter_jvp(_mode_by_mode, primals, tangents)

@@ -1,0 +1,84 @@
+"""The paper's algorithms, GGAMP-SBL and GGAMP-TSBL."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from .._coherence import sketch_coherence, sketching_matrix
+from .._numerics import Scalar, abs2, divide
+from .._prepared import Prepared, is_dense, rotated, unrotated
+from .._problem import Problem
+from .._rules import Rule
+from .._solution import Method
+from ..hyperpriors import Hyperprior
+from ..operators import Dense
+from .base import EStep, Solver, named_rule
+from .damping import checked_damping, damping_rule
+from .kernel import Channel
+from .mean_removal import has_mean, without_mean
+from .message_passing import MessagePassing
+from .rotated import scalar_variance_channel
+
+# The paper's column correlations up to 0.95 stay below this cosine; real lead fields and spectra exceed it.
+MOST_COHERENCE = 0.98
+
+
+class GGAMP(Solver):
+    """The paper's algorithm: Table I, or Table II for several frames. An operator gets scalar variances.
+
+    Args:
+        damping: θ_s = θ_x in (0, 1]; by default from the paper's rule.
+        adaptive: Whether to damp harder when an E-step starts to diverge.
+        mean_removal: Whether to remove a matrix's mean; by default if it dominates the matrix.
+        hyperprior: A prior on γ; flat if left out.
+        max_inner_steps: The paper's K_max.
+    """
+
+    method = Method.GGAMP
+    max_steps = 3000
+
+    rule: Rule
+    damping: Scalar | None
+    adaptive: bool = eqx.field(static=True)
+    mean_removal: bool | None = eqx.field(static=True)
+    max_inner_steps: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        damping: ArrayLike | None = None,
+        *,
+        adaptive: bool = True,
+        mean_removal: bool | None = None,
+        hyperprior: Hyperprior | None = None,
+        max_inner_steps: int = 50,
+    ) -> None:
+        if max_inner_steps < 1:
+            raise ValueError(f"max_inner_steps must be at least 1, not {max_inner_steps}.")
+        self.rule, self.damping = named_rule("em", hyperprior), checked_damping(damping)
+        self.adaptive, self.mean_removal, self.max_inner_steps = adaptive, mean_removal, max_inner_steps
+
+    def prepare(self, matrix: Prepared, rough: bool) -> Prepared:
+        if self.mean_removal and not is_dense(matrix):
+            raise ValueError("mean_removal=True needs A as a matrix, not as a large operator.")
+        return unrotated(matrix) if is_dense(matrix) else rotated(matrix, rough)
+
+    def e_step(self, problem: Problem) -> EStep:
+        channel, damping, coherence = (
+            self._matrix_channel(problem) if is_dense(problem.matrix) else scalar_variance_channel(problem)
+        )
+        damping = damping if self.damping is None else self.damping
+        return MessagePassing(
+            problem, channel, damping, coherence < MOST_COHERENCE, self.adaptive, self.max_inner_steps
+        )
+
+    def m_step(self) -> Rule:
+        return self.rule
+
+    def _matrix_channel(self, problem: Problem) -> tuple[Channel, Scalar, Scalar]:
+        a, (m, n) = problem.matrix.operator.to_dense(), problem.matrix.shape
+        if self.mean_removal is not False:
+            a = without_mean(a, has_mean(a) if self.mean_removal is None else jnp.array(True))
+        extra = len(a) - m
+        channel = Channel(Dense(a), Dense(abs2(a)), jnp.pad(problem.y, ((0, 0), (0, extra))), extra)
+        damping = damping_rule(channel.a.shape, divide(channel.a.spectral_norm() ** 2, jnp.sum(abs2(a))))
+        return channel, damping, sketch_coherence(sketching_matrix(m, a.dtype) @ a[:m, :n])

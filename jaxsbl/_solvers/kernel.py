@@ -1,0 +1,81 @@
+"""One damped GGAMP iteration: the body of Table I, and of Table II when there are several frames."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+from .._frames import Chain, energy, smooth
+from .._numerics import Scalar
+from .._problem import Hyper
+from ..operators import Operator
+
+
+class Channel(eqx.Module):
+    """y = A x + noise, as GGAMP sees it.
+
+    Mean removal appends `extra` rows without noise and as many unknowns with flat priors.
+    """
+
+    a: Operator
+    squares: Operator  # S = |A|², (I1)
+    y: Inexact[Array, "t m"]
+    extra: int = eqx.field(static=True, default=0)
+
+
+class Messages(NamedTuple):
+    x: Inexact[Array, "t n"]
+    s: Inexact[Array, "t m"]
+    tau_x: Float[Array, "t n"]
+
+
+class Belief(NamedTuple):
+    """The prior combined with (r, τ_r); `fit` and `cost` as in `Moments`."""
+
+    posterior: Chain
+    fit: Float[Array, " n"]
+    cost: Float[Array, " n"]
+
+
+def iterate(channel: Channel, hyper: Hyper, theta: Scalar, messages: Messages) -> tuple[Messages, Belief]:
+    """The paper's 1/τ_p, p/τ_p, 1/τ_r and r/τ_r are carried as such, so that nothing is divided by zero."""
+    x, s, tau_x = messages
+    noise_var = jnp.pad(jnp.full(s.shape[1] - channel.extra, hyper.noise_var), (0, channel.extra))
+    var_p = channel.squares.forward(tau_x)  # (A1)
+    p = channel.a.forward(x) + var_p * s  # (A2)
+    tau_s = 1 / (var_p + noise_var)  # (A3)
+    s = (1 - theta) * s + theta * tau_s * (p - channel.y)  # (A4)
+    precision_r = channel.squares.adjoint(tau_s)  # (A5)
+    shift_r = precision_r * x - channel.a.adjoint(s)  # (A6)
+    mean, tau_x, belief = _combine(hyper, shift_r, precision_r)  # (A7)
+    x = (1 - theta) * x + theta * mean  # (A8)
+    return Messages(x, s, tau_x), belief
+
+
+def _combine(
+    hyper: Hyper, shift: Inexact[Array, "t n"], precision: Float[Array, "t n"]
+) -> tuple[Inexact[Array, "t n"], Float[Array, "t n"], Belief]:
+    """g_x and τ_r g_x′ for all unknowns, and the belief about those that have a prior."""
+    gamma, n = hyper.gamma, len(hyper.gamma)
+    unit = smooth(shift[:, :n], gamma * precision[:, :n], hyper.beta)
+    posterior = Chain(*(gamma * moment for moment in unit))
+    belief = Belief(posterior, energy(unit.mean, hyper.beta), jnp.sum(unit.variance * precision[:, :n], axis=0))
+    mean = jnp.concatenate([posterior.mean, shift[:, n:] / precision[:, n:]], axis=1)
+    return mean, jnp.concatenate([posterior.variance, 1 / precision[:, n:]], axis=1), belief
+
+
+class SharedSquares(Operator):
+    """S when every row spreads its energy evenly over the columns: scalar variances."""
+
+    row_energies: Float[Array, " m"]
+
+    def __init__(self, row_energies: Float[Array, " m"], columns: int) -> None:
+        self.row_energies = row_energies
+        self.shape, self.dtype = (len(row_energies), columns), row_energies.dtype
+
+    def matvec(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
+        return self.row_energies * jnp.mean(x)
+
+    def rmatvec(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
+        return jnp.full(self.shape[1], jnp.sum(self.row_energies * y) / self.shape[1])

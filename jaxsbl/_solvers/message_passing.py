@@ -1,0 +1,100 @@
+"""The GGAMP E-step: the kernel in a loop, shared by the paper's solver and the rotated one."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact, Int
+
+from .._control import repeat
+from .._frames import Chain
+from .._numerics import Flag, Scalar, abs2
+from .._problem import Hyper, Moments, relative_change
+from .base import EStep, Outcome
+from .damping import tightened
+from .kernel import Belief, Channel, Messages, iterate
+from .mean_removal import extended
+
+# A right answer misfits by about σ² per degree of freedom left, and by up to twice that at low SNR.
+MOST_MISFIT = 4.0
+
+
+class Memory(NamedTuple):
+    messages: Messages
+    damping: Scalar
+    last_step: Inexact[Array, "t n"]
+
+
+class _Loop(NamedTuple):
+    memory: Memory
+    belief: Belief
+    change: Scalar
+    count: Int[Array, ""]
+
+
+class MessagePassing(EStep):
+    channel: Channel
+    damping: Scalar
+    suitable: Flag
+    adaptive: bool = eqx.field(static=True)
+    max_iterations: int = eqx.field(static=True)
+
+    def start(self, hyper: Hyper, guess: Chain) -> Memory:
+        # (I2) and (I3) from nothing; from a warm start, the s that goes with its mean.
+        residual = self.problem.matrix.operator.forward(guess.mean) - self.problem.y
+        consistent = jnp.any(guess.mean != 0) & (jnp.mean(abs2(residual)) < MOST_MISFIT * hyper.noise_var)
+        messages = Messages(guess.mean, jnp.where(consistent, residual / hyper.noise_var, 0), guess.variance)
+        if self.channel.extra:
+            messages = extended(self.channel, messages)
+        return Memory(messages, self.damping.astype(hyper.gamma.dtype), jnp.zeros_like(guess.mean))
+
+    def run(self, hyper: Hyper, memory: Memory, tol: Scalar, unrolled: bool) -> Outcome:
+        n = len(hyper.gamma)
+
+        def advance(memory: Memory, count: Int[Array, ""]) -> _Loop:
+            messages, belief = iterate(self.channel, hyper, memory.damping, memory.messages)
+            x = messages.x[:, :n]
+            step = x - memory.messages.x[:, :n]
+            damping = tightened(memory.damping, x, step, memory.last_step) if self.adaptive else memory.damping
+            return _Loop(Memory(messages, damping, step), belief, relative_change(abs2(step), x, hyper), count + 1)
+
+        def going(loop: _Loop) -> Flag:
+            return (loop.change >= tol) & (loop.count < self.max_iterations)  # (A9), (E15)
+
+        if self.max_iterations == 1:
+            loop = advance(memory, jnp.int32(0))
+        else:
+            # The step before the M-step says nothing about this E-step's stability.
+            memory = memory._replace(last_step=jnp.zeros_like(memory.last_step))
+            x, tau_x = memory.messages.x[:, :n], memory.messages.tau_x[:, :n]
+            unset = Belief(Chain(x, tau_x, tau_x[1:]), hyper.gamma, hyper.gamma)
+            loop = _Loop(memory, unset, jnp.full_like(tol, jnp.inf), jnp.zeros_like(tol, jnp.int32))
+            loop = repeat(going, lambda loop: advance(loop.memory, loop.count), loop, self.max_iterations, unrolled)
+        return Outcome(self._moments(hyper, loop.memory.messages, loop.belief), loop.memory, loop.count)
+
+    def refresh(self, hyper: Hyper, unknowns: Messages) -> tuple[Moments, Messages]:
+        theta = jax.lax.stop_gradient(self.damping).astype(hyper.gamma.dtype)
+        messages, belief = iterate(self.channel, hyper, theta, unknowns)
+        return self._moments(hyper, messages, belief), messages
+
+    def unknowns(self, memory: Memory) -> Messages:
+        return memory.messages
+
+    def units(self, noise_var: Scalar) -> Messages:
+        return Messages(jnp.sqrt(noise_var), 1 / jnp.sqrt(noise_var), noise_var)
+
+    def is_suitable(self) -> Flag:
+        return self.suitable
+
+    def is_plausible(self, hyper: Hyper, moments: Moments) -> Flag:
+        left = jnp.maximum(self.problem.measurements - jnp.sum(hyper.gamma * moments.cost), 1)
+        # With few degrees of freedom, chance alone adds to the misfit.
+        return self.problem.misfit(moments.posterior.mean) <= MOST_MISFIT * (left + 4) * hyper.noise_var
+
+    def misfit(self, hyper: Hyper, messages: Messages) -> Scalar:
+        return self.problem.misfit(messages.x[:, : len(hyper.gamma)])
+
+    def _moments(self, hyper: Hyper, messages: Messages, belief: Belief) -> Moments:
+        posterior = belief.posterior._replace(mean=messages.x[:, : len(hyper.gamma)])
+        return Moments(posterior, belief.fit, belief.cost, self.misfit(hyper, messages))

@@ -1,0 +1,99 @@
+"""An operator from any linear JAX function."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+from .._arrays import as_inexact
+from .._numerics import Scalar, is_complex, real_dtype
+from ._base import Operator
+
+Linear = Callable[[Inexact[Array, " _"]], Inexact[Array, " _"]]
+
+
+class FunctionOperator(Operator):
+    """A matrix that is never formed. Arrays that the functions close over can be differentiated.
+
+    Args:
+        matvec: A linear JAX function from a vector of length N to one of length M.
+        shape: (M, N).
+        dtype: The type of both vectors.
+        rmatvec: The adjoint; by default JAX's transpose of `matvec`.
+        column_norms: One number, or one for each column; by default estimated.
+        spectral_norm: The largest singular value; by default estimated.
+    """
+
+    _matvec: Linear
+    _rmatvec: Linear | None
+    _column_norms: Float[Array, " n"] | None
+    _spectral_norm: Scalar | None
+
+    def __init__(
+        self,
+        matvec: Linear,
+        shape: tuple[int, int],
+        dtype: DTypeLike,
+        *,
+        rmatvec: Linear | None = None,
+        column_norms: ArrayLike | None = None,
+        spectral_norm: ArrayLike | None = None,
+    ) -> None:
+        if np.shape(shape) != (2,) or min(shape) < 1:
+            raise ValueError(f"shape must be two positive sizes (M, N), not {shape}.")
+        if not jnp.issubdtype(dtype, jnp.inexact):
+            raise ValueError(f"dtype must be a float or complex type, not {np.dtype(dtype)}.")
+        m, n = self.shape = int(shape[0]), int(shape[1])
+        self.dtype = jax.dtypes.canonicalize_dtype(dtype)
+        self._matvec = _with_arrays_exposed("matvec", matvec, n, m, self.dtype)
+        self._rmatvec = None if rmatvec is None else _with_arrays_exposed("rmatvec", rmatvec, m, n, self.dtype)
+        self._column_norms = _norms("column_norms", column_norms, (n,), self.dtype)
+        self._spectral_norm = _norms("spectral_norm", spectral_norm, (), self.dtype)
+
+    def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
+        return self._matvec(x)
+
+    def rmatvec(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
+        return super().rmatvec(y) if self._rmatvec is None else self._rmatvec(y)
+
+    def column_norms(self) -> Float[Array, " n"]:
+        return super().column_norms() if self._column_norms is None else self._column_norms
+
+    def spectral_norm(self) -> Scalar:
+        return super().spectral_norm() if self._spectral_norm is None else self._spectral_norm
+
+
+class _Traced(eqx.Module):
+    """A function as a pytree whose leaves are the arrays it closed over."""
+
+    jaxpr: object = eqx.field(static=True)
+    arrays: list[Array]
+
+    def __call__(self, x: Inexact[Array, " _"]) -> Inexact[Array, " _"]:
+        return jax.core.eval_jaxpr(self.jaxpr, self.arrays, x)[0]  # type: ignore[arg-type]
+
+
+def _with_arrays_exposed(name: str, function: Linear, inputs: int, outputs: int, dtype: jnp.dtype) -> Linear:
+    def checked(x: Inexact[Array, " _"]) -> Inexact[Array, " _"]:
+        result = jnp.asarray(function(x))
+        if result.shape != (outputs,):
+            raise ValueError(f"{name} maps shape {x.shape} to {result.shape}, but shape= promises {(outputs,)}.")
+        if is_complex(result.dtype) and not is_complex(dtype):
+            raise ValueError(f"{name} returns complex numbers, but dtype is {dtype}: pass a complex dtype.")
+        return result.astype(dtype)
+
+    with jax.default_matmul_precision("highest"):
+        traced = jax.make_jaxpr(checked)(jax.ShapeDtypeStruct((inputs,), dtype))
+    return _Traced(traced.jaxpr, [jnp.asarray(array) for array in traced.consts])
+
+
+def _norms(name: str, value: ArrayLike | None, shape: tuple[int, ...], dtype: jnp.dtype) -> Float[Array, "..."] | None:
+    if value is None:
+        return None
+    if np.shape(value) not in ((), shape):
+        raise ValueError(f"{name} has shape {np.shape(value)}, but must be one number or have shape {shape}.")
+    return jnp.broadcast_to(jnp.abs(as_inexact(name, value)), shape).astype(real_dtype(dtype))

@@ -1,0 +1,88 @@
+"""Operators held as arrays: dense, sparse and diagonal."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int
+
+from .._arrays import as_inexact
+from .._numerics import Scalar, abs2, divide, norm, sqrt
+from ._base import Operator
+
+
+class Dense(Operator):
+    """A matrix, so that it can be composed with other operators."""
+
+    matrix: Inexact[Array, "m n"]
+
+    def __init__(self, matrix: ArrayLike) -> None:
+        self.matrix = as_inexact("matrix", matrix, ndim=2)
+        self.shape, self.dtype = (self.matrix.shape[0], self.matrix.shape[1]), self.matrix.dtype
+
+    def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
+        return jnp.einsum("n,mn->m", x, self.matrix)
+
+    def rmatvec(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
+        return (y.conj() @ self.matrix).conj()  # in a loop, several times faster than transposing the matrix
+
+    def column_norms(self) -> Float[Array, " n"]:
+        return norm(self.matrix, axis=0)
+
+    def to_dense(self) -> Inexact[Array, "m n"]:
+        return self.matrix
+
+
+class Sparse(Operator):
+    """A SciPy sparse matrix or a JAX `BCOO`, kept sparse."""
+
+    values: Inexact[Array, " k"]
+    rows: Int[Array, " k"]
+    columns: Int[Array, " k"]
+
+    def __init__(self, matrix: Any) -> None:
+        if not is_sparse(matrix) or len(matrix.shape) != 2:
+            raise ValueError(f"matrix must be a two-dimensional SciPy sparse matrix or BCOO, not {type(matrix)}.")
+        if hasattr(matrix, "tocoo"):
+            entries = matrix.tocoo(copy=True)
+            entries.sum_duplicates()
+            values, rows, columns = entries.data, entries.row, entries.col
+        else:
+            entries = matrix.sum_duplicates(nse=matrix.nse)
+            values, (rows, columns) = entries.data, entries.indices.T
+        self.values = as_inexact("A", values, ndim=1)
+        self.rows, self.columns = jnp.asarray(rows), jnp.asarray(columns)
+        self.shape, self.dtype = (int(matrix.shape[0]), int(matrix.shape[1])), self.values.dtype
+
+    def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
+        return jax.ops.segment_sum(self.values * x[self.columns], self.rows, self.shape[0])
+
+    def column_norms(self) -> Float[Array, " n"]:
+        unit = jax.lax.stop_gradient(jnp.max(jnp.abs(self.values), initial=0))
+        return unit * sqrt(jax.ops.segment_sum(abs2(divide(self.values, unit)), self.columns, self.shape[1]))
+
+    def to_dense(self) -> Inexact[Array, "m n"]:
+        return jnp.zeros(self.shape, self.dtype).at[self.rows, self.columns].add(self.values)
+
+
+class Diagonal(Operator):
+    """Multiplication by a weight for each entry: a mask, a window or random signs."""
+
+    weights: Inexact[Array, " n"]
+
+    def __init__(self, weights: ArrayLike) -> None:
+        self.weights = as_inexact("weights", weights, ndim=1)
+        self.shape, self.dtype = (len(self.weights), len(self.weights)), self.weights.dtype
+
+    def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
+        return self.weights * x
+
+    def column_norms(self) -> Float[Array, " n"]:
+        return jnp.abs(self.weights)
+
+    def spectral_norm(self) -> Scalar:
+        return jnp.max(jnp.abs(self.weights))
+
+
+def is_sparse(matrix: object) -> bool:
+    return hasattr(matrix, "tocoo") or hasattr(matrix, "nse")

@@ -1,0 +1,128 @@
+"""Operators that run on the FFT."""
+
+import math
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.fft import dctn, idctn
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
+
+from .._arrays import as_inexact, is_traced
+from .._numerics import Scalar, abs2, is_complex, real_dtype, sqrt
+from ._base import Operator
+
+
+class _Subsampled(Operator):
+    """Some rows of an orthonormal transform of a signal or image, which is passed flattened."""
+
+    grid: tuple[int, ...] = eqx.field(static=True)
+    rows: Int[Array, " m"]
+
+    def __init__(self, size: int | Sequence[int], rows: ArrayLike | None, dtype: DTypeLike) -> None:
+        self.grid = tuple(int(side) for side in np.atleast_1d(size))
+        n = math.prod(self.grid)
+        if not is_traced(rows):
+            rows = np.arange(n) if rows is None else np.asarray(rows)
+            if rows.dtype == bool and rows.size == n:
+                rows = np.flatnonzero(rows)
+            if rows.ndim != 1 or rows.dtype.kind not in "iu" or not rows.size or rows.min() < 0 or rows.max() >= n:
+                raise ValueError(f"rows must be a vector of indices from 0 to {n - 1}, or a mask of {n} booleans.")
+            if len(np.unique(rows)) < len(rows):
+                raise ValueError("rows repeats an index: average the repeated measurements instead.")
+        self.rows = jnp.asarray(rows)
+        self.shape, self.dtype = (len(self.rows), n), jax.dtypes.canonicalize_dtype(dtype)
+
+    def spectral_norm(self) -> Scalar:
+        return jnp.ones((), real_dtype(self.dtype))
+
+    def _zero_filled(self, y: Inexact[Array, " m"]) -> Inexact[Array, "..."]:
+        return jnp.zeros_like(y, shape=self.shape[1]).at[self.rows].set(y, unique_indices=True).reshape(self.grid)
+
+
+class SubsampledFFT(_Subsampled):
+    """`fftn(x.reshape(size), norm="ortho").ravel()[rows]`, where `rows` holds indices or a mask."""
+
+    def __init__(self, size: int | Sequence[int], rows: ArrayLike | None = None, dtype: DTypeLike = complex) -> None:
+        if not is_complex(dtype):
+            raise ValueError(f"The FFT needs a complex dtype, not {np.dtype(dtype)}.")
+        super().__init__(size, rows, dtype)
+
+    def matvec(self, x: Complex[Array, " n"]) -> Complex[Array, " m"]:
+        return jnp.fft.fftn(x.reshape(self.grid)).ravel()[self.rows] / math.sqrt(self.shape[1])
+
+    def rmatvec(self, y: Complex[Array, " m"]) -> Complex[Array, " n"]:
+        return jnp.fft.ifftn(self._zero_filled(y * math.sqrt(self.shape[1]))).ravel()
+
+    def column_norms(self) -> Float[Array, " n"]:
+        return jnp.full(self.shape[1], math.sqrt(self.shape[0] / self.shape[1]), real_dtype(self.dtype))
+
+
+class SubsampledDCT(_Subsampled):
+    """Rows of the orthonormal DCT-II. With `inverse`, samples of a signal whose DCT is x."""
+
+    inverse: bool = eqx.field(static=True)
+
+    def __init__(
+        self, size: int | Sequence[int], rows: ArrayLike | None = None, dtype: DTypeLike = float, inverse: bool = False
+    ) -> None:
+        if not jnp.issubdtype(dtype, jnp.floating):
+            raise ValueError(f"The DCT needs a real dtype, not {np.dtype(dtype)}; it applies to complex data too.")
+        super().__init__(size, rows, dtype)
+        self.inverse = inverse
+
+    def matvec(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
+        return (idctn if self.inverse else dctn)(x.reshape(self.grid), norm="ortho").ravel()[self.rows]
+
+    def rmatvec(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
+        return (dctn if self.inverse else idctn)(self._zero_filled(y), norm="ortho").ravel()
+
+
+class Convolution(Operator):
+    """Convolution of a signal of length `size` with `kernel`.
+
+    `mode` is "full" (every output), "causal" (the first `size`), "same" (the middle `size`) or "circular".
+    """
+
+    kernel: Inexact[Array, " k"]
+    offset: int = eqx.field(static=True)
+    period: int = eqx.field(static=True)
+
+    def __init__(self, kernel: ArrayLike, size: int, mode: str = "full") -> None:
+        self.kernel = as_inexact("kernel", kernel, ndim=1)
+        taps = len(self.kernel)
+        if mode not in ("full", "causal", "same", "circular"):
+            raise ValueError(f"mode must be 'full', 'causal', 'same' or 'circular', not {mode!r}.")
+        if min(size, taps) < 1 or (mode == "circular" and taps > size):
+            raise ValueError(f"A kernel of length {taps} has no {mode} convolution with a signal of length {size}.")
+        full = size + taps - 1
+        self.offset = (taps - 1) // 2 if mode == "same" else 0
+        self.period = size if mode == "circular" else _fast_length(full)
+        self.shape, self.dtype = (full if mode == "full" else size, size), self.kernel.dtype
+
+    def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
+        return self._filter(self.kernel, x, correlate=False)[self.offset : self.offset + self.shape[0]]
+
+    def rmatvec(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
+        return self._filter(self.kernel, jnp.pad(y, (self.offset, 0)), correlate=True)[: self.shape[1]]
+
+    def column_norms(self) -> Float[Array, " n"]:
+        m, n = self.shape
+        energy = jnp.pad(jnp.cumsum(abs2(self.kernel)), (1, 0))
+        if self.period == n:
+            return jnp.full(n, sqrt(energy[-1]))
+        first, last = (np.clip(edge - np.arange(n), 0, len(self.kernel)) for edge in (self.offset, self.offset + m))
+        return sqrt(energy[last] - energy[first])
+
+    def _filter(self, kernel: Inexact[Array, " k"], x: Inexact[Array, " _"], correlate: bool) -> Inexact[Array, " p"]:
+        there, back = (jnp.fft.fft, jnp.fft.ifft) if is_complex(self.dtype) else (jnp.fft.rfft, jnp.fft.irfft)
+        response = there(kernel, self.period)
+        return back(there(x, self.period) * (response.conj() if correlate else response), self.period)
+
+
+def _fast_length(least: int) -> int:
+    """The first length from `least` up that is a power of two times a small smooth number."""
+    return min(factor << (math.ceil(least / factor) - 1).bit_length() for factor in (1, 3, 5, 9))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from ._numerics import Scalar, abs2, divide, frozen, is_complex, norm, real_dtype
+from ._numerics import Scalar, abs2, divide, frozen, norm, real_dtype, single
 from .operators import Operator
 
 # In 64 random directions a cosine of 0.95 shows to ±0.01, and unrelated columns stay below 0.7.
@@ -24,8 +24,7 @@ def sketching_matrix(rows: int, dtype: jnp.dtype) -> Inexact[Array, "d m"]:
 def sketch_coherence(sketch: Inexact[Array, "d n"]) -> Scalar:
     """The largest cosine between two columns of a sketch."""
     n = sketch.shape[1]
-    single = jnp.complex64 if is_complex(sketch.dtype) else jnp.float32
-    unit = frozen(divide(sketch, norm(sketch, axis=0))).astype(single)
+    unit = single(frozen(divide(sketch, norm(sketch, axis=0))))
     chosen = jnp.arange(0, n, -(-n // MOST_COLUMNS))
     blocks = jnp.resize(chosen, (-(-len(chosen) // COLUMNS_AT_ONCE), min(len(chosen), COLUMNS_AT_ONCE)))
 

@@ -45,6 +45,10 @@ def is_complex(dtype: DTypeLike) -> bool:
     return bool(jnp.issubdtype(dtype, jnp.complexfloating))
 
 
+def single(x: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    return x.astype(jnp.complex64 if is_complex(x.dtype) else jnp.float32)
+
+
 def half_dimension(dtype: DTypeLike) -> float:
     """The factor before a Gaussian's exponent and log determinant: ½ if real, 1 if circular complex."""
     return 1.0 if is_complex(dtype) else 0.5

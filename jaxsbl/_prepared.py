@@ -9,9 +9,10 @@ from jaxtyping import Array, Float, Inexact
 
 from ._coherence import sampled_coherence, sketch_coherence, sketching_matrix
 from ._memory import require_room
-from ._numerics import Flag, Scalar, abs2, all_finite, divide, frozen
+from ._numerics import Flag, Scalar, abs2, all_finite, divide, frozen, is_single, single
 from ._spectra import range_basis, row_rotation
-from .operators import Dense, Diagonal, Operator
+from .operators import Dense, Operator
+from .operators._internal import MixedPrecision, Scaled
 
 # An operator with at most this many entries (2 MiB) is solved faster and more exactly as a matrix.
 SMALL_OPERATOR = 2**18
@@ -43,7 +44,7 @@ class Prepared(eqx.Module):
 def is_dense(a: Operator | Prepared) -> bool:
     """Whether the solvers treat A as a matrix."""
     if isinstance(a, Prepared):
-        return isinstance(a.operator, Dense)
+        return isinstance(a.operator, Dense | MixedPrecision)
     return isinstance(a, Dense) or a.shape[0] * a.shape[1] <= SMALL_OPERATOR
 
 
@@ -59,30 +60,8 @@ def scaled(a: Operator | Prepared) -> Prepared:
         norms = jnp.where(usable, norms, 0)
         return Prepared(Dense(divide(matrix, norms)), None, norms, jnp.all(usable))
     norms = lax.optimization_barrier(a.column_norms())
-    weights = divide(1, norms)
     finite = all_finite((norms, eqx.filter(a, eqx.is_inexact_array)))
-    return Prepared(_Scaled(a, Diagonal(weights)), None, norms, finite)
-
-
-class _Scaled(Operator):
-    """An operator times a diagonal, which keeps the operator's spectral norm if the diagonal is constant."""
-
-    unscaled: Operator
-    diagonal: Diagonal
-
-    def __init__(self, unscaled: Operator, diagonal: Diagonal) -> None:
-        self.unscaled, self.diagonal = unscaled, diagonal
-        self.shape, self.dtype = unscaled.shape, unscaled.dtype
-
-    def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
-        return self.unscaled.matvec(self.diagonal.weights * x)
-
-    def rmatvec(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
-        return self.diagonal.weights * self.unscaled.rmatvec(y)
-
-    def spectral_norm(self) -> Scalar:
-        weights, estimate = self.diagonal.weights, super().spectral_norm
-        return lax.cond(jnp.ptp(weights) == 0, lambda: weights[0] * self.unscaled.spectral_norm(), estimate)
+    return Prepared(Scaled(a, divide(1, norms)), None, norms, finite)
 
 
 def compressed(a: Prepared) -> Prepared:
@@ -91,7 +70,10 @@ def compressed(a: Prepared) -> Prepared:
         require_room(a.shape, a.dtype)
         a = Prepared(Dense(a.operator.to_dense()), None, a.column_norms, a.finite)
     rows, columns = a.operator.shape
-    return a if rows <= columns else _in_basis(a, range_basis(a.operator.to_dense()))
+    if rows <= columns:
+        return a
+    basis = range_basis(a.operator.to_dense())
+    return Prepared(Dense(basis.conj().T @ a.operator.to_dense()), basis, a.column_norms, a.finite)
 
 
 def rotated(a: Prepared, rough: bool) -> Prepared:
@@ -106,10 +88,16 @@ def rotated(a: Prepared, rough: bool) -> Prepared:
             a, row_energies=energies, peakiness=peakiness, coherence=sampled_coherence(a.operator)
         )
     a = compressed(a)
-    a = _in_basis(a, row_rotation(a.operator.to_dense(), rough))
-    energies = jnp.sum(abs2(a.operator.to_dense()), axis=1)
-    coherence = _levelled_coherence(frozen(a), frozen(energies))
-    return dataclasses.replace(a, row_energies=energies, peakiness=jnp.ones_like(coherence), coherence=coherence)
+    matrix = a.operator.to_dense()
+    rotation = row_rotation(matrix, rough)
+    operator = (
+        MixedPrecision(rotation, matrix) if rough and not is_single(a.dtype) else Dense(rotation.conj().T @ matrix)
+    )
+    basis = rotation if a.basis is None else a.basis @ rotation
+    rows = (operator.quick if isinstance(operator, MixedPrecision) else operator).matrix
+    energies = jnp.sum(abs2(rows), axis=1).astype(a.column_norms.dtype)
+    coherence = _levelled_coherence(*frozen((single(rows), single(basis), single(energies)))).astype(energies.dtype)
+    return Prepared(operator, basis, a.column_norms, a.finite, energies, jnp.ones_like(coherence), coherence)
 
 
 def unrotated(a: Prepared) -> Prepared:
@@ -119,14 +107,10 @@ def unrotated(a: Prepared) -> Prepared:
     return Prepared(Dense(a.basis @ a.operator.to_dense()), None, a.column_norms, a.finite)
 
 
-def _in_basis(a: Prepared, basis: Inexact[Array, "m r"]) -> Prepared:
-    operator = Dense(basis.conj().T @ a.operator.to_dense())
-    return Prepared(operator, basis if a.basis is None else a.basis @ basis, a.column_norms, a.finite)
-
-
-def _levelled_coherence(a: Prepared, energies: Float[Array, " r"]) -> Scalar:
+def _levelled_coherence(
+    rows: Inexact[Array, "r n"], basis: Inexact[Array, "m r"], energies: Float[Array, " r"]
+) -> Scalar:
     """Coherence once the strongest quarter of the rows is levelled: a mean shared by all columns does no harm."""
-    assert a.basis is not None
     level = energies[3 * len(energies) // 4] + 1e-6 * jnp.mean(energies)
-    mixing = divide(sketching_matrix(len(a.basis), a.dtype) @ a.basis, jnp.sqrt(energies + level))
-    return sketch_coherence(mixing @ a.operator.to_dense())
+    mixing = divide(sketching_matrix(len(basis), basis.dtype) @ basis, jnp.sqrt(energies + level))
+    return sketch_coherence(mixing @ rows)

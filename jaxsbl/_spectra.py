@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from ._control import anywhere
-from ._numerics import abs2, eps, is_complex, is_single, sqrt
+from ._numerics import abs2, eps, is_single, single, sqrt
 
 Matrix = Inexact[Array, "m n"]
 Square = Inexact[Array, "m m"]
@@ -35,7 +35,7 @@ def row_rotation(a: Matrix, rough: bool) -> Square:
     """
     if not rough or is_single(a.dtype):
         return _eigh(gram(a))[1]
-    values, vectors = _eigh(gram(a.astype(jnp.complex64 if is_complex(a.dtype) else jnp.float32)))
+    values, vectors = _eigh(gram(single(a)))
     blurred = values[0] < SINGLE_PRECISION_RANGE * values[-1]
     vectors = vectors.astype(a.dtype)
     return lax.cond(anywhere(blurred), lambda: jnp.where(blurred, _eigh(gram(a))[1], vectors), lambda: vectors)

@@ -17,13 +17,16 @@ from .classic import annealing_from, hastened_beta
 
 # The search ends once the mean's squared step is this share of the posterior variance, and σ² is steady.
 SEARCH_MOVEMENT = 1e-2
-# The default tolerance, on the same scale: steps of 1% of a standard deviation.
-FINAL_MOVEMENT = 1e-4
+# The default tolerance, on the same scale: steps of 2% of a standard deviation.
+FINAL_MOVEMENT = 4e-4
 # Each γ moves by its own share of the way to its target. The share halves when the γ turns round, which
 # ends the cycles of marginal coefficients. With growth of 1.2 the cycles came back.
 FIRST_PACE, LEAST_PACE, SLOWING, QUICKENING = 0.35, 0.02, 0.5, 1.07
-# In units of τ_r + γ: a γ bound for zero jumps there from this close, and all must be this close to stop.
-NEAR = 0.01
+# In units of τ_r + γ: a γ bound for zero jumps there from SNAP, and all must be NEAR their targets to stop.
+SNAP, NEAR = 0.01, 0.05
+STEADY_BETA = 1e-4
+# The garrote's exponent. A gentler onset damps the marginal coefficients: 6 took 25% fewer steps than 2.
+ONSET = 6
 
 
 class Search(eqx.Module):
@@ -105,10 +108,10 @@ class Prune(Rule):
             )
             # This averages 1 / (γ + τ_r), in which the mean is linear and a huge γ falls as fast as a small one.
             gamma = hyper.gamma + (hyper.gamma + tau_r) * pace * distance / (1 - pace * distance)
-            gamma = jnp.where((target == 0) & (gamma < NEAR * tau_r), 0, gamma)
+            gamma = jnp.where((target == 0) & (gamma < SNAP * tau_r), 0, gamma)
             goal = estimates.noise_goal(problem, hyper, moments)
             near = jnp.all(jnp.where(target > 0, jnp.abs(distance) < NEAR, hyper.gamma == 0))
-            content = near & estimates.is_steady(hyper.noise_var, goal) & (jnp.abs(beta - hyper.beta) < NEAR**2)
+            content = near & estimates.is_steady(hyper.noise_var, goal) & (jnp.abs(beta - hyper.beta) < STEADY_BETA)
             following = Hyper(gamma, estimates.cooled(hyper.noise_var, goal), beta)
             return following, schedule._replace(pace=pace, direction=direction), content
 
@@ -122,7 +125,7 @@ class Prune(Rule):
         return hyper.gamma > 0
 
     def tolerance(self, uncertainty: Scalar) -> Scalar:
-        loosest = 1e-6 if is_single(uncertainty.dtype) else 1e-8
+        loosest = 1e-6 if is_single(uncertainty.dtype) else 4e-8
         return jnp.clip(FINAL_MOVEMENT * uncertainty, (30 * eps(uncertainty.dtype)) ** 2, loosest)
 
 
@@ -138,9 +141,9 @@ def _pruned_gamma(problem: Problem, hyper: Hyper, moments: Moments) -> tuple[Flo
     # What a coefficient costs to describe, in nats: its place among N, and its value to within the noise.
     size = jnp.sum(1 - left) + 1
     nats = jnp.log1p(len(left) / size) - jnp.sum((1 - left) * jnp.log(left)) / (2 * size)
-    # κ has the form of a χ² tail bound at that level. Weights from 0.5 to 1 give errors within 0.3 dB.
+    # κ has the form of a χ² tail bound at that level. Moving its weights by a third moves the error by 0.3 dB.
     level = nats / (2 * half_dimension(problem.y.dtype) * independent_frames(hyper.beta, frames))
-    kappa = jnp.sqrt(level) + 0.7 * level
+    kappa = 0.55 * jnp.sqrt(level) + 0.4 * level
     best = jnp.where(moments.cost > 0, estimates.best_gamma(problem, hyper, moments), 0)
-    excess = jnp.maximum(best - kappa * tau_r, 0)
-    return excess * divide(excess, best), tau_r
+    kept = divide(jnp.maximum(best - kappa * tau_r, 0), best)
+    return jnp.maximum(best, 0) * kept**ONSET, tau_r

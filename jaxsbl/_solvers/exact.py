@@ -42,18 +42,20 @@ class Exact(Solver):
         return compressed(matrix)
 
     def e_step(self, problem: Problem) -> EStep:
-        return Factorisation(problem)
+        return Factorisation(problem, problem.matrix.operator.to_dense())
 
     def m_step(self) -> Rule:
         return self.rule
 
 
 class Factorisation(EStep):
+    matrix: Inexact[Array, "m n"]
+
     def run(self, hyper: Hyper, memory: None, tol: Scalar, unrolled: bool) -> Outcome:
         return Outcome(*self.refresh(hyper, None))
 
     def refresh(self, hyper: Hyper, unknowns: None) -> tuple[Moments, None]:
-        a, y = self.problem.matrix.operator.to_dense(), self.problem.y
+        a, y = self.matrix, self.problem.y
         scales, basis = modes(hyper.beta, len(y))
         # Below this σ², rounding would leave the covariance of y indefinite.
         rounding = 8 * eps(a.dtype) ** (2 if is_single(a.dtype) else 1) * jnp.sum(hyper.gamma)

@@ -53,7 +53,7 @@ class MessagePassing(EStep):
         n = len(hyper.gamma)
 
         def advance(memory: Memory, count: Int[Array, ""]) -> _Loop:
-            messages, belief = iterate(self.channel, hyper, memory.damping, memory.messages)
+            messages, belief = iterate(self.channel_for(hyper, memory, tol), hyper, memory.damping, memory.messages)
             x = messages.x[:, :n]
             step = x - memory.messages.x[:, :n]
             damping = tightened(memory.damping, x, step, memory.last_step) if self.adaptive else memory.damping
@@ -91,6 +91,10 @@ class MessagePassing(EStep):
         left = jnp.maximum(self.problem.measurements - jnp.sum(hyper.gamma * moments.cost), 1)
         # With few degrees of freedom, chance alone adds to the misfit.
         return self.problem.misfit(moments.posterior.mean) <= MOST_MISFIT * (left + 4) * hyper.noise_var
+
+    def channel_for(self, hyper: Hyper, memory: Memory, tol: Scalar) -> Channel:
+        """The channel that the next iteration runs on."""
+        return self.channel
 
     def misfit(self, hyper: Hyper, messages: Messages) -> Scalar:
         return self.problem.misfit(messages.x[:, : len(hyper.gamma)])

@@ -1,17 +1,21 @@
 """GGAMP on the rotated problem (UᴴA, Uᴴy), which has the same posterior and orthogonal rows."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
+from .._control import anywhere
 from .._numerics import Flag, Scalar, abs2
 from .._prepared import Prepared, rotated
-from .._problem import Hyper, Moments, Problem
+from .._problem import Hyper, Moments, Problem, relative_change
 from .._rules import Prune, Rule, SharedVarianceSearch
 from .._solution import Method
+from ..operators._internal import MixedPrecision
 from .base import EStep, Solver
 from .damping import checked_damping, damping_rule
 from .kernel import Channel, Messages, SharedSquares
-from .message_passing import MessagePassing
+from .message_passing import Memory, MessagePassing
 
 # The paper's families stay below this levelled cosine up to ρ = 0.95; smooth dictionaries exceed it.
 MOST_COHERENCE = 0.92
@@ -19,6 +23,8 @@ MOST_COHERENCE = 0.92
 FLAT_DAMPING = 0.7
 # A wrong support can fit y only by using nearly all the directions that A has.
 MOST_DIRECTIONS = 0.75
+# Float32 products jitter the mean by a squared change near 1e-13. To go below this one, float64 takes over.
+SINGLE_PRECISION_CHANGE = 1e-11
 
 
 class Rotated(Solver):
@@ -49,6 +55,13 @@ class Rotated(Solver):
 
 
 class OneIteration(MessagePassing):
+    def channel_for(self, hyper: Hyper, memory: Memory, tol: Scalar) -> Channel:
+        if not isinstance(self.channel.a, MixedPrecision):
+            return self.channel
+        change = relative_change(abs2(memory.last_step), memory.messages.x, hyper)
+        finishing = anywhere(jnp.maximum(change, tol) < SINGLE_PRECISION_CHANGE)
+        return dataclasses.replace(self.channel, a=self.channel.a.precise_if(finishing))
+
     def misfit(self, hyper: Hyper, messages: Messages) -> Scalar:
         # The residual at a fixed point, with no third product.
         return jnp.sum(abs2(hyper.noise_var * messages.s)) + self.problem.leftover

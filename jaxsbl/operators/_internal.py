@@ -1,0 +1,65 @@
+"""Operators that preparation builds around the user's."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+from .._numerics import Flag, Scalar, single
+from ._base import Operator
+from ._function import Linear
+from ._matrices import Dense
+
+
+class Scaled(Operator):
+    """An operator with weighted columns. It keeps the operator's own spectral norm if the weights are equal."""
+
+    unscaled: Operator
+    weights: Float[Array, " n"]
+
+    def __init__(self, unscaled: Operator, weights: Float[Array, " n"]) -> None:
+        self.unscaled, self.weights = unscaled, weights
+        self.shape, self.dtype = unscaled.shape, unscaled.dtype
+
+    def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
+        return self.unscaled.matvec(self.weights * x)
+
+    def rmatvec(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
+        return self.weights * self.unscaled.rmatvec(y)
+
+    def spectral_norm(self) -> Scalar:
+        known, estimated = lambda: self.weights[0] * self.unscaled.spectral_norm(), super().spectral_norm
+        return lax.cond(jnp.ptp(self.weights) == 0, known, estimated)
+
+
+class MixedPrecision(Operator):
+    """UᴴA, multiplied out in float32 only. Its float64 products, needed for the last few steps, use both factors."""
+
+    rotation: Dense
+    unrotated: Dense
+    quick: Dense
+    precise: Flag | None
+
+    def __init__(self, rotation: Inexact[Array, "m m"], matrix: Inexact[Array, "m n"]) -> None:
+        self.rotation, self.unrotated = Dense(rotation), Dense(matrix)
+        self.quick = Dense(single(rotation).conj().T @ single(matrix))
+        self.precise = None
+        self.shape, self.dtype = self.unrotated.shape, self.unrotated.dtype
+
+    def precise_if(self, condition: Flag) -> "MixedPrecision":
+        """The same operator, with float32 products unless `condition` holds."""
+        return eqx.tree_at(lambda operator: operator.precise, self, condition, is_leaf=lambda leaf: leaf is None)
+
+    def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
+        return self._either(lambda x: self.rotation.rmatvec(self.unrotated.matvec(x)), self.quick.matvec, x)
+
+    def rmatvec(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
+        return self._either(lambda y: self.unrotated.rmatvec(self.rotation.matvec(y)), self.quick.rmatvec, y)
+
+    def to_dense(self) -> Inexact[Array, "m n"]:
+        return self.rotation.matrix.conj().T @ self.unrotated.matrix
+
+    def _either(self, precise: Linear, quick: Linear, x: Inexact[Array, " _"]) -> Inexact[Array, " _"]:
+        if self.precise is None:
+            return precise(x)
+        return lax.cond(self.precise, precise, lambda x: quick(single(x)).astype(x.dtype), x)

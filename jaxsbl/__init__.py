@@ -1,8 +1,46 @@
-"""Sparse Bayesian learning in JAX."""
+"""Sparse Bayesian learning in JAX: recover a sparse x from y = A x + noise, with uncertainty and nothing to tune."""
 
-from . import hyperpriors, operators
+from . import hyperpriors, operators, problems
 from ._api import posterior, prepare, sbl, tsbl
+from ._evidence import log_evidence
+from ._fit import Fit, fit_hyperparameters
+from ._layer import SBLLayer
 from ._prepared import Prepared
 from ._solution import ConvergenceWarning, History, Method, PrecisionWarning, Solution, Status
 from ._solvers import GGAMP, Auto, CovarianceFree, Exact, Rotated
+from ._stepping import State, init, step
+from ._sweeps import SweepResult, load_sweep, sweep
 from .operators import FunctionOperator
+
+__all__ = [
+    "Auto",
+    "ConvergenceWarning",
+    "CovarianceFree",
+    "Exact",
+    "Fit",
+    "FunctionOperator",
+    "GGAMP",
+    "History",
+    "Method",
+    "PrecisionWarning",
+    "Prepared",
+    "Rotated",
+    "SBLLayer",
+    "Solution",
+    "State",
+    "Status",
+    "SweepResult",
+    "fit_hyperparameters",
+    "hyperpriors",
+    "init",
+    "load_sweep",
+    "log_evidence",
+    "operators",
+    "posterior",
+    "prepare",
+    "problems",
+    "sbl",
+    "step",
+    "sweep",
+    "tsbl",
+]

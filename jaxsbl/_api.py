@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
+import jax.numpy as jnp
 import numpy as np
 
 from . import _inputs as inputs
@@ -98,9 +99,10 @@ def posterior(
     problem = inputs.fully_given(A, y, gamma, noise_var, beta)
     if solver is None or isinstance(solver, Auto):
         solver = Exact() if is_dense(problem.a) else CovarianceFree()
-    if isinstance(solver, Exact):
-        return _solve(problem, solver, Options(np.asarray(np.inf, real_dtype(problem.y.dtype)), 1, unrolled=True), None)
-    return _solve(problem, solver, inputs.options(tol, max_steps, real_dtype(problem.y.dtype)), None)
+    options = inputs.options(tol, max_steps, real_dtype(problem.y.dtype))
+    if isinstance(solver, Exact):  # one step is the answer, and is differentiated directly
+        options = Options(jnp.asarray(np.inf, real_dtype(problem.y.dtype)), 1, unrolled=True)
+    return _solve(problem, solver, options, None)
 
 
 def prepare(A: Any) -> Prepared:

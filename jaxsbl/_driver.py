@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Int
 
 from ._control import block_length, repeat
 from ._frames import Chain
-from ._numerics import Flag, Scalar, abs2, all_finite, divide
-from ._problem import Hyper, Moments, Problem, noise_floor, relative_change
+from ._numerics import Flag, Scalar, abs2, all_finite, divide, frozen
+from ._problem import Hyper, Moments, noise_floor, relative_change
 from ._rules import Rule
 from ._rules.estimates import FIRST_NOISE
 from ._solution import History, Status
@@ -133,10 +133,10 @@ def run(e_step: EStep, rule: Rule, options: Options, max_steps: int, state: Iter
 def conclude(e_step: EStep, rule: Rule, state: Iterate, history: History | None) -> Result:
     """Judge the last state."""
     problem, hyper, moments = e_step.problem, state.hyper, state.moments
-    trusted = problem.given.gamma is not None or e_step.is_suitable() & e_step.is_plausible(hyper, moments)
-    status = jnp.where(
-        (state.status == Status.CONVERGED.value) & ~jnp.asarray(trusted), Status.UNRELIABLE.value, state.status
-    )
+    trusted = jnp.array(True)
+    if problem.given.gamma is None:  # with γ held, the mean at a fixed point is exact on any matrix
+        trusted = e_step.is_suitable() & frozen(e_step).is_plausible(*frozen((hyper, moments)))
+    status = jnp.where((state.status == Status.CONVERGED.value) & ~trusted, Status.UNRELIABLE.value, state.status)
     # Damping only shrinks the mean of a pruned coefficient, step by step.
     posterior = moments.posterior
     if problem.given.gamma is None:

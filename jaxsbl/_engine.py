@@ -25,7 +25,7 @@ from .operators import Operator
 @compiled
 def solve(
     a: Operator | Prepared,
-    y: Inexact[Array, "m *t"],
+    y: Inexact[Array, "m ..."],
     given: Given,
     start: Solution | None,
     solver: Solver | Auto,
@@ -34,7 +34,7 @@ def solve(
 ) -> Solution:
     matrix = scaled(a)
     solvers = solver.candidates(matrix) if isinstance(solver, Auto) else (solver,)
-    problem = pose(solvers[0].prepare(matrix, rough), y.reshape(len(y), -1).T, given)
+    problem = pose(solvers[0].prepare(matrix, rough), y, given)
     guess = to_working_units(problem, start)
     if len(solvers) == 2:
         result, method = _with_fallback(problem, solvers[0], solvers[1], guess, options)
@@ -103,9 +103,9 @@ def to_working_units(problem: Problem, start: Solution | None) -> Estimate | Non
         return None
     unit, real = problem.x_unit, problem.y_unit.dtype
     mean, variance = (part.reshape(len(unit), -1).T for part in (start.mean, start.variance))
+    variance, lag = ((part / unit / unit).astype(real) for part in (variance, start.lag_covariance.T))
     hyper = Hyper(start.gamma / unit / unit, start.noise_var / problem.y_unit / problem.y_unit, start.beta)
-    variance = (variance / unit / unit).astype(real)
-    posterior = Chain((mean / unit).astype(problem.y.dtype), variance, jnp.zeros_like(variance[1:]))
+    posterior = Chain((mean / unit).astype(problem.y.dtype), variance, lag)
     estimate = Estimate(Hyper(*(part.astype(real) for part in hyper)), posterior)
     return select(all_finite(estimate), estimate, jax.tree.map(jnp.zeros_like, estimate))
 

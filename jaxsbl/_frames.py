@@ -1,6 +1,6 @@
 """The AR(1) prior over frames, with unit variance: its covariance is K[s, t] = β^|s − t|."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Inexact
 
 from ._numerics import Scalar, abs2, inner
 
-Row = Inexact[Array, " n"]
+Pair = Any  # two arrays of length N
 
 
 class Chain(NamedTuple):
@@ -26,12 +26,12 @@ def smooth(shift: Inexact[Array, "t n"], precision: Float[Array, "t n"], beta: S
         return Chain(variance * shift, variance, variance[1:])
     innovation = 1 - beta**2
 
-    def forward(message: tuple[Row, Row], frame: tuple[Row, Row]) -> tuple[tuple[Row, Row], tuple[Row, Row]]:
+    def forward(message: Pair, frame: Pair) -> tuple[Pair, Pair]:
         (eta, psi), (h, d) = message, frame
         mean, variance = (eta + psi * h) / (1 + psi * d), psi / (1 + psi * d)
         return (beta * mean, beta**2 * variance + innovation), message  # (E3), (E4)
 
-    def backward(message: tuple[Row, Row], frame: tuple[Row, Row]) -> tuple[tuple[Row, Row], tuple[Row, Row]]:
+    def backward(message: Pair, frame: Pair) -> tuple[Pair, Pair]:
         # The message is (θ/φ, 1/φ), which stays finite at β = 0 and at the last frame.
         h, d = message[0] + frame[0], message[1] + frame[1]
         return (beta * h / (1 + innovation * d), beta**2 * d / (1 + innovation * d)), message  # (E13), (E14)

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
@@ -24,7 +23,7 @@ from .operators._matrices import is_sparse
 
 class Data(NamedTuple):
     a: Operator | Prepared
-    y: Inexact[Array, "m *t"]
+    y: Inexact[Array, "m ..."]
     given: Given
     rounded_power: float | None  # the power of y, if float64 input had to be rounded to float32
 
@@ -55,13 +54,8 @@ def data(a: Any, y: Any, gamma: Any, noise_var: Any, beta: Any, *, name: str, fr
     y = _oriented(name, y, a.shape, frames)
     rounded = isinstance(y, np.ndarray) and y.dtype in (np.float64, np.complex128) and is_single(real)
     measured = as_inexact(name, y, real)
-    given = Given(
-        None if gamma is None else _variances(gamma, a.shape, real),
-        scalar("noise_var", noise_var, real, lambda value: value >= 0, "a variance, so it cannot be negative"),
-        scalar(
-            "beta", beta, real, lambda value: abs(value) < 1, "a correlation, so it must lie strictly between -1 and 1"
-        ),
-    )
+    gamma = None if gamma is None else _variances(gamma, a.shape, real)
+    given = Given(gamma, *noise_and_beta(noise_var, beta, real))
     if given.beta is None and measured.size == len(measured):
         given = given._replace(beta=jnp.zeros((), real))
     return Data(a, measured, given, float(np.mean(np.abs(y) ** 2)) if rounded else None)
@@ -72,6 +66,13 @@ def fully_given(a: Any, y: Any, gamma: Any, noise_var: Any, beta: Any) -> Data:
         if value is None:
             raise ValueError(f"{name} must be given here; sbl and tsbl can learn it.")
     return data(a, y, gamma, noise_var, beta, name="y", frames=True)
+
+
+def noise_and_beta(noise_var: Any, beta: Any, real: DTypeLike) -> tuple[Scalar | None, Scalar | None]:
+    return (
+        scalar("noise_var", noise_var, real, lambda value: value >= 0, "a variance, so it cannot be negative"),
+        scalar("beta", beta, real, lambda value: abs(value) < 1, "a correlation, so it must lie strictly in (-1, 1)"),
+    )
 
 
 def scalar(name: str, value: Any, real: DTypeLike, allowed: Callable[[float], bool], rule: str) -> Scalar | None:
@@ -124,7 +125,9 @@ def warn_if_rounded(problem: Data, noise_var: Scalar, stacklevel: int) -> None:
     """Warn if the noise is so low that rounding the input to float32 limits the answer."""
     power = problem.rounded_power
     if power and not is_traced(noise_var) and float(np.asarray(noise_var)) < 2 * noise_floor(np.float32) * power:
-        remedy = "Build A in float64" if jax.config.jax_enable_x64 else "Call jax.config.update('jax_enable_x64', True)"
+        remedy = (
+            "Build A in float64" if working_dtype() == np.float64 else "Call jax.config.update('jax_enable_x64', True)"
+        )
         message = f"The float64 input is rounded to float32, which cannot resolve noise below -80 dB. {remedy} first."
         warnings.warn(message, PrecisionWarning, stacklevel=stacklevel + 1)
 

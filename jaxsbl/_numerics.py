@@ -49,6 +49,11 @@ def single(x: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
     return x.astype(jnp.complex64 if is_complex(x.dtype) else jnp.float32)
 
 
+def largest_correlation(dtype: DTypeLike) -> float:
+    """The largest |β| that learning may reach: 1 − β² keeps enough digits to divide by."""
+    return 0.999 if is_single(dtype) else 0.999999
+
+
 def half_dimension(dtype: DTypeLike) -> float:
     """The factor before a Gaussian's exponent and log determinant: ½ if real, 1 if circular complex."""
     return 1.0 if is_complex(dtype) else 0.5

@@ -1,13 +1,14 @@
 """The work that depends on A alone: scaling its columns, and rotating its rows."""
 
 import dataclasses
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from ._coherence import sampled_coherence, sketch_coherence, sketching_matrix
+from ._coherence import sample_columns, sketch_coherence, sketching_matrix
 from ._memory import require_room
 from ._numerics import Flag, Scalar, abs2, all_finite, divide, frozen, is_single, single
 from ._spectra import range_basis, row_rotation
@@ -18,6 +19,15 @@ from .operators._internal import MixedPrecision, Scaled
 SMALL_OPERATOR = 2**18
 
 
+class Survey(NamedTuple):
+    """What message passing needs to know about a matrix."""
+
+    row_energies: Float[Array, " r"]
+    peakiness: Scalar  # ‖A‖₂² over its least possible value; 1 for rows that were made orthogonal
+    coherence: Scalar  # the largest cosine between two columns
+    local: Flag  # whether columns overlap with a few neighbours only
+
+
 class Prepared(eqx.Module):
     """A matrix or operator with its share of the work done, from `prepare`. Its fields are private."""
 
@@ -26,11 +36,7 @@ class Prepared(eqx.Module):
     basis: Inexact[Array, "m r"] | None
     column_norms: Float[Array, " n"]
     finite: Flag
-    # What message passing needs: each row's squared norm, how far the rows are from orthogonal
-    # (‖A‖₂² over its least possible value), and the largest cosine between columns.
-    row_energies: Float[Array, " r"] | None = None
-    peakiness: Scalar | None = None
-    coherence: Scalar | None = None
+    survey: Survey | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -78,15 +84,14 @@ def compressed(a: Prepared) -> Prepared:
 
 def rotated(a: Prepared, rough: bool) -> Prepared:
     """A ready for scalar-variance message passing: a matrix gets orthogonal rows, an operator is surveyed."""
-    if a.row_energies is not None:
+    if a.survey is not None:
         return a
     if not is_dense(a):
         m, n = a.shape
         energies = jnp.full(m, n / m, a.column_norms.dtype)
         peakiness = a.operator.spectral_norm() ** 2 * min(m, n) / n
-        return dataclasses.replace(
-            a, row_energies=energies, peakiness=peakiness, coherence=sampled_coherence(a.operator)
-        )
+        return dataclasses.replace(a, survey=Survey(energies, peakiness, *sample_columns(a.operator)))
+    _, local = sample_columns(a.operator)
     a = compressed(a)
     matrix = a.operator.to_dense()
     rotation = row_rotation(matrix, rough)
@@ -97,7 +102,9 @@ def rotated(a: Prepared, rough: bool) -> Prepared:
     rows = (operator.quick if isinstance(operator, MixedPrecision) else operator).matrix
     energies = jnp.sum(abs2(rows), axis=1).astype(a.column_norms.dtype)
     coherence = _levelled_coherence(*frozen((single(rows), single(basis), single(energies)))).astype(energies.dtype)
-    return Prepared(operator, basis, a.column_norms, a.finite, energies, jnp.ones_like(coherence), coherence)
+    return Prepared(
+        operator, basis, a.column_norms, a.finite, Survey(energies, jnp.ones_like(coherence), coherence, local)
+    )
 
 
 def unrotated(a: Prepared) -> Prepared:
@@ -110,7 +117,7 @@ def unrotated(a: Prepared) -> Prepared:
 def _levelled_coherence(
     rows: Inexact[Array, "r n"], basis: Inexact[Array, "m r"], energies: Float[Array, " r"]
 ) -> Scalar:
-    """Coherence once the strongest quarter of the rows is levelled: a mean shared by all columns does no harm."""
-    level = energies[3 * len(energies) // 4] + 1e-6 * jnp.mean(energies)
+    """Coherence once the stronger half of the rows is levelled: a mean shared by all columns does no harm."""
+    level = energies[len(energies) // 2] + 1e-6 * jnp.mean(energies)
     mixing = divide(sketching_matrix(len(basis), basis.dtype) @ basis, jnp.sqrt(energies + level))
     return sketch_coherence(mixing @ rows)

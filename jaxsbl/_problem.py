@@ -70,14 +70,14 @@ class Problem(eqx.Module):
         return jnp.sum(abs2(self.y - self.matrix.operator.forward(x))) + self.leftover
 
 
-def pose(matrix: Prepared, y: Inexact[Array, "t m"], given: Given) -> Problem:
+def pose(matrix: Prepared, y: Inexact[Array, "m ..."], given: Given) -> Problem:
     """Move to working units. Bad values are noted in `valid` and replaced, so that they cannot spread."""
     gamma, noise_var, beta = given
     valid = matrix.finite & all_finite((y, given))
     for variance in (gamma, noise_var):
         valid &= variance is None or jnp.all(variance >= 0)
     valid &= beta is None or jnp.abs(beta) < 1
-    y = jnp.where(jnp.isfinite(y), y, 0)
+    y = jnp.where(jnp.isfinite(y), y, 0).reshape(len(y), -1).T
     gamma, noise_var, beta = (_usable(gamma, 0, jnp.inf), _usable(noise_var, 0, jnp.inf), _usable(beta, -1, 1))
 
     y_unit = norm(y) / math.sqrt(y.size)

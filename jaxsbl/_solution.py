@@ -64,8 +64,8 @@ class Solution(eqx.Module):
         history: Each step's progress, if asked for.
     """
 
-    mean: Inexact[Array, "n *t"]
-    variance: Float[Array, "n *t"]
+    mean: Inexact[Array, "n ..."]
+    variance: Float[Array, "n ..."]
     lag_covariance: Float[Array, "n t-1"]
     gamma: Float[Array, " n"]
     support: Bool[Array, " n"]

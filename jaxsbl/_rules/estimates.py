@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._frames import energy, neighbours
-from .._numerics import Scalar, divide, eps, is_single
+from .._numerics import Scalar, divide, eps, largest_correlation
 from .._problem import Hyper, Moments, Problem, noise_floor
 
 # Annealing starts σ² at this share of the unexplained power. From a tiny σ², γ sticks to a wrong support.
@@ -76,14 +76,14 @@ def next_beta(problem: Problem, hyper: Hyper, moments: Moments, gamma: Float[Arr
     beta, informed = hyper.beta, determined(hyper, moments) / problem.frames
     live = (informed > eps(beta.dtype)) & (gamma > 0)
     count = jnp.minimum(jnp.sum(informed) + 1, len(gamma)) if hasten else len(gamma)
-    power, cross = (jnp.where(live, moment / jnp.where(live, gamma, 1), prior)
-                    for moment, prior in zip(neighbours(moments.posterior), (1, beta), strict=True))  # fmt: skip
-    return _most_likely_correlation(1 + jnp.sum(power - 1) / count, beta + jnp.sum(cross - beta) / count)
+    power, cross = (moment / jnp.where(live, gamma, 1) for moment in neighbours(moments.posterior))
+    power, cross = 1 + jnp.sum(power - 1, where=live) / count, beta + jnp.sum(cross - beta, where=live) / count
+    return _most_likely_correlation(power, cross)
 
 
 def _most_likely_correlation(power: Scalar, cross: Scalar) -> Scalar:
     """The root in (−1, 1) of the likelihood's slope, a cubic: by bisection, then Newton steps for derivatives."""
-    limit = 0.999 if is_single(power.dtype) else 0.999999  # 1 − β² keeps enough digits to divide by
+    limit = largest_correlation(power.dtype)
 
     def slope(beta: Scalar) -> Scalar:
         return beta * (1 - beta**2 - 2 * power) + cross * (1 + beta**2)

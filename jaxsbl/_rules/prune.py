@@ -61,16 +61,22 @@ class SharedVarianceSearch(Search):
     most_steps = 300
     # From 1.4 up, matrices of condition number 1000 lose their support; below 0.8 the search slows.
     shrinkage = 0.9
+    # On a flat spectrum, noise looks just like a small γ everywhere, and a learned σ² would sink to zero.
+    # It keeps this share of the residual's variance instead, and its misfit is inflated.
+    noise_share, inflation = 0.2, 1.6
 
     def update(self, problem: Problem, hyper: Hyper, moments: Moments) -> tuple[Float[Array, " n"], Scalar]:
         positive = hyper.gamma + eps(hyper.gamma.dtype) * hyper.noise_var
         shape = self.shrinkage * sqrt(jnp.log(jnp.mean(1 / positive)) + jnp.mean(jnp.log(positive)))
         spread = jnp.mean(hyper.gamma * estimates.undetermined(problem, hyper, moments))
         gamma = (energy(moments.posterior.mean, hyper.beta) + spread) / (problem.frames + shape)
-        noise_var = estimates.em_noise(problem, hyper, moments)
         if problem.given.noise_var is not None:
-            noise_var = jnp.maximum(noise_var, problem.given.noise_var)
-        return gamma, noise_var
+            return gamma, jnp.maximum(estimates.em_noise(problem, hyper, moments), problem.given.noise_var)
+        assert problem.matrix.survey is not None
+        predicted = problem.matrix.survey.row_energies * jnp.mean(moments.posterior.variance)
+        least = self.noise_share / jnp.mean(1 / (predicted + hyper.noise_var))
+        inflated = moments._replace(misfit=self.inflation * moments.misfit)
+        return gamma, jnp.maximum(estimates.em_noise(problem, hyper, inflated), least)
 
 
 class Schedule(NamedTuple):

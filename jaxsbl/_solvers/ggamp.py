@@ -4,8 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from .._coherence import sketch_coherence, sketching_matrix
-from .._numerics import Scalar, abs2, divide
+from .._coherence import sample_columns, sketch_coherence, sketching_matrix
+from .._numerics import Flag, Scalar, abs2, divide
 from .._prepared import Prepared, is_dense, rotated, unrotated
 from .._problem import Problem
 from .._rules import Rule
@@ -63,22 +63,21 @@ class GGAMP(Solver):
         return unrotated(matrix) if is_dense(matrix) else rotated(matrix, rough)
 
     def e_step(self, problem: Problem) -> EStep:
-        channel, damping, coherence = (
-            self._matrix_channel(problem) if is_dense(problem.matrix) else scalar_variance_channel(problem)
-        )
+        build = self._matrix_channel if is_dense(problem.matrix) else scalar_variance_channel
+        channel, damping, coherence, local = build(problem)
         damping = damping if self.damping is None else self.damping
-        return MessagePassing(
-            problem, channel, damping, coherence < MOST_COHERENCE, self.adaptive, self.max_inner_steps
-        )
+        suitable = (coherence < MOST_COHERENCE) & ~local
+        return MessagePassing(problem, channel, damping, suitable, self.adaptive, self.max_inner_steps)
 
     def m_step(self) -> Rule:
         return self.rule
 
-    def _matrix_channel(self, problem: Problem) -> tuple[Channel, Scalar, Scalar]:
+    def _matrix_channel(self, problem: Problem) -> tuple[Channel, Scalar, Scalar, Flag]:
         a, (m, n) = problem.matrix.operator.to_dense(), problem.matrix.shape
         if self.mean_removal is not False:
             a = without_mean(a, has_mean(a) if self.mean_removal is None else jnp.array(True))
         extra = len(a) - m
         channel = Channel(Dense(a), Dense(abs2(a)), jnp.pad(problem.y, ((0, 0), (0, extra))), extra)
         damping = damping_rule(channel.a.shape, divide(channel.a.spectral_norm() ** 2, jnp.sum(abs2(a))))
-        return channel, damping, sketch_coherence(sketching_matrix(m, a.dtype) @ a[:m, :n])
+        coherence = sketch_coherence(sketching_matrix(m, a.dtype) @ a[:m, :n])
+        return channel, damping, coherence, sample_columns(problem.matrix.operator)[1]

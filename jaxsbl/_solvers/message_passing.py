@@ -30,7 +30,7 @@ class _Loop(NamedTuple):
     memory: Memory
     belief: Belief
     change: Scalar
-    count: Int[Array, ""]
+    iterations: Int[Array, ""]
 
 
 class MessagePassing(EStep):
@@ -60,7 +60,7 @@ class MessagePassing(EStep):
             return _Loop(Memory(messages, damping, step), belief, relative_change(abs2(step), x, hyper), count + 1)
 
         def going(loop: _Loop) -> Flag:
-            return (loop.change >= tol) & (loop.count < self.max_iterations)  # (A9), (E15)
+            return (loop.change >= tol) & (loop.iterations < self.max_iterations)  # (A9), (E15)
 
         if self.max_iterations == 1:
             loop = advance(memory, jnp.int32(0))
@@ -70,8 +70,10 @@ class MessagePassing(EStep):
             x, tau_x = memory.messages.x[:, :n], memory.messages.tau_x[:, :n]
             unset = Belief(Chain(x, tau_x, tau_x[1:]), hyper.gamma, hyper.gamma)
             loop = _Loop(memory, unset, jnp.full_like(tol, jnp.inf), jnp.zeros_like(tol, jnp.int32))
-            loop = repeat(going, lambda loop: advance(loop.memory, loop.count), loop, self.max_iterations, unrolled)
-        return Outcome(self._moments(hyper, loop.memory.messages, loop.belief), loop.memory, loop.count)
+            loop = repeat(
+                going, lambda loop: advance(loop.memory, loop.iterations), loop, self.max_iterations, unrolled
+            )
+        return Outcome(self._moments(hyper, loop.memory.messages, loop.belief), loop.memory, loop.iterations)
 
     def refresh(self, hyper: Hyper, unknowns: Messages) -> tuple[Moments, Messages]:
         theta = jax.lax.stop_gradient(self.damping).astype(hyper.gamma.dtype)

@@ -14,15 +14,14 @@ from .._solution import Method
 from ..operators._internal import MixedPrecision
 from .base import EStep, Solver
 from .damping import checked_damping, damping_rule
+from .identifiability import is_well_posed
 from .kernel import Channel, Messages, SharedSquares
 from .message_passing import Memory, MessagePassing
 
-# The paper's families stay below this levelled cosine up to ρ = 0.95; smooth dictionaries exceed it.
-MOST_COHERENCE = 0.92
+# The paper's families stay below this levelled cosine at any ρ; smooth dictionaries exceed it.
+MOST_COHERENCE = 0.88
 # An operator is not rotated. If it needs more damping than this, one iteration per M-step is too few.
 FLAT_DAMPING = 0.7
-# A wrong support can fit y only by using nearly all the directions that A has.
-MOST_DIRECTIONS = 0.75
 # Float32 products jitter the mean by a squared change near 1e-13. To go below this one, float64 takes over.
 SINGLE_PRECISION_CHANGE = 1e-11
 
@@ -46,8 +45,8 @@ class Rotated(Solver):
         return rotated(matrix, rough)
 
     def e_step(self, problem: Problem) -> EStep:
-        channel, damping, coherence = scalar_variance_channel(problem)
-        suitable = (coherence < MOST_COHERENCE) & (damping > FLAT_DAMPING)
+        channel, damping, coherence, local = scalar_variance_channel(problem)
+        suitable = (coherence < MOST_COHERENCE) & ~local & (damping > FLAT_DAMPING)
         return OneIteration(problem, channel, damping if self.damping is None else self.damping, suitable, True, 1)
 
     def m_step(self) -> Rule:
@@ -67,20 +66,19 @@ class OneIteration(MessagePassing):
         return jnp.sum(abs2(hyper.noise_var * messages.s)) + self.problem.leftover
 
     def is_plausible(self, hyper: Hyper, moments: Moments) -> Flag:
-        if self.problem.given.gamma is not None:
-            return jnp.array(True)
-        n = len(hyper.gamma)
-        signal = self.channel.squares.matvec(hyper.gamma)
-        directions = jnp.sum(signal / (signal + hyper.noise_var))
-        used = jnp.sum(hyper.gamma * moments.cost) / self.problem.frames
-        # With as many directions as columns, even a dense x is determined.
-        sparse = (used <= MOST_DIRECTIONS * directions + 1) | (directions > 0.99 * n)
-        return sparse & super().is_plausible(hyper, moments)
+        a, squares = self.channel.a, self.channel.squares
+        a = a.precise_if(jnp.array(False)) if isinstance(a, MixedPrecision) else a
+        kept = hyper.gamma * moments.cost > self.problem.frames / 2
+        tau_s = 1 / (squares.matvec(jnp.mean(moments.posterior.variance, axis=0)) + hyper.noise_var)
+        weights = tau_s / jnp.mean(squares.rmatvec(tau_s))
+        signs = kept * jnp.sign(jnp.sum(moments.posterior.mean, axis=0, keepdims=True))
+        distinct = is_well_posed(lambda x: kept * a.adjoint(weights * a.forward(x)), signs)
+        return distinct & super().is_plausible(hyper, moments)
 
 
-def scalar_variance_channel(problem: Problem) -> tuple[Channel, Scalar, Scalar]:
-    """The channel, the damping that it needs, and its coherence."""
-    matrix = problem.matrix
-    assert matrix.row_energies is not None and matrix.peakiness is not None and matrix.coherence is not None
-    channel = Channel(matrix.operator, SharedSquares(matrix.row_energies, matrix.shape[1]), problem.y)
-    return channel, damping_rule(matrix.operator.shape, matrix.peakiness / min(matrix.shape)), matrix.coherence
+def scalar_variance_channel(problem: Problem) -> tuple[Channel, Scalar, Scalar, Flag]:
+    """The channel, the damping that it needs, its coherence, and whether its columns overlap locally."""
+    operator, survey = problem.matrix.operator, problem.matrix.survey
+    assert survey is not None
+    channel = Channel(operator, SharedSquares(survey.row_energies, operator.shape[1]), problem.y)
+    return channel, damping_rule(operator.shape, survey.peakiness / min(operator.shape)), survey.coherence, survey.local

@@ -1,0 +1,86 @@
+"""The evidence p(y | γ, σ², β): exactly, and approximately from a solution's moments."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Inexact
+
+from . import _inputs as inputs
+from ._engine import to_working_units
+from ._frames import Chain, energy, modes, spread
+from ._numerics import Scalar, abs2, compiled, half_dimension, inner
+from ._prepared import Prepared, compressed, scaled
+from ._problem import Given, Problem, pose
+from ._solution import Solution
+from ._spectra import covariance_basis
+from .operators import Operator
+
+
+def log_evidence(A: Any, y: Any, gamma: Any, noise_var: Any, beta: Any = 0.0) -> Scalar:
+    """ln p(y | γ, σ², β), constants included, for y of shape (M,) or (M, T). NaN for bad traced input.
+
+    It takes one factorisation, whatever T is, and has exact first and second derivatives in every argument.
+    """
+    problem = inputs.fully_given(A, y, gamma, noise_var, beta)
+    return _log_evidence(problem.a, problem.y, problem.given)
+
+
+@compiled
+def _log_evidence(a: Operator | Prepared, y: Inexact[Array, "m ..."], given: Given) -> Scalar:
+    problem = pose(compressed(scaled(a)), y, given)
+    gamma, noise_var, beta = problem.given
+    assert gamma is not None and noise_var is not None and beta is not None
+    scales, frame_basis = modes(beta, problem.frames)
+    scales = scales[:, None]
+
+    # In its eigenbasis AΓAᴴ is diagonal. The basis is held constant, since it has no derivative where
+    # eigenvalues meet; the off-diagonal part, zero in value, carries the first two derivatives instead.
+    matrix = problem.matrix.operator.to_dense()
+    basis = covariance_basis(matrix, gamma).conj()
+    rows, frames = basis.T @ matrix, frame_basis.T @ problem.y @ basis
+    gram = jnp.einsum("in,jn->ij", rows * gamma, rows.conj())
+    coupling = jnp.where(jnp.eye(len(gram), dtype=bool), 0, gram - lax.stop_gradient(gram))
+    variances = scales * (abs2(rows) @ gamma) + noise_var
+    solved, weights = frames / variances, scales / variances
+    push = scales * (solved @ coupling.T)
+    quadratic = jnp.sum(inner(frames - push, solved) + abs2(push) / variances)
+    log_det = jnp.sum(jnp.log(variances)) - jnp.sum((weights @ abs2(coupling)) * weights) / 2
+
+    outside = (problem.measurements - variances.size) * jnp.log(noise_var) + problem.leftover / noise_var
+    return _log_density(problem, quadratic + log_det + outside)
+
+
+def approximate_log_evidence(a: Prepared, y: Inexact[Array, "m ..."], solution: Solution, given: Given) -> Scalar:
+    """The variational bound of the solution's moments, at the σ² and β `given`. It takes no factorisation.
+
+    At the solution's own σ² and β, its slopes in them are the evidence's (Fisher's identity). Its value
+    neglects the correlations between coefficients.
+    """
+    problem = pose(a, y, given)
+    _, noise_var, beta = problem.given
+    estimate = to_working_units(problem, solution)
+    assert estimate is not None and noise_var is not None and beta is not None
+    old, posterior = estimate
+    live = old.gamma > jnp.finfo(old.gamma.dtype).eps * old.noise_var
+    gamma = jnp.where(live, old.gamma, 1)
+    unit = Chain(
+        posterior.mean / jnp.sqrt(gamma), jnp.where(live, posterior.variance / gamma, 1), posterior.lag / gamma
+    )
+
+    determined = jnp.sum(problem.frames - spread(unit.variance, unit.lag, old.beta), where=live)
+    misfit = problem.misfit(posterior.mean) + old.noise_var * determined
+    prior = (
+        energy(unit.mean, beta) + spread(unit.variance, unit.lag, beta) + (problem.frames - 1) * jnp.log1p(-(beta**2))
+    )
+    innovations = jnp.concatenate([unit.variance[:1], unit.variance[1:] - unit.lag**2 / unit.variance[:-1]])
+    entropy = jnp.sum(jnp.log(innovations) + 1, axis=0)
+    divergence = jnp.sum(prior - entropy, where=live)
+    return _log_density(problem, problem.measurements * jnp.log(noise_var) + misfit / noise_var + divergence)
+
+
+def _log_density(problem: Problem, deviance: Scalar) -> Scalar:
+    """From yᴴC⁻¹y + ln det C in working units, to the Gaussian's log density in the user's."""
+    half = half_dimension(problem.y.dtype)
+    constant = problem.measurements * (jnp.log(jnp.pi / half) + 2 * jnp.log(problem.y_unit))
+    return -half * (deviance + constant) * jnp.where(problem.valid, 1, jnp.nan)

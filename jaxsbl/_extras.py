@@ -1,0 +1,17 @@
+"""Optional dependencies."""
+
+import contextlib
+from collections.abc import Iterator
+
+
+@contextlib.contextmanager
+def needs(extra: str) -> Iterator[None]:
+    """Turn a failed import into an error that names the install command."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            f"This part of jaxsbl needs {error.name}, from the '{extra}' extra. "
+            f'In a clone of jaxsbl, run: pip install ".[{extra}]"',
+            name=error.name,
+        ) from error

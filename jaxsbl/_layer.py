@@ -1,0 +1,83 @@
+"""The solver as a layer of an Equinox model."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact
+
+from . import _inputs as inputs
+from ._api import Gradient, tsbl
+from ._arrays import is_traced
+from ._numerics import Scalar, frozen, largest_correlation, real_dtype
+from ._prepared import Prepared
+from ._solution import Solution
+from ._solvers import Auto, Solver
+from .operators import Dense, Operator
+
+
+class SBLLayer(eqx.Module):
+    """Maps y, of shape (M,) or (M, T), to the posterior mean of x. Use `jax.vmap` for a batch.
+
+    σ² and β are trainable, and stored as ln σ² and artanh β so that any update keeps them valid.
+
+    Args:
+        A: A matrix, an operator or the result of `prepare`.
+        noise_var: The first σ².
+        beta: The first β.
+        train_matrix: Whether gradients reach A. If not they are zero, so mask A from any weight decay.
+        solver, tol, max_steps, gradient: As for `tsbl`.
+    """
+
+    A: Inexact[Array, "m n"] | Operator | Prepared
+    log_noise_var: Scalar
+    artanh_beta: Scalar
+    solver: Solver | Auto | None
+    train_matrix: bool = eqx.field(static=True)
+    tol: float | None = eqx.field(static=True)
+    max_steps: int | None = eqx.field(static=True)
+    gradient: Gradient = eqx.field(static=True)
+
+    def __init__(
+        self,
+        A: Any,
+        noise_var: Any,
+        beta: Any = 0.0,
+        *,
+        train_matrix: bool = False,
+        solver: Solver | Auto | None = None,
+        tol: float | None = None,
+        max_steps: int | None = None,
+        gradient: Gradient = "implicit",
+    ) -> None:
+        a = inputs.matrix(A)
+        if train_matrix and isinstance(a, Prepared):
+            raise ValueError("A prepared matrix cannot be trained: pass the matrix itself.")
+        noise_var, beta = inputs.noise_and_beta(noise_var, beta, real_dtype(a.dtype))
+        if noise_var is None or beta is None or (not is_traced(noise_var) and np.asarray(noise_var) == 0):
+            raise ValueError("A layer needs numbers to start from: a positive noise_var, and beta.")
+        inputs.options(tol, max_steps, real_dtype(a.dtype), gradient)
+        self.A = a.matrix if isinstance(a, Dense) else a
+        self.log_noise_var, self.artanh_beta = jnp.log(noise_var), jnp.arctanh(beta)
+        self.solver, self.train_matrix = solver, train_matrix
+        self.tol, self.max_steps, self.gradient = tol, max_steps, gradient
+
+    @property
+    def noise_var(self) -> Scalar:
+        return jnp.exp(self.log_noise_var)
+
+    @property
+    def beta(self) -> Scalar:
+        limit = largest_correlation(self.artanh_beta.dtype)
+        return jnp.clip(jnp.tanh(self.artanh_beta), -limit, limit)
+
+    def solve(self, y: Any) -> Solution:
+        """The whole solution, with its status."""
+        a, solver = self.A if self.train_matrix else frozen(self.A), frozen(self.solver)
+        options: dict[str, Any] = {"tol": self.tol, "max_steps": self.max_steps, "gradient": self.gradient}
+        return tsbl(a, y, self.noise_var, self.beta, solver=solver, **options)
+
+    def __call__(self, y: Any, *, key: Array | None = None) -> Inexact[Array, "n ..."]:
+        """`key` is ignored; `eqx.nn.Sequential` passes one."""
+        return self.solve(y).mean

@@ -1,0 +1,82 @@
+"""A trial function, compiled for chunks of trials on one device or a mesh."""
+
+import hashlib
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Int, PRNGKeyArray, Shaped
+
+Point = dict[str, Any]
+Fixed = tuple[tuple[str, Any], ...]
+RESERVED = {"trial", "failed"}
+
+
+class Trials:
+    """Trial i gets the key `fold_in(key, i)` at every grid point, however the trials are chunked."""
+
+    def __init__(self, trial: Callable[..., Any], key: PRNGKeyArray, static: set[str], mesh: Mesh | None) -> None:
+        self.trial, self.key, self.static = trial, key, static
+        # All the mesh's devices along one axis, whatever its own axes and their types.
+        self.mesh = None if mesh is None else Mesh(mesh.devices.ravel(), ("trials",))
+        self._one = jax.jit(self._outputs, static_argnums=0)
+        self._chunk = jax.jit(self._many, static_argnums=0)
+
+    def run(self, point: Point, indices: Int[np.ndarray, " chunk"]) -> dict[str, Shaped[np.ndarray, "chunk ..."]]:
+        numbers: Any = indices.astype(np.uint32)
+        if self.mesh is not None:
+            sharding = NamedSharding(self.mesh, PartitionSpec("trials"))
+            numbers = jax.make_array_from_callback(numbers.shape, sharding, numbers.__getitem__)
+        return {name: np.asarray(value) for name, value in self._chunk(*self._split(point), numbers).items()}
+
+    def describe(self, points: Iterable[Point]) -> dict[str, Any]:
+        """Each output's shape and type, which must be the same at all points."""
+        kinds = [
+            {name: [list(value.shape), value.dtype.name] for name, value in traced.out_info.items()}
+            for traced in self._traces(points)
+        ]
+        for kind in kinds:
+            if kind != kinds[0]:
+                raise ValueError(f"The trial's outputs must be alike at all grid points, not {kinds[0]} and {kind}.")
+        return kinds[0]
+
+    def fingerprint(self, points: Iterable[Point]) -> str:
+        """A digest of the trial's code, with the arrays that it closes over."""
+        return hashlib.sha256("".join(traced.lower().as_text() for traced in self._traces(points)).encode()).hexdigest()
+
+    def _traces(self, points: Iterable[Point]) -> list[Any]:
+        shapes = dict(self._split(point) for point in points)
+        return [self._one.trace(fixed, traced, np.zeros((), np.uint32)) for fixed, traced in shapes.items()]
+
+    def _split(self, point: Point) -> tuple[Fixed, Point]:
+        fixed = tuple((name, value) for name, value in point.items() if name in self.static)
+        return fixed, {name: value for name, value in point.items() if name not in self.static}
+
+    def _outputs(self, fixed: Fixed, traced: Point, index: Int[Array, ""]) -> dict[str, Array]:
+        outputs = self.trial(jax.random.fold_in(self.key, index), **dict(fixed), **traced)
+        if not isinstance(outputs, Mapping):
+            outputs = outputs._asdict() if hasattr(outputs, "_asdict") else {"value": outputs}
+        if clash := set(outputs) & (RESERVED | set(traced) | self.static):
+            raise ValueError(
+                f"The trial's outputs cannot be named like a grid parameter, 'trial' or 'failed': {clash}."
+            )
+        if not all(
+            isinstance(name, str) and jnp.isscalar(value) or hasattr(value, "shape") for name, value in outputs.items()
+        ):
+            raise TypeError("The trial must return an array, or a dictionary of arrays with string keys.")
+        return {name: jnp.asarray(value) for name, value in outputs.items()}
+
+    def _many(self, fixed: Fixed, traced: Point, indices: Int[Array, " chunk"]) -> dict[str, Array]:
+        def batch(traced: Point, indices: Int[Array, " chunk"]) -> dict[str, Array]:
+            return jax.vmap(lambda index: self._one(fixed, traced, index))(indices)
+
+        if self.mesh is None:
+            return batch(traced, indices)
+        whole, split = PartitionSpec(), PartitionSpec("trials")
+        outputs = jax.shard_map(batch, mesh=self.mesh, in_specs=(whole, split), out_specs=split, check_vma=False)(
+            traced, indices
+        )
+        return jax.lax.with_sharding_constraint(outputs, NamedSharding(self.mesh, whole))

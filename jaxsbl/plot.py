@@ -1,0 +1,76 @@
+"""Plots of solutions and sweeps. Each draws on the axes given, or on new ones, and returns them."""
+
+from typing import Any
+
+import numpy as np
+
+from ._extras import needs
+from ._solution import Solution
+from ._sweeps import SweepResult
+
+with needs("plot"):
+    from matplotlib import pyplot
+    from matplotlib.axes import Axes
+
+__all__ = ["convergence", "estimate", "sweep"]
+
+
+def estimate(solution: Solution, truth: Any = None, *, frame: int = 0, ax: Axes | None = None) -> Axes:
+    """One frame's posterior mean with bars of two standard deviations, against the truth. Real parts, if complex."""
+    if solution.gamma.ndim != 1:
+        raise ValueError("estimate draws one solution: pick a member of the batch with jax.tree.map.")
+    ax, n = _axes(ax), len(solution.gamma)
+    mean, variance = (np.reshape(np.asarray(part), (n, -1))[:, frame] for part in (solution.mean, solution.variance))
+    ax.axhline(0, color="0.8", linewidth=0.8)
+    if truth is not None:
+        truth = np.reshape(np.asarray(truth), (n, -1))[:, frame]
+        places = np.flatnonzero(truth)
+        ax.plot(places, truth[places].real, "o", color="0.3", markerfacecolor="none", markersize=8, label="truth")
+    kept, share = np.flatnonzero(solution.support), 0.5 if np.iscomplexobj(mean) else 1.0
+    ax.errorbar(kept, mean[kept].real, 2 * np.sqrt(share * variance[kept]), fmt=".", capsize=2, label="mean ± 2 s.d.")
+    ax.set(xlabel="index", ylabel="Re x" if np.iscomplexobj(mean) else "x", xlim=(-0.02 * n - 0.5, 1.02 * n - 0.5))
+    ax.legend()
+    return ax
+
+
+def convergence(solution: Solution, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """The mean's squared relative change at each step. `style` goes to `Axes.plot`."""
+    if solution.history is None or solution.gamma.ndim != 1:
+        raise ValueError("convergence needs one solution, solved with history=True.")
+    ax, steps = _axes(ax), int(solution.steps)
+    ax.plot(np.arange(1, steps + 1), solution.history.change[:steps], **style)
+    ax.set(xlabel="EM step", ylabel="squared relative change", yscale="log")
+    return ax
+
+
+def sweep(
+    result: SweepResult, output: str, *, x: str | None = None, ax: Axes | None = None, label: str = "", **style: Any
+) -> Axes:
+    """An output's median over the trials, with a band between its quartiles. NaNs are left out.
+
+    `x` names the parameter on the horizontal axis, by default the last. Each combination of the others gets a curve.
+    """
+    names = list(result.grid)
+    x = names[-1] if x is None and names else x
+    if x not in names or output not in result.values or result[output].shape != result.done.shape:
+        raise ValueError(f"x must be one of {names}, and output a number for each trial among {list(result.values)}.")
+    ax, others = _axes(ax), [name for name in names if name != x]
+    values = np.moveaxis(np.where(result.done, result[output], np.nan), names.index(x), -2)
+    for place in np.ndindex(values.shape[:-2]):
+        kept = [row[~np.isnan(row)] for row in values[place]]
+        low, middle, high = np.transpose(
+            [np.percentile(row, [25, 50, 75]) if row.size else [np.nan] * 3 for row in kept]
+        )
+        parts = [label] * bool(label) + [
+            f"{name} = {result.grid[name][i]}" for name, i in zip(others, place, strict=True)
+        ]
+        look: dict[str, Any] = {"marker": ".", "label": ", ".join(parts) or output} | style
+        (line,) = ax.plot(result.grid[x], middle, **look)
+        ax.fill_between(result.grid[x], low, high, color=line.get_color(), alpha=0.15, linewidth=0)
+    ax.set(xlabel=x, ylabel=output)
+    ax.legend()
+    return ax
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return pyplot.subplots(layout="constrained")[1] if ax is None else ax

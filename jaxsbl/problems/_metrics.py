@@ -1,0 +1,53 @@
+"""Errors, the bound they are held against, and SBL's cost."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+from .. import _inputs as inputs
+from .._api import posterior
+from .._evidence import log_evidence
+from .._numerics import Scalar, abs2, half_dimension
+from ..hyperpriors import Hyperprior
+
+
+def nmse(estimate: ArrayLike, x: ArrayLike) -> Scalar:
+    """‖estimate − x‖² / ‖x‖², as a ratio."""
+    error, power = _squares(estimate, x)
+    return jnp.sum(error) / jnp.sum(power)
+
+
+def tnmse(estimate: ArrayLike, x: ArrayLike) -> Scalar:
+    """The NMSE of each frame, averaged; the NMSE itself for one vector."""
+    error, power = _squares(estimate, x)
+    return jnp.mean(jnp.sum(error, axis=0) / jnp.sum(power, axis=0))
+
+
+def decibels(ratio: ArrayLike) -> Float[Array, "..."]:
+    return 10 * jnp.log10(ratio)
+
+
+def genie(A: Any, y: Any, x: ArrayLike, noise_var: Any, beta: Any = 0.0) -> Inexact[Array, "n ..."]:
+    """The best estimate for someone told the support of x, whose non-zeros have unit variance.
+
+    Its error is the paper's lower bound: the genie for one frame, the support-aware smoother for several.
+    """
+    x = jnp.asarray(x)
+    return posterior(A, y, jnp.any(x.reshape(len(x), -1) != 0, axis=1), noise_var, beta).mean
+
+
+def cost(A: Any, y: Any, gamma: Any, noise_var: Any, beta: Any = 0.0, hyperprior: Hyperprior | None = None) -> Scalar:
+    """The paper's χ(γ) = ½ ln det Σ_y + ½ yᵀ Σ_y⁻¹ y − ln p(γ). Complex data have no factors ½."""
+    a, y, given, _ = inputs.fully_given(A, y, gamma, noise_var, beta)
+    half = half_dimension(jnp.promote_types(a.dtype, y.dtype))
+    value = -log_evidence(a, y, *given) - half * y.size * math.log(math.pi / half)
+    return value if hyperprior is None else value - jnp.sum(hyperprior.log_density(jnp.asarray(given.gamma)))
+
+
+def _squares(estimate: ArrayLike, x: ArrayLike) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    estimate, x = jnp.asarray(estimate), jnp.asarray(x)
+    if estimate.shape != x.shape:
+        raise ValueError(f"estimate has shape {estimate.shape}, but x has shape {x.shape}.")
+    return abs2(estimate - x), abs2(x)

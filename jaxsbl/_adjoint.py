@@ -18,15 +18,19 @@ from jaxtyping import Array, Float
 from ._control import anywhere
 from ._driver import Estimate
 from ._frames import Chain
-from ._numerics import Flag, eps, frozen, is_complex
+from ._numerics import Flag, Scalar, eps, frozen, is_complex, select
 from ._problem import Hyper, Problem
-from ._rules import Rule
+from ._rules import Pace, Rule
 from ._solvers import Solver
 
 Vector = Float[Array, " size"]
 
 # GMRES keeps this many vectors, and restarts at most this often.
 KRYLOV_SIZE, RESTARTS = 40, 100
+# Its relative residual matches the relative change at which the forward solve stopped, up to this.
+LOOSEST = 1e-4
+# A point is fixed once the map moves it by this share of σ, on average. The support is then final.
+ARRIVED, MOST_STEPS = 3e-5, 5000
 
 
 class Point(NamedTuple):
@@ -40,36 +44,83 @@ class Inputs(NamedTuple):
     rule: Rule
 
 
+def implicit(inputs: Inputs, point: Point, change: Scalar, wanted: Flag | None) -> Point:
+    """`point`, with the derivatives in `inputs` of its fixed point. They are skipped unless `wanted`.
+
+    `change` is the forward solve's last, which sets their accuracy. If it is infinite they are NaN.
+    """
+    return (_short_of_fixed_point if inputs.rule.creeps else _fixed_point)(inputs, point, change, wanted)
+
+
 @eqx.filter_custom_jvp
-def implicit(inputs: Inputs, point: Point, settled: Flag, wanted: Flag | None) -> Point:
-    """`point`, as a function of `inputs`. Its derivatives are NaN unless `settled`, and skipped unless `wanted`."""
+def _short_of_fixed_point(inputs: Inputs, point: Point, change: Scalar, wanted: Flag | None) -> Point:
     return point
 
 
-@implicit.def_jvp
-def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Point, Point]:
-    inputs, point, settled, wanted = primals
-    point = implicit(inputs, point, settled, wanted)  # so that higher derivatives see the point move
+@_short_of_fixed_point.def_jvp
+def _short_of_fixed_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Point, Point]:
+    # While the support is undecided the map's Jacobian can be anything, so finish the journey first.
+    inputs, (point, change, wanted) = primals[0], frozen(primals[1:])
+    limit, arrived = _limit(frozen(inputs), point, jnp.isfinite(change) & (wanted is None or wanted))
+
+    def follow(inputs: Inputs) -> Point:
+        moving = _fixed_point(inputs, limit, jnp.where(arrived, change, jnp.inf), wanted)
+        return jax.tree.map(lambda value, moving, still: value + (moving - still), point, moving, limit)
+
+    return eqx.filter_jvp(follow, (inputs,), tangents[:1])
+
+
+@eqx.filter_custom_jvp
+def _fixed_point(inputs: Inputs, point: Point, change: Scalar, wanted: Flag | None) -> Point:
+    return point
+
+
+@_fixed_point.def_jvp
+def _fixed_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Point, Point]:
+    inputs, point, change, wanted = primals
+    point = _fixed_point(inputs, point, change, wanted)  # so that higher derivatives see the point move
     if wanted is None:
-        return point, _movement(inputs, tangents[0], point, settled)
+        return point, _movement(inputs, tangents[0], point, change)
     # The checkpoint keeps a branch that is not taken from filling its residuals with zeros.
-    movement = jax.checkpoint(lambda change: _movement(inputs, change, point, settled))
+    movement = jax.checkpoint(lambda tangent: _movement(inputs, tangent, point, change))
     return point, lax.cond(anywhere(wanted), movement, lambda _: jax.tree.map(jnp.zeros_like, point), tangents[0])
 
 
-def _movement(inputs: Inputs, change: Inputs, point: Point, settled: Flag) -> Point:
-    """Solve (I − ∂F/∂point) movement = ∂F/∂inputs · change."""
+def _movement(inputs: Inputs, tangent: Inputs, point: Point, change: Scalar) -> Point:
+    """Solve (I − ∂F/∂point) movement = ∂F/∂inputs · tangent."""
     with jax.default_matmul_precision("highest"):
         pack, unpack = _coordinates(frozen(point), _units(frozen(inputs), frozen(point)))
-        _, push = eqx.filter_jvp(lambda inputs: pack(_update(inputs, point)), (inputs,), (change,))
+        _, push = eqx.filter_jvp(lambda inputs: pack(_update(inputs, point)), (inputs,), (tangent,))
         if push is None:
             return jax.tree.map(jnp.zeros_like, point)
         _, jacobian = jax.linearize(lambda point: _update(inputs, point), point)
 
         def solve(apply: Callable[[Vector], Vector], b: Vector) -> Vector:
-            return _checked_gmres(apply, b, settled)
+            return _checked_gmres(apply, b, change)
 
         return unpack(lax.custom_linear_solve(lambda v: v - pack(jacobian(unpack(v))), push, solve, solve))
+
+
+def _limit(inputs: Inputs, point: Point, going: Flag) -> tuple[Point, Flag]:
+    """Iterate the closed-form map to its fixed point, each hyperparameter at its own pace."""
+    pack, _ = _coordinates(point, _units(inputs, point))
+    flat, unflatten = ravel_pytree(point.estimate.hyper)
+
+    # Rounding errors in y alone move the point by this much.
+    near = jnp.maximum(ARRIVED, 30 * eps(flat.dtype) / jnp.sqrt(point.estimate.hyper.noise_var))
+
+    def step(carry: tuple[Point, Pace, Scalar, Array]) -> tuple[Point, Pace, Scalar, Array]:
+        point, pace, _, count = carry
+        (target, posterior), unknowns = update = _update(inputs, point)
+        here, there = ravel_pytree(point.estimate.hyper)[0], ravel_pytree(target)[0]
+        pace = pace.towards(there - here)
+        moved = Point(Estimate(unflatten(here + pace.share * (there - here)), posterior), unknowns)
+        return moved, pace, jnp.sqrt(jnp.mean((pack(update) - pack(point)) ** 2)), count + 1
+
+    start = point, Pace.first(flat), jnp.where(going, jnp.inf, jnp.nan).astype(flat.dtype), jnp.int32(0)
+    with jax.default_matmul_precision("highest"):
+        limit, _, distance, _ = lax.while_loop(lambda c: (c[2] > near) & (c[3] < MOST_STEPS), step, start)
+    return select(distance <= near, limit, point), distance <= near
 
 
 def _update(inputs: Inputs, point: Point) -> Point:
@@ -102,11 +153,11 @@ def _coordinates(point: Point, units: Point) -> tuple[Callable[[Point], Vector],
     return lambda tree: ravel_pytree(split(tree))[0], lambda v: jax.tree.map(join, unravel(v), point, units)
 
 
-def _checked_gmres(apply: Callable[[Vector], Vector], b: Vector, settled: Flag) -> Vector:
+def _checked_gmres(apply: Callable[[Vector], Vector], b: Vector, change: Scalar) -> Vector:
     """The solution, or NaN if it is not one. A zero right side gives zero, so that a failed run can be masked out."""
-    size = jnp.max(jnp.abs(b))
+    size, settled = jnp.max(jnp.abs(b)), jnp.isfinite(change)
     unit = jnp.where(settled & (size > 0), b / size, 0)
-    tol = eps(b.dtype) ** 0.6
+    tol = jnp.clip(jnp.sqrt(change), eps(b.dtype) ** 0.6, LOOSEST)
     x, _ = gmres(apply, unit, tol=tol, restart=KRYLOV_SIZE, maxiter=RESTARTS, solve_method="incremental")
     solved = jnp.linalg.norm(apply(x) - unit) <= 100 * tol * jnp.linalg.norm(unit)
     return jnp.where(size == 0, 0, jnp.where(settled & solved, size * x, jnp.nan))

@@ -2,10 +2,11 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from ._numerics import Flag, Scalar, abs2, divide, frozen, norm, real_dtype, single
+from ._numerics import Flag, Scalar, abs2, divide, frozen, real_dtype, single
 from .operators import Dense, Operator
 
 # In 64 random directions a cosine of 0.95 shows to ±0.01, and unrelated columns stay below 0.7.
@@ -20,20 +21,21 @@ SAMPLES = 8
 ORTHOGONAL, MANY, NEIGHBOUR = 0.05, 0.25, 0.2
 
 
-def sketching_matrix(rows: int, dtype: jnp.dtype) -> Inexact[Array, "d m"]:
-    return jax.random.rademacher(jax.random.key(0), (SKETCH_ROWS, rows), jnp.int8).astype(dtype)
+def sketching_matrix(length: int, dtype: jnp.dtype, rows: int = SKETCH_ROWS) -> Inexact[Array, "rows length"]:
+    """Fixed random numbers. NumPy draws them, since JAX's generator would take 0.3 s to compile."""
+    return jnp.asarray(np.random.default_rng(0).integers(-127, 128, (rows, length), np.int8)).astype(dtype)
 
 
 def sketch_coherence(sketch: Inexact[Array, "d n"]) -> Scalar:
     """The largest cosine between two columns of a sketch."""
-    n = sketch.shape[1]
-    unit = single(frozen(divide(sketch, norm(sketch, axis=0))))
-    chosen = jnp.arange(0, n, -(-n // MOST_COLUMNS))
-    blocks = jnp.resize(chosen, (-(-len(chosen) // COLUMNS_AT_ONCE), min(len(chosen), COLUMNS_AT_ONCE)))
+    sketch, n = frozen(sketch), sketch.shape[1]
+    unit = single(divide(sketch, jnp.sqrt(jnp.sum(abs2(sketch), axis=0))))
+    chosen = np.arange(0, n, -(-n // MOST_COLUMNS))
+    blocks = np.resize(chosen, (-(-len(chosen) // COLUMNS_AT_ONCE), min(len(chosen), COLUMNS_AT_ONCE)))
 
-    def largest(block: Array) -> Scalar:
-        cosines = abs2(unit.T[block].conj() @ unit)
-        return jnp.max(jnp.where(block[:, None] == jnp.arange(n), 0, cosines))
+    def largest(block: Array) -> Array:
+        squared_cosines = abs2(unit.T[block].conj() @ unit)
+        return jnp.max(squared_cosines.at[np.arange(len(block)), block].set(0), axis=0)
 
     return jnp.sqrt(jnp.max(lax.map(largest, blocks))).astype(real_dtype(sketch.dtype))
 
@@ -45,16 +47,18 @@ def sample_columns(operator: Operator) -> tuple[Scalar, Flag]:
     structure it comes from a few neighbours instead, while most columns are orthogonal to it.
     """
     operator, (m, n) = frozen(operator), operator.shape
+    if isinstance(operator, Dense):
+        operator = Dense(single(operator.matrix))
 
-    def examine(key: Array) -> tuple[Scalar, Flag]:
+    def examine(probe: Inexact[Array, " m"]) -> tuple[Scalar, Flag]:
         # Chosen by what it holds and not by its place, so that the order of the columns plays no part.
-        index = jnp.argmax(abs2(operator.adjoint(jax.random.normal(key, (1, m), jnp.float32))))
+        index = jnp.argmax(abs2(operator.adjoint(probe[None])))
         own = jnp.arange(n) == index
         products = jnp.abs(operator.adjoint(operator.forward(own[None]))[0])
         cosines = divide(jnp.where(own, 0, products), products[index])
         orthogonal = jnp.mean(cosines < ORTHOGONAL / m**0.5)
         return jnp.max(cosines), (jnp.max(cosines) > NEIGHBOUR) & (orthogonal > MANY)
 
-    keys = jax.random.split(jax.random.key(0), SAMPLES)
-    largest, local = jax.vmap(examine)(keys) if isinstance(operator, Dense) else lax.map(examine, keys)
+    probes = sketching_matrix(m, real_dtype(operator.dtype), SAMPLES)
+    largest, local = jax.vmap(examine)(probes) if isinstance(operator, Dense) else lax.map(examine, probes)
     return jnp.max(largest), jnp.any(local)

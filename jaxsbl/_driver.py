@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Int
 
 from ._control import block_length, repeat
 from ._frames import Chain
-from ._numerics import Flag, Scalar, abs2, all_finite, divide, frozen
+from ._numerics import Flag, Scalar, abs2, divide, frozen
 from ._problem import Hyper, Moments, noise_floor, relative_change
 from ._rules import Rule
 from ._rules.estimates import FIRST_NOISE
@@ -56,6 +56,7 @@ class Result(NamedTuple):
     estimate: Estimate
     support: Bool[Array, " n"]
     settled: Flag
+    change: Scalar
     status: Int[Array, ""]
     steps: Int[Array, ""]
     inner_steps: Int[Array, ""]
@@ -102,7 +103,7 @@ def advance(e_step: EStep, rule: Rule, options: Options, state: Iterate) -> Iter
     change = relative_change(squares, moments.posterior.mean, state.hyper)  # (M3), (U2)
     status = jnp.where(content & (change < tol), Status.CONVERGED.value, state.status)
     settled = content & (change < jnp.maximum(tol, default_tol))
-    finite = all_finite((change, movement, jnp.sum(hyper.gamma), hyper.noise_var, hyper.beta))
+    finite = jnp.isfinite(change + movement + hyper.noise_var + hyper.beta)
     status = jnp.where(finite, status, Status.DIVERGED.value)
     steps, inner_steps = state.steps + 1, state.inner_steps + iterations
     if options.progress is not None:
@@ -143,5 +144,12 @@ def conclude(e_step: EStep, rule: Rule, state: Iterate, history: History | None)
         posterior = Chain(*(jnp.where(hyper.gamma == 0, 0, moment) for moment in posterior))
     support = rule.support(problem, hyper, moments)
     return Result(
-        Estimate(hyper, posterior), support, state.settled & trusted, status, state.steps, state.inner_steps, history
+        Estimate(hyper, posterior),
+        support,
+        state.settled & trusted,
+        state.change,
+        status,
+        state.steps,
+        state.inner_steps,
+        history,
     )

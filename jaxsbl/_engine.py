@@ -64,10 +64,10 @@ def _differentiable(problem: Problem, solver: Solver, result: Result, unknowns: 
     """The same result, with implicit derivatives."""
     point = Point(result.estimate, unknowns)
     # The map is linearised at a harmless point if the run diverged, so that its NaNs can be masked out.
-    finite = all_finite(point)
-    harmless = select(finite, point, jax.tree.map(lambda x: jnp.full_like(x, 0.5), point))
+    harmless = jax.tree.map(lambda x: jnp.where(result.status == Status.DIVERGED.value, 0.5, x), point)
     inputs = Inputs(problem, solver, _rule(problem, solver))
-    return result._replace(estimate=implicit(inputs, harmless, result.settled, wanted).estimate)
+    change = jnp.where(result.settled, result.change, jnp.inf)
+    return result._replace(estimate=implicit(inputs, harmless, change, wanted).estimate)
 
 
 def _alone(problem: Problem, solver: Solver, guess: Estimate | None, options: Options) -> Result:

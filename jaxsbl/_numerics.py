@@ -92,7 +92,7 @@ def select(condition: Flag, then: Tree, otherwise: Tree) -> Tree:
 
 
 def all_finite(tree: object) -> Flag:
-    return functools.reduce(jnp.logical_and, (jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(tree)), jnp.array(True))
+    return jnp.all(jnp.concatenate([jnp.ones(1, bool), *(jnp.isfinite(x).ravel() for x in jax.tree.leaves(tree))]))
 
 
 def frozen(tree: Tree) -> Tree:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Inexact
 from ._coherence import sample_columns, sketch_coherence, sketching_matrix
 from ._memory import require_room
 from ._numerics import Flag, Scalar, abs2, all_finite, divide, frozen, is_single, single
-from ._spectra import range_basis, row_rotation
+from ._spectra import range_basis, rough_row_rotation, row_rotation
 from .operators import Dense, Operator
 from .operators._internal import MixedPrecision, Scaled
 
@@ -94,7 +94,7 @@ def rotated(a: Prepared, rough: bool) -> Prepared:
     _, local = sample_columns(a.operator)
     a = compressed(a)
     matrix = a.operator.to_dense()
-    rotation = row_rotation(matrix, rough)
+    rotation = rough_row_rotation(matrix) if rough else row_rotation(matrix)
     operator = (
         MixedPrecision(rotation, matrix) if rough and not is_single(a.dtype) else Dense(rotation.conj().T @ matrix)
     )

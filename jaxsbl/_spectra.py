@@ -1,7 +1,5 @@
 """Factorisations whose derivatives survive repeated and zero singular values."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -26,26 +24,32 @@ def _eigh(matrix: Square) -> tuple[Float[Array, " m"], Square]:
     return values, vectors
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def row_rotation(a: Matrix, rough: bool) -> Square:
-    """U such that UᴴA has orthogonal rows, in order of rising norm.
+def rough_row_rotation(a: Matrix) -> Square:
+    """`row_rotation` as a constant, found in float32 if A's conditioning allows.
 
-    With `rough`, U is found in float32 if A's conditioning allows. It is then unitary to 1e-6, which
-    changes the noise covariance by that share and leaves noise-free data exact.
+    It is then unitary to 1e-6, which changes the noise covariance by that share and leaves noise-free
+    data exact. A fixed point's first derivatives do not depend on how the rotation moves.
     """
-    if not rough or is_single(a.dtype):
-        return _eigh(gram(a))[1]
+    a = lax.stop_gradient(a)
     values, vectors = _eigh(gram(single(a)))
+    if is_single(a.dtype):
+        return vectors
     blurred = values[0] < SINGLE_PRECISION_RANGE * values[-1]
     vectors = vectors.astype(a.dtype)
-    return lax.cond(anywhere(blurred), lambda: jnp.where(blurred, _eigh(gram(a))[1], vectors), lambda: vectors)
+    return lax.cond(anywhere(blurred), lambda: jnp.where(blurred, row_rotation(a), vectors), lambda: vectors)
+
+
+@jax.custom_jvp
+def row_rotation(a: Matrix) -> Square:
+    """U such that UᴴA has orthogonal rows, in order of rising norm."""
+    return _eigh(gram(a))[1]
 
 
 @row_rotation.defjvp
-def _row_rotation_jvp(rough: bool, primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Square, Square]:
+def _row_rotation_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Square, Square]:
     # First-order perturbation theory, except that vectors with equal eigenvalues do not turn into each other.
     (a,), (da,) = primals, tangents
-    u = row_rotation(a, rough)
+    u = row_rotation(a)
     rows = u.conj().T @ a
     values = jnp.sum(abs2(rows), axis=1)
     gaps = values[None] - values[:, None]
@@ -68,14 +72,28 @@ def _range_basis_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[M
     return q, (da - q @ (q.conj().T @ da)) @ jnp.linalg.pinv(q.conj().T @ a)
 
 
-def covariance_root(a: Matrix, gamma: Float[Array, " n"], noise_var: Float[Array, ""]) -> Square:
-    """A lower triangular L with L Lᴴ = A Γ Aᴴ + σ² I."""
-    identity = jnp.eye(len(a), dtype=a.dtype)
+def whiten(
+    a: Matrix, gamma: Float[Array, " n"], noise_var: Float[Array, ""]
+) -> tuple[Square, Matrix, Float[Array, " n"]]:
+    """The Cholesky factor L of A Γ Aᴴ + σ² I, then L⁻¹A, and each posterior variance over its γ."""
+    m, identity = len(a), jnp.eye(len(a), dtype=a.dtype)
     if not is_single(a.dtype):
-        return lax.linalg.cholesky(jnp.einsum("in,jn->ij", a * gamma, a.conj()) + noise_var * identity)
-    # Forming that matrix in float32 would lose any noise below about −50 dB; QR works on its square root.
+        covariance = jnp.einsum("in,jn->ij", a * gamma, a.conj()) + noise_var * identity
+        root = lax.linalg.cholesky(covariance)
+        whitened = lax.linalg.triangular_solve(root, a, left_side=True, lower=True)
+        return root, whitened, jnp.maximum(1 - gamma * jnp.sum(abs2(whitened), axis=0), eps(a.dtype))
+
+    # In float32 that matrix would lose any noise below about −50 dB. QR works on its square root, and
+    # with the noise's rows first, the rows of tiny γ keep their relative accuracy.
     widths = jnp.sqrt(gamma + eps(a.dtype) ** 2 * lax.stop_gradient(noise_var))
-    return jnp.linalg.qr(jnp.concatenate([jnp.sqrt(noise_var) * identity, (a * widths).conj().T]), "r").conj().T
+    q, r = jnp.linalg.qr(jnp.concatenate([jnp.sqrt(noise_var) * identity, (a * widths).conj().T]))
+    determined = jnp.sum(abs2(q[m:]), axis=1)
+    # For up to M coefficients 1 − determined cancels. QQᴴ is a projection, so the rest of their rows gives it.
+    _, best = lax.top_k(determined, m)
+    others = jnp.sum(abs2(q[m + best] @ q.conj().T).at[jnp.arange(m), m + best].set(0), axis=1)
+    sharp = determined[best] > 0.5
+    kept = jnp.where(sharp, others / jnp.where(sharp, determined[best], 1), 1 - determined[best])
+    return r.conj().T, q[m:].conj().T / widths, (1 - determined).at[best].set(kept)
 
 
 def covariance_basis(a: Matrix, gamma: Float[Array, " n"]) -> Square:

@@ -2,6 +2,7 @@
 
 from .base import Hold, Rule
 from .classic import EM, MacKay
+from .pace import Pace
 from .prune import MacKaySearch, Prune, SharedVarianceSearch
 
-__all__ = ["EM", "Hold", "MacKay", "MacKaySearch", "Prune", "Rule", "SharedVarianceSearch"]
+__all__ = ["EM", "Hold", "MacKay", "MacKaySearch", "Pace", "Prune", "Rule", "SharedVarianceSearch"]

@@ -1,7 +1,7 @@
 """The interface of an M-step."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,6 +13,9 @@ from .._problem import Hyper, Moments, Problem
 
 class Rule(eqx.Module):
     """A rule may keep a `schedule`, any pytree, from one step to the next."""
+
+    # Whether the rule approaches its fixed point so slowly that it stops with the support undecided.
+    creeps: ClassVar[bool] = True
 
     def start(self, problem: Problem, hyper: Hyper, unexplained: Scalar) -> tuple[Hyper, Any]:
         """The first hyperparameters and schedule, given the power of y that the starting point misses."""
@@ -43,6 +46,8 @@ class Rule(eqx.Module):
 
 class Hold(Rule):
     """No M-step: the driver then just runs the E-step to convergence."""
+
+    creeps = False
 
     def update(
         self, problem: Problem, hyper: Hyper, moments: Moments, schedule: None, movement: Scalar

@@ -14,14 +14,12 @@ from .._problem import Hyper, Moments, Problem
 from . import estimates
 from .base import Rule
 from .classic import annealing_from, hastened_beta
+from .pace import Pace
 
 # The search ends once the mean's squared step is this share of the posterior variance, and σ² is steady.
 SEARCH_MOVEMENT = 1e-2
 # The default tolerance, on the same scale: steps of 2% of a standard deviation.
 FINAL_MOVEMENT = 4e-4
-# Each γ moves by its own share of the way to its target. The share halves when the γ turns round, which
-# ends the cycles of marginal coefficients. With growth of 1.2 the cycles came back.
-FIRST_PACE, LEAST_PACE, SLOWING, QUICKENING = 0.35, 0.02, 0.5, 1.07
 # In units of τ_r + γ: a γ bound for zero jumps there from SNAP, and all must be NEAR their targets to stop.
 SNAP, NEAR = 0.01, 0.05
 STEADY_BETA = 1e-4
@@ -81,16 +79,16 @@ class SharedVarianceSearch(Search):
 
 class Schedule(NamedTuple):
     searches_left: Int[Array, ""]
-    pace: Float[Array, " n"]
-    direction: Float[Array, " n"]
+    pace: Pace
 
 
 class Prune(Rule):
+    creeps = False
     search: Search
 
     def start(self, problem: Problem, hyper: Hyper, unexplained: Scalar) -> tuple[Hyper, Schedule]:
         searches = jnp.where(unexplained > 0, self.search.most_steps, 0).astype(jnp.int32)
-        schedule = Schedule(searches, jnp.full_like(hyper.gamma, FIRST_PACE), jnp.zeros_like(hyper.gamma))
+        schedule = Schedule(searches, Pace.first(hyper.gamma))
         return annealing_from(problem, hyper, unexplained), schedule
 
     def update(
@@ -107,19 +105,15 @@ class Prune(Rule):
         def prune() -> tuple[Hyper, Schedule, Flag]:
             target, tau_r = _pruned_gamma(problem, hyper, moments)
             distance = (target - hyper.gamma) / (target + tau_r)
-            direction = jnp.sign(distance)
-            turned = direction * schedule.direction < 0
-            pace = jnp.clip(
-                jnp.where(turned, SLOWING * schedule.pace, QUICKENING * schedule.pace), LEAST_PACE, FIRST_PACE
-            )
+            pace = schedule.pace.towards(distance)
             # This averages 1 / (γ + τ_r), in which the mean is linear and a huge γ falls as fast as a small one.
-            gamma = hyper.gamma + (hyper.gamma + tau_r) * pace * distance / (1 - pace * distance)
+            gamma = hyper.gamma + (hyper.gamma + tau_r) * pace.share * distance / (1 - pace.share * distance)
             gamma = jnp.where((target == 0) & (gamma < SNAP * tau_r), 0, gamma)
             goal = estimates.noise_goal(problem, hyper, moments)
             near = jnp.all(jnp.where(target > 0, jnp.abs(distance) < NEAR, hyper.gamma == 0))
             content = near & estimates.is_steady(hyper.noise_var, goal) & (jnp.abs(beta - hyper.beta) < STEADY_BETA)
             following = Hyper(gamma, estimates.cooled(hyper.noise_var, goal), beta)
-            return following, schedule._replace(pace=pace, direction=direction), content
+            return following, schedule._replace(pace=pace), content
 
         return lax.cond(schedule.searches_left > 0, search, prune)
 

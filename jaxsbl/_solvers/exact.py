@@ -8,17 +8,21 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from .._control import anywhere
 from .._frames import modes
 from .._numerics import Scalar, abs2, eps, is_single
 from .._prepared import Prepared, compressed
 from .._problem import Hyper, Moments, Problem
 from .._rules import Rule
 from .._solution import Method
-from .._spectra import covariance_basis, covariance_root
+from .._spectra import covariance_basis, whiten
 from ..hyperpriors import Hyperprior
 from .base import EStep, Outcome, Solver, moments_from_modes, named_rule
 
-Statistics = tuple[Inexact[Array, "t n"], Float[Array, "t n"]]
+Statistics = tuple[Inexact[Array, "t n"], Float[Array, "t n"], Float[Array, "t n"]]
+
+# In float32, the shared eigenvectors resolve variances down to this share of the largest γ.
+SINGLE_PRECISION_SHARE = 3e-5
 
 
 class Exact(Solver):
@@ -60,10 +64,15 @@ class Factorisation(EStep):
         # Below this σ², rounding would leave the covariance of y indefinite.
         rounding = 8 * eps(a.dtype) ** (2 if is_single(a.dtype) else 1) * jnp.sum(hyper.gamma)
         noise_vars = jnp.maximum(hyper.noise_var, rounding * scales)
-        statistics = _mode_by_mode if len(y) == 1 else _all_modes_at_once
-        q, s = statistics(a, basis.T @ y, hyper.gamma, scales, noise_vars)
-        kept = jnp.maximum(1 - scales[:, None] * hyper.gamma * s, eps(a.dtype))
-        return moments_from_modes(self.problem, hyper.gamma, (scales, basis), q, s, kept), None
+        modal = a, basis.T @ y, hyper.gamma, scales, noise_vars
+        if len(y) == 1:
+            statistics = _mode_by_mode(*modal)
+        elif is_single(a.dtype):
+            too_fine = hyper.noise_var < SINGLE_PRECISION_SHARE * jnp.max(scales) * jnp.max(hyper.gamma)
+            statistics = lax.cond(anywhere(too_fine), _mode_by_mode, _all_modes_at_once, *modal)
+        else:
+            statistics = _all_modes_at_once(*modal)
+        return moments_from_modes(self.problem, hyper.gamma, (scales, basis), *statistics), None
 
 
 def _mode_by_mode(
@@ -73,14 +82,13 @@ def _mode_by_mode(
     scales: Float[Array, " t"],
     noise_vars: Float[Array, " t"],
 ) -> Statistics:
-    """Q and S, from one Cholesky factor for each mode."""
+    """Q, S and the share of prior variance kept, from one Cholesky factor for each mode."""
 
     def one(mode: tuple[Inexact[Array, " m"], Scalar, Scalar]) -> Statistics:
         y, scale, noise_var = mode
-        root = covariance_root(a, scale * gamma, noise_var)
-        whitened = lax.linalg.triangular_solve(root, a, left_side=True, lower=True)
+        root, whitened, kept = whiten(a, scale * gamma, noise_var)
         z = jax.scipy.linalg.solve_triangular(root.astype(y.dtype), y, lower=True)
-        return (z.conj() @ whitened).conj(), jnp.sum(abs2(whitened), axis=0)
+        return (z.conj() @ whitened).conj(), jnp.sum(abs2(whitened), axis=0), kept
 
     if len(y) == 1:
         return jax.tree.map(lambda part: part[None], one((y[0], scales[0], noise_vars[0])))
@@ -95,11 +103,12 @@ def _all_modes_at_once(
     scales: Float[Array, " t"],
     noise_vars: Float[Array, " t"],
 ) -> Statistics:
-    """Q and S, from the eigenvectors that all modes' covariances share."""
+    """The same, from the eigenvectors that all modes' covariances share."""
     basis = covariance_basis(a, gamma).conj()
     a, y = basis.T @ a, y @ basis
     precisions = 1 / (scales[:, None] * (abs2(a) @ gamma) + noise_vars[:, None])
-    return (precisions * y) @ a.conj(), precisions @ abs2(a)
+    s = precisions @ abs2(a)
+    return (precisions * y) @ a.conj(), s, jnp.maximum(1 - scales[:, None] * gamma * s, eps(a.dtype))
 
 
 @_all_modes_at_once.def_jvp

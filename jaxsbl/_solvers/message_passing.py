@@ -20,6 +20,9 @@ from .mean_removal import extended
 MOST_MISFIT = 4.0
 
 
+Unknowns = tuple[Messages, Scalar]  # with the damping that the run ended on
+
+
 class Memory(NamedTuple):
     messages: Messages
     damping: Scalar
@@ -53,7 +56,7 @@ class MessagePassing(EStep):
         n = len(hyper.gamma)
 
         def advance(memory: Memory, count: Int[Array, ""]) -> _Loop:
-            messages, belief = iterate(self.channel_for(hyper, memory, tol), hyper, memory.damping, memory.messages)
+            messages, belief = iterate(self.channel, hyper, memory.damping, memory.messages)
             x = messages.x[:, :n]
             step = x - memory.messages.x[:, :n]
             damping = tightened(memory.damping, x, step, memory.last_step) if self.adaptive else memory.damping
@@ -75,16 +78,16 @@ class MessagePassing(EStep):
             )
         return Outcome(self._moments(hyper, loop.memory.messages, loop.belief), loop.memory, loop.iterations)
 
-    def refresh(self, hyper: Hyper, unknowns: Messages) -> tuple[Moments, Messages]:
-        theta = jax.lax.stop_gradient(self.damping).astype(hyper.gamma.dtype)
-        messages, belief = iterate(self.channel, hyper, theta, unknowns)
-        return self._moments(hyper, messages, belief), messages
+    def refresh(self, hyper: Hyper, unknowns: Unknowns) -> tuple[Moments, Unknowns]:
+        theta = jax.lax.stop_gradient(unknowns[1])
+        messages, belief = iterate(self.channel, hyper, theta, unknowns[0])
+        return self._moments(hyper, messages, belief), (messages, theta)
 
-    def unknowns(self, memory: Memory) -> Messages:
-        return memory.messages
+    def unknowns(self, memory: Memory) -> Unknowns:
+        return memory.messages, memory.damping
 
-    def units(self, noise_var: Scalar) -> Messages:
-        return Messages(jnp.sqrt(noise_var), 1 / jnp.sqrt(noise_var), noise_var)
+    def units(self, noise_var: Scalar) -> Unknowns:
+        return Messages(jnp.sqrt(noise_var), 1 / jnp.sqrt(noise_var), noise_var), jnp.ones_like(noise_var)
 
     def is_suitable(self) -> Flag:
         return self.suitable
@@ -93,10 +96,6 @@ class MessagePassing(EStep):
         left = jnp.maximum(self.problem.measurements - jnp.sum(hyper.gamma * moments.cost), 1)
         # With few degrees of freedom, chance alone adds to the misfit.
         return self.problem.misfit(moments.posterior.mean) <= MOST_MISFIT * (left + 4) * hyper.noise_var
-
-    def channel_for(self, hyper: Hyper, memory: Memory, tol: Scalar) -> Channel:
-        """The channel that the next iteration runs on."""
-        return self.channel
 
     def misfit(self, hyper: Hyper, messages: Messages) -> Scalar:
         return self.problem.misfit(messages.x[:, : len(hyper.gamma)])

@@ -1,18 +1,17 @@
 """GGAMP on the rotated problem (UᴴA, Uᴴy), which has the same posterior and orthogonal rows."""
 
-import dataclasses
-
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from .._control import anywhere
 from .._numerics import Flag, Scalar, abs2
 from .._prepared import Prepared, rotated
-from .._problem import Hyper, Moments, Problem, relative_change
+from .._problem import Hyper, Moments, Problem
 from .._rules import Prune, Rule, SharedVarianceSearch
 from .._solution import Method
 from ..operators._internal import MixedPrecision
-from .base import EStep, Solver
+from .base import EStep, Outcome, Solver
 from .damping import checked_damping, damping_rule
 from .identifiability import is_well_posed
 from .kernel import Channel, Messages, SharedSquares
@@ -22,8 +21,8 @@ from .message_passing import Memory, MessagePassing
 MOST_COHERENCE = 0.88
 # An operator is not rotated. If it needs more damping than this, one iteration per M-step is too few.
 FLAT_DAMPING = 0.7
-# Float32 products jitter the mean by a squared change near 1e-13. To go below this one, float64 takes over.
-SINGLE_PRECISION_CHANGE = 1e-11
+# Float32 products jitter the mean by a squared change near 1e-13. For a tolerance below this, float64 takes over.
+SINGLE_PRECISION_TOL = 1e-11
 
 
 class Rotated(Solver):
@@ -54,26 +53,28 @@ class Rotated(Solver):
 
 
 class OneIteration(MessagePassing):
-    def channel_for(self, hyper: Hyper, memory: Memory, tol: Scalar) -> Channel:
-        if not isinstance(self.channel.a, MixedPrecision):
-            return self.channel
-        change = relative_change(abs2(memory.last_step), memory.messages.x, hyper)
-        finishing = anywhere(jnp.maximum(change, tol) < SINGLE_PRECISION_CHANGE)
-        return dataclasses.replace(self.channel, a=self.channel.a.precise_if(finishing))
+    def run(self, hyper: Hyper, memory: Memory, tol: Scalar, unrolled: bool) -> Outcome:
+        # The default tolerance tightens as the error falls, so float64 is used for the last steps at most.
+        precise = anywhere(tol < SINGLE_PRECISION_TOL)
+        return MessagePassing.run(self._with_products(precise), hyper, memory, tol, unrolled)
 
     def misfit(self, hyper: Hyper, messages: Messages) -> Scalar:
         # The residual at a fixed point, with no third product.
         return jnp.sum(abs2(hyper.noise_var * messages.s)) + self.problem.leftover
 
     def is_plausible(self, hyper: Hyper, moments: Moments) -> Flag:
-        a, squares = self.channel.a, self.channel.squares
-        a = a.precise_if(jnp.array(False)) if isinstance(a, MixedPrecision) else a
+        a, squares = self._with_products(False).channel.a, self.channel.squares
         kept = hyper.gamma * moments.cost > self.problem.frames / 2
         tau_s = 1 / (squares.matvec(jnp.mean(moments.posterior.variance, axis=0)) + hyper.noise_var)
         weights = tau_s / jnp.mean(squares.rmatvec(tau_s))
         signs = kept * jnp.sign(jnp.sum(moments.posterior.mean, axis=0, keepdims=True))
         distinct = is_well_posed(lambda x: kept * a.adjoint(weights * a.forward(x)), signs)
         return distinct & super().is_plausible(hyper, moments)
+
+    def _with_products(self, precise: Flag | bool) -> "OneIteration":
+        if not isinstance(self.channel.a, MixedPrecision):
+            return self
+        return eqx.tree_at(lambda e_step: e_step.channel.a, self, self.channel.a.precise_if(precise))
 
 
 def scalar_variance_channel(problem: Problem) -> tuple[Channel, Scalar, Scalar, Flag]:

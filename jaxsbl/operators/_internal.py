@@ -38,17 +38,17 @@ class MixedPrecision(Operator):
     rotation: Dense
     unrotated: Dense
     quick: Dense
-    precise: Flag | None
+    precise: Flag | bool
 
     def __init__(self, rotation: Inexact[Array, "m m"], matrix: Inexact[Array, "m n"]) -> None:
         self.rotation, self.unrotated = Dense(rotation), Dense(matrix)
         self.quick = Dense(single(rotation).conj().T @ single(matrix))
-        self.precise = None
+        self.precise = True
         self.shape, self.dtype = self.unrotated.shape, self.unrotated.dtype
 
-    def precise_if(self, condition: Flag) -> "MixedPrecision":
+    def precise_if(self, condition: Flag | bool) -> "MixedPrecision":
         """The same operator, with float32 products unless `condition` holds."""
-        return eqx.tree_at(lambda operator: operator.precise, self, condition, is_leaf=lambda leaf: leaf is None)
+        return eqx.tree_at(lambda operator: operator.precise, self, condition)
 
     def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
         return self._either(lambda x: self.rotation.rmatvec(self.unrotated.matvec(x)), self.quick.matvec, x)
@@ -60,6 +60,9 @@ class MixedPrecision(Operator):
         return self.rotation.matrix.conj().T @ self.unrotated.matrix
 
     def _either(self, precise: Linear, quick: Linear, x: Inexact[Array, " _"]) -> Inexact[Array, " _"]:
-        if self.precise is None:
-            return precise(x)
-        return lax.cond(self.precise, precise, lambda x: quick(single(x)).astype(x.dtype), x)
+        def rounded(x: Inexact[Array, " _"]) -> Inexact[Array, " _"]:
+            return quick(single(x)).astype(x.dtype)
+
+        if isinstance(self.precise, bool):
+            return precise(x) if self.precise else rounded(x)
+        return lax.cond(self.precise, precise, rounded, x)

@@ -21,7 +21,8 @@ class Dense(Operator):
         self.shape, self.dtype = (self.matrix.shape[0], self.matrix.shape[1]), self.matrix.dtype
 
     def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
-        return jnp.einsum("n,mn->m", x, self.matrix)
+        # Under `vmap`, the barrier stops XLA from swapping the operands, which makes the product 2 to 3 times slower.
+        return jax.lax.optimization_barrier(self.matrix @ x)
 
     def rmatvec(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
         return (y.conj() @ self.matrix).conj()  # in a loop, several times faster than transposing the matrix

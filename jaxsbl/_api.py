@@ -9,9 +9,10 @@ import numpy as np
 
 from . import _inputs as inputs
 from ._arrays import is_traced
+from ._compile import compiled
 from ._driver import Options
 from ._engine import solve
-from ._numerics import compiled, real_dtype
+from ._numerics import real_dtype
 from ._prepared import Prepared, is_dense, rotated, scaled
 from ._solution import ConvergenceWarning, Solution, Status
 from ._solvers import Auto, CovarianceFree, Exact, Solver

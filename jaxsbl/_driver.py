@@ -141,7 +141,7 @@ def conclude(e_step: EStep, rule: Rule, state: Iterate, history: History | None)
     # Damping only shrinks the mean of a pruned coefficient, step by step.
     posterior = moments.posterior
     if problem.given.gamma is None:
-        posterior = Chain(*(jnp.where(hyper.gamma == 0, 0, moment) for moment in posterior))
+        posterior = Chain(*(jnp.where(hyper.gamma != 0, moment, 0) for moment in posterior))
     support = rule.support(problem, hyper, moments)
     return Result(
         Estimate(hyper, posterior),

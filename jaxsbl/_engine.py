@@ -10,10 +10,11 @@ from jaxtyping import Array, Inexact, Int
 
 from . import _driver as driver
 from ._adjoint import Inputs, Point, implicit
+from ._compile import compiled
 from ._control import only_where
 from ._driver import Estimate, Options, Result
 from ._frames import Chain
-from ._numerics import Flag, all_finite, compiled, frozen, select
+from ._numerics import Flag, all_finite, frozen, select
 from ._prepared import Prepared, scaled
 from ._problem import Given, Hyper, Problem, pose
 from ._rules import Hold, Rule
@@ -64,7 +65,8 @@ def _differentiable(problem: Problem, solver: Solver, result: Result, unknowns: 
     """The same result, with implicit derivatives."""
     point = Point(result.estimate, unknowns)
     # The map is linearised at a harmless point if the run diverged, so that its NaNs can be masked out.
-    harmless = jax.tree.map(lambda x: jnp.where(result.status == Status.DIVERGED.value, 0.5, x), point)
+    # x must come first: for an empty array `where` returns that argument, and `grad` of `vmap` needs it batched.
+    harmless = jax.tree.map(lambda x: jnp.where(result.status != Status.DIVERGED.value, x, 0.5), point)
     inputs = Inputs(problem, solver, _rule(problem, solver))
     change = jnp.where(result.settled, result.change, jnp.inf)
     return result._replace(estimate=implicit(inputs, harmless, change, wanted).estimate)

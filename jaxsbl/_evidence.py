@@ -7,9 +7,10 @@ from jax import lax
 from jaxtyping import Array, Inexact
 
 from . import _inputs as inputs
+from ._compile import compiled
 from ._engine import to_working_units
 from ._frames import Chain, energy, modes, spread
-from ._numerics import Scalar, abs2, compiled, half_dimension, inner
+from ._numerics import Scalar, abs2, half_dimension, inner
 from ._prepared import Prepared, compressed, scaled
 from ._problem import Given, Problem, pose
 from ._solution import Solution

@@ -15,8 +15,9 @@ from jaxtyping import Array, Float, Inexact, Int
 from . import _inputs as inputs
 from ._api import prepare, tsbl
 from ._arrays import as_inexact, as_numbers, is_traced
+from ._compile import compiled
 from ._evidence import approximate_log_evidence, log_evidence
-from ._numerics import Scalar, all_finite, compiled, largest_correlation, real_dtype, select
+from ._numerics import Scalar, all_finite, largest_correlation, real_dtype, select
 from ._prepared import Prepared, is_dense
 from ._problem import Given
 from ._solution import ConvergenceWarning, Solution

@@ -76,6 +76,11 @@ def modes(beta: Scalar, frames: int) -> tuple[Float[Array, " t"], Float[Array, "
     return 1 / energy(basis, beta), basis
 
 
+def from_modes(basis: Float[Array, "t t"], mean: Inexact[Array, "t n"], variance: Float[Array, "t n"]) -> Chain:
+    """The frames' posterior, from that of the independent modes."""
+    return Chain(basis @ mean, basis**2 @ variance, (basis[1:] * basis[:-1]) @ variance)
+
+
 def independent_frames(beta: Scalar, frames: int) -> Scalar:
     """T² / tr K²: how many independent frames the correlated ones are worth."""
     if frames == 1:

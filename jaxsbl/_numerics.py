@@ -1,8 +1,6 @@
 """Array helpers whose values and derivatives stay finite at zero."""
 
-import functools
-from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -14,19 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
 
-P = ParamSpec("P")
 Tree = TypeVar("Tree")
-
-
-def compiled(function: Callable[P, Tree]) -> Callable[P, Tree]:
-    """Compile a function of pytrees, with full-precision products: GPUs would round float32 to TF32."""
-
-    @functools.wraps(function)
-    def precise(*args: P.args, **kwargs: P.kwargs) -> Tree:
-        with jax.default_matmul_precision("highest"):
-            return function(*args, **kwargs)
-
-    return eqx.filter_jit(precise)
 
 
 def real_dtype(dtype: DTypeLike) -> jnp.dtype:

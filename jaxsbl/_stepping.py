@@ -10,9 +10,10 @@ from jaxtyping import Array, Inexact
 from . import _driver as driver
 from . import _inputs as inputs
 from ._api import Gradient
+from ._compile import compiled
 from ._control import repeat
 from ._engine import to_user_units, to_working_units
-from ._numerics import Flag, compiled, real_dtype
+from ._numerics import Flag, real_dtype
 from ._prepared import Prepared, scaled
 from ._problem import Given, pose
 from ._solution import Solution

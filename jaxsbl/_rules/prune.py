@@ -141,9 +141,9 @@ def _pruned_gamma(problem: Problem, hyper: Hyper, moments: Moments) -> tuple[Flo
     # What a coefficient costs to describe, in nats: its place among N, and its value to within the noise.
     size = jnp.sum(1 - left) + 1
     nats = jnp.log1p(len(left) / size) - jnp.sum((1 - left) * jnp.log(left)) / (2 * size)
-    # κ has the form of a χ² tail bound at that level. Moving its weights by a third moves the error by 0.3 dB.
+    # κ has the form of a χ² tail bound at that level. Its weights leave about 2% of the zeros barely alive.
     level = nats / (2 * half_dimension(problem.y.dtype) * independent_frames(hyper.beta, frames))
-    kappa = 0.55 * jnp.sqrt(level) + 0.4 * level
+    kappa = 1.1 * jnp.sqrt(level) + 0.2 * level
     best = jnp.where(moments.cost > 0, estimates.best_gamma(problem, hyper, moments), 0)
     kept = divide(jnp.maximum(best - kappa * tau_r, 0), best)
     return jnp.maximum(best, 0) * kept**ONSET, tau_r

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._frames import Chain
+from .._frames import Chain, from_modes
 from .._numerics import Flag, Scalar, abs2
 from .._prepared import Prepared
 from .._problem import Hyper, Moments, Problem
@@ -96,6 +96,5 @@ def moments_from_modes(
     """Moments from each AR(1) mode's Q = AᴴC⁻¹y, S = diag AᴴC⁻¹A and the share of prior variance `kept`."""
     scales, basis = modes
     prior = scales[:, None] * gamma
-    mean, variance = basis @ (prior * q), prior * kept
-    posterior = Chain(mean, basis**2 @ variance, (basis[1:] * basis[:-1]) @ variance)
-    return Moments(posterior, scales @ abs2(q), scales @ s, problem.misfit(mean))
+    posterior = from_modes(basis, prior * q, prior * kept)
+    return Moments(posterior, scales @ abs2(q), scales @ s, problem.misfit(posterior.mean))

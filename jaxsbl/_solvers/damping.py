@@ -1,6 +1,5 @@
 """Choosing θ = θ_s = θ_x, and tightening it."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
@@ -23,7 +22,6 @@ def tightened(
     theta: Scalar, x: Inexact[Array, "t n"], step: Inexact[Array, "t n"], last_step: Inexact[Array, "t n"]
 ) -> Scalar:
     """Lower θ if x swings back and forth without dying down, which is how GGAMP diverges."""
-    x, step, last_step = jax.lax.stop_gradient((x, step, last_step))
     size, last_size = jnp.sum(abs2(step)), jnp.sum(abs2(last_step))
     growth = -divide(jnp.sum(inner(step, last_step)), last_size)
     opposed = growth**2 * last_size > 0.5 * size

@@ -1,5 +1,6 @@
 """One damped GGAMP iteration: the body of Table I, and of Table II when there are several frames."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -7,8 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from .._frames import Chain, energy, smooth
-from .._numerics import Scalar
-from .._problem import Hyper
+from .._numerics import Scalar, abs2
 from ..operators import Operator
 
 
@@ -38,31 +38,59 @@ class Belief(NamedTuple):
     cost: Float[Array, " n"]
 
 
-def iterate(channel: Channel, hyper: Hyper, theta: Scalar, messages: Messages) -> tuple[Messages, Belief]:
+# g_x: from r / τ_r and 1 / τ_r to a belief.
+Prior = Callable[[Inexact[Array, "t n"], Float[Array, "t n"]], Belief]
+
+
+def iterate(
+    channel: Channel, prior: Prior, noise_var: Scalar, theta: Scalar, messages: Messages
+) -> tuple[Messages, Belief]:
     """The paper's 1/τ_p, p/τ_p, 1/τ_r and r/τ_r are carried as such, so that nothing is divided by zero."""
     x, s, tau_x = messages
-    noise_var = jnp.pad(jnp.full(s.shape[1] - channel.extra, hyper.noise_var), (0, channel.extra))
+    noise_vars = jnp.pad(jnp.full(s.shape[1] - channel.extra, noise_var), (0, channel.extra))
     var_p = channel.squares.forward(tau_x)  # (A1)
     p = channel.a.forward(x) + var_p * s  # (A2)
-    tau_s = 1 / (var_p + noise_var)  # (A3)
+    tau_s = 1 / (var_p + noise_vars)  # (A3)
     s = (1 - theta) * s + theta * tau_s * (p - channel.y)  # (A4)
     precision_r = channel.squares.adjoint(tau_s)  # (A5)
     shift_r = precision_r * x - channel.a.adjoint(s)  # (A6)
-    mean, tau_x, belief = _combine(hyper, shift_r, precision_r)  # (A7)
+    mean, tau_x, belief = _combine(prior, shift_r, precision_r, channel.extra)  # (A7)
     x = (1 - theta) * x + theta * mean  # (A8)
     return Messages(x, s, tau_x), belief
 
 
 def _combine(
-    hyper: Hyper, shift: Inexact[Array, "t n"], precision: Float[Array, "t n"]
+    prior: Prior, shift: Inexact[Array, "t n"], precision: Float[Array, "t n"], extra: int
 ) -> tuple[Inexact[Array, "t n"], Float[Array, "t n"], Belief]:
     """g_x and τ_r g_x′ for all unknowns, and the belief about those that have a prior."""
-    gamma, n = hyper.gamma, len(hyper.gamma)
-    unit = smooth(shift[:, :n], gamma * precision[:, :n], hyper.beta)
-    posterior = Chain(*(gamma * moment for moment in unit))
-    belief = Belief(posterior, energy(unit.mean, hyper.beta), jnp.sum(unit.variance * precision[:, :n], axis=0))
-    mean = jnp.concatenate([posterior.mean, shift[:, n:] / precision[:, n:]], axis=1)
-    return mean, jnp.concatenate([posterior.variance, 1 / precision[:, n:]], axis=1), belief
+    n = shift.shape[1] - extra
+    belief = prior(shift[:, :n], precision[:, :n])
+    mean = jnp.concatenate([belief.posterior.mean, shift[:, n:] / precision[:, n:]], axis=1)
+    return mean, jnp.concatenate([belief.posterior.variance, 1 / precision[:, n:]], axis=1), belief
+
+
+def chained_prior(gamma: Float[Array, " n"], beta: Scalar) -> Prior:
+    """Frames that follow an AR(1) process: (D1) and (D2)."""
+
+    def prior(shift: Inexact[Array, "t n"], precision: Float[Array, "t n"]) -> Belief:
+        unit = smooth(shift, gamma * precision, beta)
+        posterior = Chain(*(gamma * moment for moment in unit))
+        return Belief(posterior, energy(unit.mean, beta), jnp.sum(unit.variance * precision, axis=0))
+
+    return prior
+
+
+def independent_prior(gamma: Float[Array, " n"], scales: Float[Array, " t"]) -> Prior:
+    """Frames that are independent, each with its own multiple of γ."""
+
+    def prior(shift: Inexact[Array, "t n"], precision: Float[Array, "t n"]) -> Belief:
+        variance = scales[:, None] * gamma
+        kept = 1 / (1 + variance * precision)
+        posterior = Chain(variance * kept * shift, variance * kept, jnp.zeros_like(variance[1:]))
+        fit, cost = (jnp.sum(scales[:, None] * part, axis=0) for part in (abs2(kept * shift), kept * precision))
+        return Belief(posterior, fit, cost)
+
+    return prior
 
 
 class SharedSquares(Operator):

@@ -13,7 +13,7 @@ from .._numerics import Flag, Scalar, abs2
 from .._problem import Hyper, Moments, relative_change
 from .base import EStep, Outcome
 from .damping import tightened
-from .kernel import Belief, Channel, Messages, iterate
+from .kernel import Belief, Channel, Messages, chained_prior, iterate
 from .mean_removal import extended
 
 # A right answer misfits by about σ² per degree of freedom left, and by up to twice that at low SNR.
@@ -56,7 +56,7 @@ class MessagePassing(EStep):
         n = len(hyper.gamma)
 
         def advance(memory: Memory, count: Int[Array, ""]) -> _Loop:
-            messages, belief = iterate(self.channel, hyper, memory.damping, memory.messages)
+            messages, belief = self.iterate(hyper, memory.damping, memory.messages)
             x = messages.x[:, :n]
             step = x - memory.messages.x[:, :n]
             damping = tightened(memory.damping, x, step, memory.last_step) if self.adaptive else memory.damping
@@ -80,7 +80,7 @@ class MessagePassing(EStep):
 
     def refresh(self, hyper: Hyper, unknowns: Unknowns) -> tuple[Moments, Unknowns]:
         theta = jax.lax.stop_gradient(unknowns[1])
-        messages, belief = iterate(self.channel, hyper, theta, unknowns[0])
+        messages, belief = self.iterate(hyper, theta, unknowns[0])
         return self._moments(hyper, messages, belief), (messages, theta)
 
     def unknowns(self, memory: Memory) -> Unknowns:
@@ -96,6 +96,9 @@ class MessagePassing(EStep):
         left = jnp.maximum(self.problem.measurements - jnp.sum(hyper.gamma * moments.cost), 1)
         # With few degrees of freedom, chance alone adds to the misfit.
         return self.problem.misfit(moments.posterior.mean) <= MOST_MISFIT * (left + 4) * hyper.noise_var
+
+    def iterate(self, hyper: Hyper, theta: Scalar, messages: Messages) -> tuple[Messages, Belief]:
+        return iterate(self.channel, chained_prior(hyper.gamma, hyper.beta), hyper.noise_var, theta, messages)
 
     def misfit(self, hyper: Hyper, messages: Messages) -> Scalar:
         return self.problem.misfit(messages.x[:, : len(hyper.gamma)])

@@ -1,10 +1,13 @@
 """GGAMP on the rotated problem (UᴴA, Uᴴy), which has the same posterior and orthogonal rows."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from .._control import anywhere
+from .._frames import Chain, from_modes, modes
 from .._numerics import Flag, Scalar, abs2
 from .._prepared import Prepared, rotated
 from .._problem import Hyper, Moments, Problem
@@ -14,7 +17,7 @@ from ..operators._internal import MixedPrecision
 from .base import EStep, Outcome, Solver
 from .damping import checked_damping, damping_rule
 from .identifiability import is_well_posed
-from .kernel import Channel, Messages, SharedSquares
+from .kernel import Belief, Channel, Messages, SharedSquares, independent_prior, iterate
 from .message_passing import Memory, MessagePassing
 
 # The paper's families stay below this levelled cosine at any ρ; smooth dictionaries exceed it.
@@ -53,6 +56,26 @@ class Rotated(Solver):
 
 
 class OneIteration(MessagePassing):
+    """One iteration per M-step, with the frames rotated too, into the AR(1) prior's independent modes.
+
+    Frame by frame, GGAMP underrates the variance that correlated frames share, and diverges without damping.
+    The messages hold x and s by frame, since a learned β moves the modes, and τ_x by mode.
+    """
+
+    def start(self, hyper: Hyper, guess: Chain) -> Memory:
+        prior = modes(hyper.beta, self.problem.frames)[0][:, None] * hyper.gamma
+        return super().start(hyper, guess._replace(variance=jnp.minimum(prior, jnp.sum(guess.variance, axis=0))))
+
+    def iterate(self, hyper: Hyper, theta: Scalar, messages: Messages) -> tuple[Messages, Belief]:
+        scales, basis = modes(hyper.beta, self.problem.frames)
+        channel = dataclasses.replace(self.channel, y=basis.T @ self.channel.y)
+        messages = Messages(basis.T @ messages.x, basis.T @ messages.s, messages.tau_x)
+        (x, s, tau_x), belief = iterate(
+            channel, independent_prior(hyper.gamma, scales), hyper.noise_var, theta, messages
+        )
+        posterior = from_modes(basis, x, tau_x)
+        return Messages(posterior.mean, basis @ s, tau_x), belief._replace(posterior=posterior)
+
     def run(self, hyper: Hyper, memory: Memory, tol: Scalar, unrolled: bool) -> Outcome:
         # The default tolerance tightens as the error falls, so float64 is used for the last steps at most.
         precise = anywhere(tol < SINGLE_PRECISION_TOL)

@@ -71,6 +71,8 @@ class Trials:
 
     def _many(self, fixed: Fixed, traced: Point, indices: Int[Array, " chunk"]) -> dict[str, Array]:
         def batch(traced: Point, indices: Int[Array, " chunk"]) -> dict[str, Array]:
+            if len(indices) == 1:  # without `vmap`, every branch stays a real one
+                return jax.tree.map(lambda value: value[None], self._one(fixed, traced, indices[0]))
             return jax.vmap(lambda index: self._one(fixed, traced, index))(indices)
 
         if self.mesh is None:

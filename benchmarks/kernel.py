@@ -1,0 +1,47 @@
+"""One GGAMP iteration beside its four bare products, and the paper's algorithm beside dense EM-SBL."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import best_time, dense_em, draw, error_db, header, row, timed
+
+import jaxsbl
+
+
+def products(a, squares, x, tau):
+    return 0.02 * (a @ x) @ a, (squares @ tau) @ squares
+
+
+def iteration_costs(n):
+    """Seconds for an iteration, M-steps included, and for its products in JAX and in NumPy."""
+    a, y, _, noise_var = draw(n)
+    count, ones = 400 if n <= 1000 else 50, np.ones(n)
+    squares, state = a**2, jaxsbl.init(a, y, 3 * noise_var, tol=0.0)
+    ours = jax.jit(
+        lambda state: jax.lax.fori_loop(0, count // 50, lambda _, state: jaxsbl.step(state), state).solution()
+    )
+    bare = jax.jit(
+        lambda a, s: jax.lax.fori_loop(0, count, lambda _, c: products(a, s, *c), (jnp.ones(n), jnp.ones(n)))
+    )
+    assert ours(state).inner_steps == count
+    rounds = [(best_time(lambda: ours(state), 2)[0], best_time(lambda: bare(a, squares), 2)[0]) for _ in range(3)]
+    on_host = np.array(a), np.array(squares)
+    numpy_time, _ = best_time(lambda: [products(*on_host, ones, ones) for _ in range(count)], 3)
+    return (*np.min(rounds, axis=0) / count, numpy_time / count)
+
+
+def whole_solves(n):
+    a, y, x, noise_var = draw(n)
+    ours, solution = best_time(lambda: jaxsbl.sbl(a, y, 3 * noise_var, solver=jaxsbl.GGAMP()), 3)
+    dense, mean = timed(lambda: dense_em(np.array(a), np.array(y), 3 * float(noise_var)))
+    return ours, error_db(solution.mean, x), dense, error_db(mean, x), dense / ours
+
+
+if __name__ == "__main__":
+    header("N", "Iteration, ms", "Over JAX's products", "Over NumPy's products")
+    for n in (1000, 4000):
+        ours, in_jax, in_numpy = iteration_costs(n)
+        row(n, 1e3 * ours, ours / in_jax, ours / in_numpy)
+    header("N", "`GGAMP()`, s", "NMSE dB", "Dense EM in NumPy, s", "NMSE dB", "Speed-up")
+    for n in (1000, 4000):
+        row(n, *whole_solves(n))

@@ -1,0 +1,62 @@
+"""How the entry points are compiled."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec
+
+import equinox as eqx
+import jax
+from jax.sharding import NamedSharding, PartitionSpec
+
+from ._numerics import Tree
+
+P = ParamSpec("P")
+
+
+def compiled(function: Callable[P, Tree]) -> Callable[P, Tree]:
+    """Compile a function of pytrees, with full-precision products: GPUs would round float32 to TF32."""
+
+    @functools.wraps(function)
+    def precise(*args: P.args, **kwargs: P.kwargs) -> Tree:
+        with jax.default_matmul_precision("highest"):
+            return _with_automatic_sharding(lambda both: function(*both[0], **both[1]), _varying_alike((args, kwargs)))
+
+    return eqx.filter_jit(precise)
+
+
+def _varying_alike(tree: Tree) -> Tree:
+    """Inside `shard_map`, mark all arrays as varying wherever one does, so that loop carries keep their types."""
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+
+    def axes(array: jax.Array) -> frozenset[str]:
+        return jax.typeof(array).manual_axis_type.varying
+
+    union: frozenset[str] = frozenset().union(*map(axes, jax.tree.leaves(arrays)))
+    if not union:
+        return tree
+    return eqx.combine(jax.tree.map(lambda x: jax.lax.pcast(x, tuple(union - axes(x)), to="varying"), arrays), rest)
+
+
+def _with_automatic_sharding(function: Callable[[Any], Tree], argument: Any) -> Tree:
+    """Leave the layout to the compiler, also on a mesh with explicit axes, which `jax.make_mesh` makes by default.
+
+    Outputs are replicated, except that matrices as wide as a sharded input matrix keep its columns' layout.
+    """
+    arrays, rest = eqx.partition(argument, eqx.is_array)
+    types = [jax.typeof(array) for array in jax.tree.leaves(arrays)]
+    mesh = next((kind.sharding.mesh for kind in types if kind.sharding.mesh.explicit_axes), None)
+    if mesh is None:
+        return function(argument)
+    columns = {kind.shape[1]: kind.sharding.spec[1] for kind in types if kind.ndim == 2 and kind.sharding.spec[1]}
+
+    def layout(array: jax.ShapeDtypeStruct) -> NamedSharding:
+        axis = columns.get(array.shape[1]) if array.ndim == 2 else None
+        return NamedSharding(mesh, PartitionSpec(None, axis) if axis else PartitionSpec())
+
+    def on_arrays(arrays: Any) -> Tree:
+        return function(eqx.combine(arrays, rest))
+
+    plain = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype), arrays)
+    layouts = jax.tree.map(layout, jax.eval_shape(on_arrays, plain))
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(on_arrays, out_sharding=layouts)(arrays)

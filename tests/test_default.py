@@ -1,0 +1,153 @@
+"""The default solver: its accuracy, its choice of method, and its honesty. One shape, so that it compiles once."""
+
+import jax
+import numpy as np
+import pytest
+import reference as ref
+import scipy.linalg
+from reference import error
+
+import jaxsbl
+from jaxsbl import Method, Rotated, Status
+
+M, N = 120, 240
+RNG = np.random.default_rng(0)
+WHITE = RNG.standard_normal((M, N))
+RANDOM = {
+    "iid": WHITE,
+    "correlated": ref.problem(M, N, rho=0.9).a,
+    "mean": WHITE + 10,
+    "low rank": RNG.standard_normal((M, 90)) @ WHITE[:90],
+    "ill-conditioned": np.geomspace(1, 1e-3, M)[:, None] * WHITE,
+    "orthonormal rows": np.linalg.qr(WHITE.T)[0].T,
+}
+STRUCTURED = {
+    "bumps": ref.bumps(M, N, 3),
+    "narrow bumps": ref.bumps(M, N, 1),
+    "Fourier frame": ref.fourier_frame(M, N),
+    "steps": np.tril(np.ones((N, N)))[1::2] + 0.3 * np.eye(M, N, 1),
+    "blocks": scipy.linalg.block_diag(WHITE[:80, :60], WHITE[:40, 60:]),
+    "near duplicates": np.hstack([WHITE[:, :120], WHITE[:, :120] + 0.05 * WHITE[:, 120:]]),
+}
+
+
+def gap(solution, p):
+    return ref.db(solution.mean, p.x) - ref.least_squares_db(p)
+
+
+@pytest.mark.parametrize("known", [True, False], ids=["known noise", "learned noise"])
+@pytest.mark.parametrize("name", RANDOM)
+def test_random_matrices_take_the_fast_path(name, known):
+    cases = [ref.measure(RANDOM[name], k, 70, seed) for seed, k in enumerate([3, 10, 20])]
+    for p in cases:
+        solution = jaxsbl.sbl(p.a, p.y, p.v if known else None)
+        assert solution.method_name == "rotated" and solution.converged
+        assert gap(solution, p) < 4 and 0.5 < solution.noise_var / p.v < 1.5
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("name", [name for name in STRUCTURED if name != "steps"])
+def test_structured_dictionaries_are_solved_exactly(name, dtype):
+    for seed in range(2):
+        p = ref.measure(STRUCTURED[name], 3, 75, seed)
+        solution = jaxsbl.sbl(p.a.astype(dtype), p.y.astype(dtype), p.v)
+        assert solution.method == Method.EXACT and solution.converged and solution.mean.dtype == dtype
+        assert gap(solution, p) < 4
+
+
+@pytest.mark.parametrize("name", STRUCTURED)
+def test_the_fast_solver_alone_never_passes_off_a_wrong_answer(name):
+    solve = jax.jit(jaxsbl.sbl)
+    for seed in range(4):
+        p = ref.measure(STRUCTURED[name], 4, 80, seed)
+        solution = solve(p.a, p.y, p.v, solver=Rotated())
+        assert not solution.converged or gap(solution, p) < 6
+
+
+def test_a_dependent_support_sends_the_default_to_the_exact_solver():
+    """A common mean hides the frame from the tests on A, so only the test on the support can object."""
+    a, fell_back = ref.fourier_frame(M, N) + 1.0, 0
+    for seed in range(6):
+        p = ref.measure(a, 4, 90, seed)
+        solution = jaxsbl.sbl(p.a, p.y, p.v)
+        assert error(solution.mean, p.x) < 1e-4  # a cluster in place of an atom leaves about 0.3
+        fell_back += solution.method == Method.EXACT
+    assert 0 < fell_back < 6
+
+
+def test_clustered_supports_converge():
+    a = RANDOM["correlated"]
+    x = np.zeros(N)
+    x[100:106] = 1.0
+    solution = jaxsbl.sbl(a, a @ x + 1e-4 * WHITE[:, 0], 1e-8)
+    assert solution.converged and error(solution.mean, x) < 1e-3
+
+
+@pytest.mark.parametrize("name", ["iid", "bumps"])
+@pytest.mark.parametrize("noise_var", [0.0, None])
+def test_noise_free_data(name, noise_var):
+    p = ref.measure((RANDOM | STRUCTURED)[name], 4, np.inf)
+    solution = jaxsbl.sbl(p.a, p.y, noise_var)
+    assert solution.converged and error(solution.mean, p.x) < 1e-9
+    np.testing.assert_array_equal(solution.support, p.x != 0)
+
+
+def test_the_answer_is_the_posterior_at_its_own_hyperparameters():
+    p = ref.measure(RANDOM["correlated"], 20, 40)
+    solution = jaxsbl.sbl(p.a, p.y, p.v, tol=1e-20)
+    mean, variance, _ = ref.kronecker_posterior(p.a, p.y, np.array(solution.gamma), p.v)
+    assert error(solution.mean, mean) < 1e-7 and solution.noise_var == p.v
+    assert 0.7 < np.median(solution.variance[solution.support] / variance[solution.support]) < 1.4
+    for part in (solution.gamma, solution.mean, solution.variance):
+        np.testing.assert_array_equal(part != 0, solution.support)
+    assert 18 <= solution.support.sum() <= 24
+
+
+def test_error_bars_cover_the_truth():
+    scores = []
+    for seed in range(10):
+        p = ref.measure(WHITE, 20, 50, seed)
+        solution = jaxsbl.sbl(p.a, p.y, p.v)
+        both = solution.support & (p.x != 0)
+        scores += list((solution.mean - p.x)[both] / np.sqrt(solution.variance[both]))
+    assert 0.85 < np.std(scores) < 1.2
+
+
+def test_units_and_order_do_not_matter():
+    p = ref.measure(RANDOM["correlated"], 20, 50)
+    order, units = RNG.permutation(N), 10 ** RNG.uniform(-5, 5, N)
+    plain, moved = jaxsbl.sbl(p.a, p.y, p.v), jaxsbl.sbl((p.a * units)[:, order], 1e-9 * p.y, 1e-18 * p.v)
+    assert error(1e9 * moved.mean * units[order], plain.mean[order]) < 1e-5
+
+
+def test_warm_starts():
+    p, other = ref.measure(WHITE, 20, 50), ref.measure(WHITE, 20, 50, seed=1)
+    cold = jaxsbl.sbl(p.a, p.y, p.v)
+    warm = jaxsbl.sbl(p.a, p.y, p.v, start=cold)
+    assert warm.steps <= 5 and error(warm.mean, cold.mean) < 1e-3
+    assert gap(jaxsbl.sbl(other.a, other.y, other.v, start=cold), other) < 3
+
+
+def test_a_prepared_matrix_serves_every_solver():
+    p = ref.measure(RANDOM["correlated"], 10, 40)
+    prepared = jaxsbl.prepare(p.a)
+    assert prepared.shape == (M, N)
+    for solver in (None, jaxsbl.GGAMP(), jaxsbl.Exact()):
+        plain, ready = (jaxsbl.sbl(a, p.y, 3 * p.v, solver=solver) for a in (p.a, prepared))
+        assert error(ready.mean, plain.mean) < 1e-4
+
+
+@pytest.mark.parametrize("shape", [(M, N), (300, 100)], ids=["wide", "tall"])
+def test_complex_frames_with_nothing_known(shape):
+    for beta in (0.9, -0.5):
+        p = ref.problem(*shape, 30, 30, rho=0.7, complex_=True, frames=5, beta=beta)
+        solution = jaxsbl.tsbl(p.a, p.y)
+        assert solution.method == Method.ROTATED and gap(solution, p) < 1.5 and solution.support.sum() < 45
+        assert solution.beta == pytest.approx(beta, abs=0.1) and solution.noise_var == pytest.approx(p.v, rel=0.2)
+
+
+def test_running_out_of_steps_is_reported():
+    p = ref.measure(WHITE, 20, 50)
+    with pytest.warns(jaxsbl.ConvergenceWarning, match="Raise max_steps"):
+        solution = jaxsbl.sbl(p.a, p.y, p.v, max_steps=3)
+    assert solution.status == Status.MAX_STEPS and solution.steps == 3

@@ -1,0 +1,142 @@
+"""Derivatives, against finite differences of the solvers themselves."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference as ref
+
+import jaxsbl
+from jaxsbl import GGAMP, CovarianceFree, Exact, Rotated
+from jaxsbl.hyperpriors import StudentT
+
+TIGHT = dict(tol=1e-26, max_steps=4000)
+
+
+def along_a_line(p, known=True, **options):
+    """Every output, as a function of one number that moves every input."""
+    rng, complex_ = np.random.default_rng(1), np.iscomplexobj(p.y)
+    da, dy = 0.1 * ref.gaussian(rng, p.a.shape, complex_), 0.3 * ref.gaussian(rng, p.y.shape, complex_)
+    weights = rng.standard_normal(p.x.shape)
+
+    def outputs(t):
+        given = (3 * p.v * (1 + 20 * t), p.beta + t) if known else ()
+        s = jaxsbl.tsbl(p.a + t * da, p.y + t * dy, *given, **options)
+        parts = jnp.real(s.mean * (1 + 1j)) * weights, s.variance * weights, s.gamma, s.noise_var, s.beta
+        return jnp.stack([jnp.sum(part) for part in parts])
+
+    return outputs
+
+
+def finite_difference(function, h=1e-6):
+    function = jax.jit(function)
+    return np.asarray(function(h) - function(-h)) / (2 * h)
+
+
+@pytest.mark.parametrize(
+    "solver, spec, known",
+    [
+        (None, dict(m=100, n=150, k=15, rho=0.6), True),
+        (None, dict(frames=3, beta=0.6, complex_=True), False),
+        (Rotated(), dict(m=80, n=40, frames=2, beta=0.5, complex_=True), False),
+        (Exact(), dict(m=50, n=20, frames=3, beta=0.0), True),
+        (GGAMP(hyperprior=StudentT(3.0, 0.02)), dict(mean=1.0), True),
+        (CovarianceFree(probes=6), dict(m=20, n=30, k=3), True),
+    ],
+    ids=["default", "exact, all learned", "rotated, tall, all learned", "MacKay at beta 0", "GGAMP", "covariance-free"],
+)
+def test_implicit_gradients(solver, spec, known):
+    outputs = along_a_line(ref.problem(**spec), known, solver=solver, **TIGHT)
+    np.testing.assert_allclose(jax.jit(jax.jacrev(outputs))(0.0), finite_difference(outputs), rtol=1e-4, atol=1e-9)
+
+
+def test_em_is_differentiated_at_its_limit():
+    """EM stops long before its fixed point, where the linearised map has nothing to do with the answer."""
+    p = ref.problem(60, 120, 10, rho=0.5)
+
+    def loss(t):
+        solution = jaxsbl.sbl(p.a, p.y, 3 * p.v * (1 + t), solver=GGAMP(), tol=1e-18, max_steps=30000)
+        return jnp.sum((solution.mean - p.x) ** 2)
+
+    assert jax.jit(jax.grad(loss))(0.0) == pytest.approx(finite_difference(loss, 1e-3), rel=0.03)
+
+
+@pytest.mark.parametrize("solver", [Rotated(), Exact("prune")], ids=["rotated", "exact"])
+def test_second_derivatives(solver):
+    outputs = along_a_line(ref.problem(), solver=solver, **TIGHT)
+    slope = jax.grad(lambda t: outputs(t)[0] + 1e3 * outputs(t)[1])
+    assert jax.jit(jax.jacfwd(slope))(0.0) == pytest.approx(finite_difference(slope), rel=1e-4)
+
+
+@pytest.mark.parametrize("solver", [GGAMP(max_inner_steps=4), Rotated(), Exact()], ids=lambda s: type(s).__name__)
+def test_unrolled_gradients(solver):
+    outputs = along_a_line(ref.problem(frames=2, beta=0.5), solver=solver, gradient="unrolled", tol=0.0, max_steps=5)
+    np.testing.assert_allclose(jax.jit(jax.jacrev(outputs))(0.0), finite_difference(outputs), rtol=1e-5)
+
+
+def test_implicit_agrees_with_a_long_unrolled_run():
+    p = ref.problem(100, 150, 15)
+    implicit = along_a_line(p, **TIGHT)
+    unrolled = along_a_line(p, gradient="unrolled", tol=0.0, max_steps=400)
+    np.testing.assert_allclose(*(jax.jit(jax.jacfwd(f))(0.0) for f in (implicit, unrolled)), rtol=1e-5, atol=1e-12)
+
+
+def test_damping_is_differentiable_when_unrolled():
+    p = ref.problem()
+
+    def loss(t):
+        solver = GGAMP(0.5 + t, mean_removal=False, max_inner_steps=3)
+        return jnp.sum(jaxsbl.sbl(p.a, p.y, p.v, solver=solver, gradient="unrolled", tol=0.0, max_steps=3).mean ** 2)
+
+    assert jax.jit(jax.grad(loss))(0.0) == pytest.approx(finite_difference(loss), rel=1e-6)
+
+
+@pytest.mark.parametrize("solver", [Exact(), GGAMP()], ids=["exact", "ggamp"])
+def test_posterior_gradients_at_zero_gamma(solver):
+    p = ref.problem(snr_db=10)
+    gamma, direction = (p.x != 0) * 1.0, np.random.default_rng(0).random(60)
+    slope = jax.jit(
+        jax.grad(lambda t: jaxsbl.posterior(p.a, p.y, gamma + t * direction, p.v, solver=solver).mean.sum())
+    )
+    high, low = (ref.kronecker_posterior(p.a, p.y, gamma + h * direction, p.v)[0].sum() for h in (1e-8, -1e-8))
+    assert slope(0.0) == pytest.approx((high - low) / 2e-8, rel=1e-5)
+
+
+def test_batched_gradients_through_both_methods():
+    """One batch: a fast solve, a fallback with duplicate columns, and y = 0."""
+    fast = ref.problem(100, 150, 10, 40)
+    duplicated = ref.measure(fast.a[:, np.arange(150) // 2], 3, 40)
+    a, y = np.stack([fast.a, duplicated.a, fast.a]), np.stack([fast.y, duplicated.y, 0 * fast.y])
+
+    def loss(t, a, y):
+        return jnp.sum(a @ jaxsbl.sbl(a, y * (1 + t), fast.v * (1 + 100 * t), tol=1e-22).mean)
+
+    expected = finite_difference(lambda t: jax.vmap(loss, (None, 0, 0))(t, a, y))
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(loss), (None, 0, 0)))(0.0, a, y), expected, rtol=1e-4)
+
+
+def test_a_failed_solve_gives_nan_gradients_unless_it_is_masked():
+    p = ref.problem()
+    y = np.stack([p.y, np.nan * p.y])
+
+    def total(v, weights):
+        batch = jax.vmap(lambda y: jaxsbl.sbl(p.a, y, v))(y)
+        return jnp.sum(jnp.where(weights, batch.mean.sum(axis=1), 0))
+
+    slope = jax.jit(jax.grad(total))
+    assert np.isnan(slope(p.v, np.array([True, True])))
+    alone = jax.jit(jax.grad(lambda v: jaxsbl.sbl(p.a, p.y, v).mean.sum()))(p.v)
+    assert slope(p.v, np.array([True, False])) == pytest.approx(float(alone), rel=1e-3)
+    assert np.isnan(jax.jit(jax.grad(lambda v: jaxsbl.sbl(p.a, p.y, v, max_steps=3).mean.sum()))(p.v))
+
+
+@pytest.mark.parametrize("solver", [Rotated(), Exact("prune")], ids=["rotated", "exact"])
+def test_float32_gradients(solver):
+    p = ref.problem(snr_db=50)
+
+    def loss(t, a, y, tol):
+        return jnp.sum(jaxsbl.sbl(a, y + t * a.sum(axis=1), p.v, solver=solver, tol=tol).mean ** 2)
+
+    single = jax.jit(jax.grad(loss))(np.float32(0), np.float32(p.a), np.float32(p.y), 1e-11)
+    expected = finite_difference(lambda t: loss(t, p.a, p.y, 1e-26))
+    assert single.dtype == np.float32 and single == pytest.approx(expected, rel=0.02)

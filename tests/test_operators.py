@@ -1,0 +1,130 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference as ref
+import scipy.fft
+import scipy.linalg
+import scipy.sparse
+from jax.experimental.sparse import BCOO
+from reference import error
+
+import jaxsbl
+from jaxsbl import FunctionOperator, Method
+from jaxsbl.operators import Convolution, Dense, Diagonal, Sparse, SubsampledDCT, SubsampledFFT
+
+RNG = np.random.default_rng(0)
+ROWS, KERNEL, EYE = np.array([0, 3, 4, 9, 7]), RNG.standard_normal(4), np.eye(12)
+COMPLEX, SPARSE = ref.gaussian(RNG, (7, 12), True), scipy.sparse.random_array((7, 12), density=0.4, rng=0)
+DFT, DCT = np.fft.fft(EYE, norm="ortho"), scipy.fft.dct(EYE, norm="ortho", axis=0)
+FULL = scipy.linalg.convolution_matrix(KERNEL, 12)
+
+# Each operator, and its matrix from NumPy or SciPy.
+OPERATORS = {
+    "FFT": lambda: (SubsampledFFT(12, ROWS), DFT[ROWS]),
+    "2-D FFT": lambda: (
+        SubsampledFFT((3, 4), EYE[5].reshape(3, 4) == 0),
+        np.delete(np.kron(*(scipy.linalg.dft(n, "sqrtn") for n in (3, 4))), 5, 0),
+    ),
+    "DCT": lambda: (SubsampledDCT(12, ROWS), DCT[ROWS]),
+    "inverse DCT": lambda: (SubsampledDCT(12, ROWS, inverse=True), DCT.T[ROWS]),
+    "full": lambda: (Convolution(KERNEL, 12), FULL),
+    "causal": lambda: (Convolution(1j * KERNEL, 12, "causal"), 1j * FULL[:12]),
+    "same": lambda: (Convolution(KERNEL, 12, "same"), scipy.linalg.convolution_matrix(KERNEL, 12, "same")),
+    "circular": lambda: (Convolution(KERNEL, 12, "circular"), scipy.linalg.circulant(np.pad(KERNEL, (0, 8)))),
+    "sparse": lambda: (Sparse(SPARSE), SPARSE.toarray()),
+    "BCOO": lambda: (Sparse(BCOO.fromdense(COMPLEX)), COMPLEX),
+    "dense": lambda: (Dense(COMPLEX), COMPLEX),
+    "diagonal": lambda: (Diagonal(COMPLEX[0]), np.diag(COMPLEX[0])),
+    "function": lambda: (FunctionOperator(lambda x: COMPLEX @ x, (7, 12), complex), COMPLEX),
+    "composition": lambda: (SubsampledFFT(12, ROWS) @ SubsampledDCT(12, inverse=True), DFT[ROWS] @ DCT.T),
+}
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_products_adjoints_and_norms(name):
+    operator, matrix = OPERATORS[name]()
+    x, y = ref.gaussian(RNG, (2, 12), True), ref.gaussian(RNG, (2, len(matrix)), True)
+    forward, adjoint, dense, columns, spectral = jax.jit(
+        lambda a: (a @ x.T, a.adjoint(y), a.to_dense(), a.column_norms(), a.spectral_norm())
+    )(operator)
+    assert np.vdot(y, forward.T) == pytest.approx(np.vdot(adjoint, x), rel=1e-12)
+    assert error(forward, matrix @ x.T) < 1e-12 and error(dense, matrix) < 1e-12
+    estimated = name in ("DCT", "inverse DCT", "function", "composition")
+    assert error(columns, np.linalg.norm(matrix, axis=0)) < (0.3 if estimated else 1e-12)
+    assert spectral == pytest.approx(np.linalg.norm(matrix, 2), rel=0.05)
+
+
+def test_what_the_user_gives_is_used():
+    operator = FunctionOperator(
+        lambda x: x, (3, 3), float, rmatvec=lambda y: 2 * y, column_norms=5.0, spectral_norm=7.0
+    )
+    assert operator.rmatvec(jnp.ones(3))[0] == 2 and operator.column_norms()[2] == 5 and operator.spectral_norm() == 7
+
+
+@pytest.mark.parametrize(
+    "build, message",
+    [
+        (lambda: FunctionOperator(lambda x: x[1:], (4, 4), float), r"maps shape \(4,\) to \(3,\)"),
+        (lambda: FunctionOperator(jnp.fft.fft, (4, 4), float), "complex dtype"),
+        (lambda: SubsampledFFT(8, [1, 8]), "from 0 to 7"),
+        (lambda: SubsampledFFT(8, [1, 1]), "repeats"),
+        (lambda: Dense(COMPLEX) @ Dense(COMPLEX), "cannot be composed"),
+        (lambda: Convolution(KERNEL, 8, "valid"), "mode must be"),
+    ],
+)
+def test_mistakes_are_named(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()
+
+
+N = 1100  # large enough for the operators below to stay matrix-free
+SOME = np.sort(RNG.choice(N, 300, replace=False))
+DECAY = np.exp(-np.arange(120) / 15)
+
+
+def test_a_flat_spectrum_uses_message_passing():
+    p = ref.measure(np.fft.fft(np.eye(N), norm="ortho")[SOME], 30, 40, complex_=True)
+    operator = FunctionOperator(lambda x: jnp.fft.fft(x, norm="ortho")[SOME], p.a.shape, complex)
+    runs = {
+        Method.ROTATED: jaxsbl.sbl(operator, p.y),
+        Method.GGAMP: jaxsbl.sbl(operator, p.y, 3 * p.v, solver=jaxsbl.GGAMP()),
+    }
+    for method, solution in runs.items():
+        assert solution.method == method and ref.db(solution.mean, p.x) < ref.least_squares_db(p) + 3
+
+
+def test_coherent_operators_use_the_covariance_free_step():
+    p = ref.measure(scipy.linalg.convolution_matrix(DECAY, 520)[:520], 12, 40, frames=2, beta=0.5)
+    solution = jaxsbl.tsbl(Convolution(DECAY, 520, "causal"), p.y, p.v)
+    assert solution.method == Method.COVARIANCE_FREE and ref.db(solution.mean, p.x) < ref.least_squares_db(p) + 3
+
+
+def test_a_low_pass_is_flat_but_coherent():
+    p = ref.measure(np.fft.fft(np.eye(N), norm="ortho")[:500], 5, 50, complex_=True)
+    solution = jaxsbl.sbl(SubsampledFFT(N, np.arange(500)), p.y, p.v)
+    assert solution.method == Method.COVARIANCE_FREE and ref.db(solution.mean, p.x) < ref.least_squares_db(p) + 3
+
+
+def test_a_large_sparse_matrix_stays_sparse():
+    matrix = scipy.sparse.random_array((600, N), density=0.02, rng=1, data_sampler=RNG.standard_normal)
+    p = ref.measure(matrix.toarray(), 20, 50)
+    program = jax.jit(lambda y: jaxsbl.sbl(matrix, y, p.v)).lower(p.y).compile()
+    assert "600,1100" not in program.as_text()
+    assert ref.db(program(p.y).mean, p.x) < ref.least_squares_db(p) + 3
+
+
+@pytest.mark.parametrize(
+    "options", [dict(tol=1e-24), dict(gradient="unrolled", tol=0.0, max_steps=4)], ids=["implicit", "unrolled"]
+)
+def test_closed_over_arrays_are_differentiated(options):
+    dct, weights = SubsampledDCT(N, SOME), RNG.standard_normal(300)
+    p = ref.measure(np.asarray(dct.to_dense()), 20, 30)
+
+    @jax.jit
+    def loss(t):
+        gains = 1 + t * weights
+        operator = FunctionOperator(lambda x: gains * dct.matvec(x), dct.shape, float)
+        return jnp.sum((jaxsbl.sbl(operator, p.y, p.v, solver=jaxsbl.Rotated(), **options).mean - p.x) ** 2)
+
+    assert jax.jit(jax.grad(loss))(0.0) == pytest.approx(float(loss(1e-6) - loss(-1e-6)) / 2e-6, rel=1e-4)

@@ -1,0 +1,56 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from jaxsbl.sklearn import SBLRegressor
+
+RNG = np.random.default_rng(0)
+X = RNG.standard_normal((40, 90)) * RNG.uniform(0.1, 10, 90) + RNG.uniform(-500, 500, 90)
+X[:, 7] = 0.1  # a constant feature
+WEIGHTS = np.zeros(90)
+WEIGHTS[[3, 50, 81]] = [2, -3, 1] / X[:, [3, 50, 81]].std(axis=0)
+Y = X @ WEIGHTS + 1000 + 0.1 * RNG.standard_normal(40)
+
+
+@parametrize_with_checks([SBLRegressor()])
+def test_scikit_learns_own_checks(estimator, check):
+    check(estimator)
+
+
+def test_predictions_are_bayesian_regression_on_the_support():
+    """The reference keeps the intercept as a column with no prior precision."""
+    model = SBLRegressor(tol=1e-22).fit(X[:32], Y[:32])
+    kept = np.c_[X[:, model.support_], np.ones(40)]
+    precision = kept[:32].T @ kept[:32] / model.noise_var_ + np.diag(np.append(1 / model.gamma_[model.support_], 0))
+    covariance = np.linalg.inv(precision)
+    mean, std = model.predict(X[32:], return_std=True)
+    np.testing.assert_allclose(mean, kept[32:] @ covariance @ kept[:32].T @ Y[:32] / model.noise_var_, atol=1e-4)
+    np.testing.assert_allclose(std**2, np.sum(kept[32:] @ covariance * kept[32:], axis=1) + model.noise_var_, rtol=1e-6)
+    assert model.support_[[3, 50, 81]].all() and model.coef_[7] == 0 and 0.004 < model.noise_var_ < 0.02
+
+
+def test_a_pipeline_cross_validates_with_more_features_than_samples():
+    for model in (SBLRegressor(), make_pipeline(StandardScaler(), SBLRegressor())):
+        assert cross_val_score(model, X, Y, cv=5).min() > 0.99
+
+
+def test_data_frames_with_several_targets_in_float64_whatever_jax_uses():
+    features = pd.DataFrame(X[:32]).add_prefix("x")
+    with jax.enable_x64(False):
+        model = SBLRegressor().fit(features, pd.DataFrame({"one": Y[:32], "other": -2 * Y[:32]}))
+        assert jax.numpy.ones(1).dtype == np.float32
+    mean, std = model.predict(features, return_std=True)
+    assert model.coef_.shape == (2, 90) and model.feature_names_in_[3] == "x3"
+    np.testing.assert_allclose(mean[:, 1], -2 * mean[:, 0], rtol=1e-10)
+    np.testing.assert_allclose(std[:, 1], 2 * std[:, 0], rtol=1e-6)
+
+
+def test_a_failure_raises_scikit_learns_warning():
+    with pytest.warns(ConvergenceWarning, match="max_steps"):
+        SBLRegressor(max_steps=2).fit(X[:32], Y[:32])

@@ -1,0 +1,81 @@
+"""jit, vmap, and what the compiled loop looks like."""
+
+import jax
+import numpy as np
+import pytest
+import reference as ref
+from reference import error
+
+import jaxsbl
+from jaxsbl import Method
+
+
+@pytest.mark.parametrize("solver", [None, jaxsbl.GGAMP()], ids=["default", "ggamp"])
+def test_one_trace_serves_all_calls_and_vmap_matches_them(solver):
+    cases = [ref.problem(100, 150, 10, 40, seed) for seed in range(3)]
+    cases[2] = ref.measure(ref.bumps(100, 150, 3), 3, 60) if solver is None else cases[2]
+    traces = []
+
+    @jax.jit
+    def solve(a, y, v):
+        traces.append(None)
+        return jaxsbl.sbl(a, y, v, solver=solver)
+
+    each = [solve(p.a, p.y, p.v) for p in cases]
+    assert len(traces) == 1
+    batch = jax.vmap(solve)(*(np.stack([getattr(p, name) for p in cases]) for name in "ayv"))
+    assert error(batch.mean, np.stack([solution.mean for solution in each])) < 1e-5
+    if solver is None:
+        assert batch.method.tolist() == [Method.ROTATED, Method.ROTATED, Method.EXACT]
+
+
+def test_bare_calls_do_not_compile_again_for_new_numbers(caplog):
+    p = ref.problem(frames=2)
+    jaxsbl.tsbl(p.a, p.y, p.v, 0.0, tol=1e-8)
+    with jax.log_compiles():
+        jaxsbl.tsbl(2 * p.a, p.y, 3 * p.v, 0.7, tol=1e-9)
+        assert "jit(solve)" not in caplog.text
+        jaxsbl.tsbl(p.a[1:], p.y[1:], p.v, 0.7, tol=1e-9)
+        assert "jit(solve)" in caplog.text
+
+
+def test_a_shared_matrix_is_factorised_and_stored_once():
+    a = jax.ShapeDtypeStruct((400, 800), float)
+
+    def compiled(members):
+        batch = jax.vmap(lambda a, y: jaxsbl.sbl(a, y, 1e-4).mean, (None, 0))
+        return jax.jit(batch).lower(a, jax.ShapeDtypeStruct((members, 400), float)).compile()
+
+    program = compiled(24)
+    assert program.memory_analysis().temp_size_in_bytes < 10 * 400 * 800 * 8
+    assert "24,400,400]" not in program.as_text()
+
+
+def test_steps_after_convergence_do_not_run():
+    cases, ran = [ref.problem(seed=seed) for seed in range(2)], []
+
+    def solve(a, y):
+        return jaxsbl.sbl(a, y, 1e-3, max_steps=5000, progress=lambda step, change: ran.append(step))
+
+    batch = jax.vmap(solve)(np.stack([p.a for p in cases]), np.stack([p.y for p in cases]))
+    jax.effects_barrier()
+    assert batch.converged.all() and batch.steps.sum() <= len(ran) <= 2 * batch.steps.max()
+
+
+def test_progress_prints_each_step_and_is_absent_when_off(capsys):
+    p = ref.problem()
+    solution = jax.jit(lambda y: jaxsbl.sbl(p.a, y, p.v, progress=True))(p.y)
+    jax.effects_barrier()
+    assert capsys.readouterr().err.count("jaxsbl: step") == solution.steps
+    assert "callback" not in str(jax.make_jaxpr(lambda y: jaxsbl.sbl(p.a, y, p.v))(p.y))
+
+
+def test_history_records_each_step():
+    p = ref.problem()
+    solution = jaxsbl.sbl(p.a, p.y, tol=1e-9, max_steps=200, history=True)
+    history, last = solution.history, int(solution.steps) - 1
+    third, fourth = (jaxsbl.sbl(p.a, p.y, tol=0.0, max_steps=steps) for steps in (3, 4))
+    assert history.change[3] == pytest.approx(error(third.mean, fourth.mean) ** 2)
+    assert history.noise_var[3] == pytest.approx(fourth.noise_var) and fourth.steps == 4
+    assert history.change.shape == (200,) and (history.change[last:] == history.change[last]).all()
+    assert history.change[last] < 1e-9

@@ -12,22 +12,18 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jax.scipy.sparse.linalg import gmres
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ._control import anywhere
 from ._driver import Estimate
 from ._frames import Chain
+from ._krylov import Vector, minimal_residual
 from ._numerics import Flag, Scalar, eps, frozen, is_complex, select
 from ._problem import Hyper, Problem
 from ._rules import Pace, Rule
 from ._solvers import Solver
 
-Vector = Float[Array, " size"]
-
-# GMRES keeps this many vectors, and restarts at most this often.
-KRYLOV_SIZE, RESTARTS = 40, 100
-# Its relative residual matches the relative change at which the forward solve stopped, up to this.
+# The tangent solve's relative residual matches the relative change at which the forward solve stopped, up to this.
 LOOSEST = 1e-4
 # A point is fixed once the map moves it by this share of σ, on average. The support is then final.
 ARRIVED, MOST_STEPS = 3e-5, 5000
@@ -96,7 +92,7 @@ def _movement(inputs: Inputs, tangent: Inputs, point: Point, change: Scalar) -> 
         _, jacobian = jax.linearize(lambda point: _update(inputs, point), point)
 
         def solve(apply: Callable[[Vector], Vector], b: Vector) -> Vector:
-            return _checked_gmres(apply, b, change)
+            return _checked_solve(apply, b, change)
 
         return unpack(lax.custom_linear_solve(lambda v: v - pack(jacobian(unpack(v))), push, solve, solve))
 
@@ -131,7 +127,7 @@ def _update(inputs: Inputs, point: Point) -> Point:
 
 
 def _units(inputs: Inputs, point: Point) -> Point:
-    """How far each part moves when y moves by σ. In these units GMRES weighs all parts alike."""
+    """How far each part moves when y moves by σ. In these units the tangent solve weighs all parts alike."""
     gamma, noise_var, beta = point.estimate.hyper
     sigma = jnp.sqrt(noise_var)
     hyper = Hyper(sigma * jnp.sqrt(gamma + noise_var), noise_var, 1 - beta**2)
@@ -153,11 +149,11 @@ def _coordinates(point: Point, units: Point) -> tuple[Callable[[Point], Vector],
     return lambda tree: ravel_pytree(split(tree))[0], lambda v: jax.tree.map(join, unravel(v), point, units)
 
 
-def _checked_gmres(apply: Callable[[Vector], Vector], b: Vector, change: Scalar) -> Vector:
+def _checked_solve(apply: Callable[[Vector], Vector], b: Vector, change: Scalar) -> Vector:
     """The solution, or NaN if it is not one. A zero right side gives zero, so that a failed run can be masked out."""
     size, settled = jnp.max(jnp.abs(b)), jnp.isfinite(change)
     unit = jnp.where(settled & (size > 0), b / size, 0)
     tol = jnp.clip(jnp.sqrt(change), eps(b.dtype) ** 0.6, LOOSEST)
-    x, _ = gmres(apply, unit, tol=tol, restart=KRYLOV_SIZE, maxiter=RESTARTS, solve_method="incremental")
+    x = minimal_residual(apply, unit, tol)
     solved = jnp.linalg.norm(apply(x) - unit) <= 100 * tol * jnp.linalg.norm(unit)
     return jnp.where(size == 0, 0, jnp.where(settled & solved, size * x, jnp.nan))

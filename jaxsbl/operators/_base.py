@@ -69,7 +69,7 @@ class Operator(eqx.Module):
             x = self.adjoint(divide(z, norm(z)))
             return x, norm(x)
 
-        start = jax.random.normal(jax.random.key(0), (1, self.shape[1]), self.dtype)
+        start = self.adjoint(jax.random.normal(jax.random.key(0), (1, self.shape[0]), self.dtype))
         return lax.scan(jax.checkpoint(step), start, length=POWER_STEPS)[1][-1]
 
     def to_dense(self) -> Inexact[Array, "m n"]:

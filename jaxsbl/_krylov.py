@@ -1,6 +1,6 @@
 """A minimal-residual solver for the tangent system.
 
-JAX's own GMRES fails under `shard_map`, and compiles four copies of the operator where this needs one.
+JAX's own GMRES fails under `shard_map`, and compiles four copies of the operator where this needs two.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,9 @@ from ._numerics import Flag, Scalar, divide
 Vector = Float[Array, " size"]
 
 # The directions remembered, each costing two vectors of memory, and the most iterations.
-WINDOW, MOST_ITERATIONS = 24, 4000
+WINDOW, MOST_ITERATIONS = 32, 4096
+# The updated residual drifts from the true one, which is therefore recomputed this often.
+ROUND = 128
 
 
 class _Search(NamedTuple):
@@ -27,12 +29,28 @@ class _Search(NamedTuple):
     iterations: Int[Array, ""]
 
 
-def minimal_residual(apply: Callable[[Vector], Vector], b: Vector, tol: Scalar) -> Vector:
-    """Truncated generalised conjugate residuals. The caller must check that the answer solves the system."""
+def minimal_residual(apply: Callable[[Vector], Vector], b: Vector, tol: Scalar) -> tuple[Vector, Scalar]:
+    """An x with apply(x) = b to a relative residual of `tol`, if one is found; and the true residual's norm."""
     goal = tol**2 * (b @ b)
 
+    def going(carry: tuple[Vector, Vector, Array]) -> Flag:
+        _, residual, rounds = carry
+        return (residual @ residual > 4 * goal) & (rounds < MOST_ITERATIONS // ROUND)
+
+    def refine(carry: tuple[Vector, Vector, Array]) -> tuple[Vector, Vector, Array]:
+        x, residual, rounds = carry
+        x += _conjugate_residuals(apply, residual, goal)
+        return x, b - apply(x), rounds + 1
+
+    x, residual, _ = lax.while_loop(going, refine, (jnp.zeros_like(b), b, jnp.zeros_like(goal, jnp.int32)))
+    return x, jnp.linalg.norm(residual)
+
+
+def _conjugate_residuals(apply: Callable[[Vector], Vector], b: Vector, goal: Scalar) -> Vector:
+    """One round of truncated generalised conjugate residuals."""
+
     def going(search: _Search) -> Flag:
-        return (search.residual @ search.residual > goal) & (search.iterations < MOST_ITERATIONS)
+        return (search.residual @ search.residual > goal) & (search.iterations < ROUND)
 
     def step(search: _Search) -> _Search:
         image = apply(search.direction)
@@ -49,5 +67,5 @@ def minimal_residual(apply: Callable[[Vector], Vector], b: Vector, tol: Scalar) 
         return _Search(search.x + share * direction, residual, following, *history, search.iterations + 1)
 
     empty = jnp.zeros_like(b, shape=(WINDOW, len(b)))
-    first = _Search(jnp.zeros_like(b), b, b, empty, empty, jnp.zeros_like(tol, jnp.int32))
+    first = _Search(jnp.zeros_like(b), b, b, empty, empty, jnp.zeros_like(goal, jnp.int32))
     return lax.while_loop(going, step, first).x

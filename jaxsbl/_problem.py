@@ -46,6 +46,7 @@ class Moments(NamedTuple):
     posterior: Chain
     fit: Float[Array, " n"]
     cost: Float[Array, " n"]
+    precision: Float[Array, " n"]  # 1 / τ_r: how sharply the data alone see a coefficient, averaged over frames
     misfit: Scalar  # ‖y − A mean‖²
 
 

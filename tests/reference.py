@@ -118,6 +118,19 @@ def table_two(a, y, gamma, noise_var, beta, theta, inner, outer):
         yield x.T, tau_x.T, gamma
 
 
+def ggamp_limit(a, y, gamma, noise_var):
+    """The mean at the stationary point near `gamma`, where γ = max(r² − τ_r, 0)."""
+    tau_x = gamma
+    for _ in range(3000):
+        s = np.linalg.solve((a * gamma) @ a.T + noise_var * np.eye(len(y)), y)
+        for _ in range(10):
+            tau_r = 1 / (1 / (a**2 @ tau_x + noise_var) @ a**2)
+            tau_x = tau_r * gamma / (gamma + tau_r)
+        x, r = gamma * (s @ a), (gamma + tau_r) * (s @ a)
+        gamma = 0.9 * gamma + 0.1 * np.maximum(r**2 - tau_r, 0)
+    return x
+
+
 def bumps(m, n, width):
     return np.exp(-0.5 * ((np.linspace(0, n, m)[:, None] - np.linspace(0, n, n)) / width) ** 2)
 

@@ -75,6 +75,13 @@ def test_a_dependent_support_sends_the_default_to_the_exact_solver():
     assert 0 < fell_back < 6
 
 
+def test_a_dense_signal_gets_exact_variances():
+    """With nine coefficients in ten active, message passing would report seven times the true variance."""
+    p = ref.problem(300, 100, 90, 40)
+    solution = jaxsbl.sbl(p.a, p.y, p.v)
+    assert error(solution.variance, ref.kronecker_posterior(p.a, p.y, np.array(solution.gamma), p.v)[1]) < 0.01
+
+
 def test_clustered_supports_converge():
     a = RANDOM["correlated"]
     x = np.zeros(N)
@@ -144,6 +151,14 @@ def test_complex_frames_with_nothing_known(shape):
         solution = jaxsbl.tsbl(p.a, p.y)
         assert solution.method == Method.ROTATED and gap(solution, p) < 1.5 and solution.support.sum() < 45
         assert solution.beta == pytest.approx(beta, abs=0.1) and solution.noise_var == pytest.approx(p.v, rel=0.2)
+
+
+def test_correlation_helps_at_low_snr():
+    """The weak modes of correlated frames lie below the noise, which must not count against a coefficient."""
+    p = ref.problem(M, N, 48, 15, rho=0.5, frames=8, beta=0.9)
+    independent, known, learned = (jaxsbl.tsbl(p.a, p.y, *given) for given in [(p.v, 0.0), (p.v, 0.9), ()])
+    assert max(ref.db(known.mean, p.x), ref.db(learned.mean, p.x)) < ref.db(independent.mean, p.x)
+    assert learned.beta == pytest.approx(0.9, abs=0.05)
 
 
 def test_running_out_of_steps_is_reported():

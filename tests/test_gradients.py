@@ -54,11 +54,13 @@ def test_em_is_differentiated_at_its_limit():
     """EM stops long before its fixed point, where the linearised map has nothing to do with the answer."""
     p = ref.problem(60, 120, 10, rho=0.5)
 
-    def loss(t):
-        solution = jaxsbl.sbl(p.a, p.y, 3 * p.v * (1 + t), solver=GGAMP(), tol=1e-18, max_steps=30000)
-        return jnp.sum((solution.mean - p.x) ** 2)
+    def solve(t):
+        return jaxsbl.sbl(p.a, p.y, 3 * p.v * (1 + t), solver=GGAMP(mean_removal=False), tol=1e-15)
 
-    assert jax.jit(jax.grad(loss))(0.0) == pytest.approx(finite_difference(loss, 1e-3), rel=0.03)
+    gamma = np.array(solve(0.0).gamma)
+    high, low = (ref.ggamp_limit(p.a, p.y, gamma, 3 * p.v * (1 + h)) for h in (1e-5, -1e-5))
+    expected = (np.sum((high - p.x) ** 2) - np.sum((low - p.x) ** 2)) / 2e-5
+    assert jax.jit(jax.grad(lambda t: jnp.sum((solve(t).mean - p.x) ** 2)))(0.0) == pytest.approx(expected, rel=0.01)
 
 
 @pytest.mark.parametrize("solver", [Rotated(), Exact("prune")], ids=["rotated", "exact"])

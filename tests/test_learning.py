@@ -110,4 +110,4 @@ def test_a_saved_layer_holds_the_documented_arrays(tmp_path):
         for array in (P.a, np.log(0.25), np.arctanh(0.5)):
             np.save(file, array)
     layer = eqx.tree_deserialise_leaves(tmp_path / "layer.eqx", jaxsbl.SBLLayer(0 * P.a, 1.0))
-    assert (layer.A == P.a).all() and layer.noise_var == pytest.approx(0.25) and layer.beta == pytest.approx(0.5)
+    assert (P.a == layer.A).all() and layer.noise_var == pytest.approx(0.25) and layer.beta == pytest.approx(0.5)

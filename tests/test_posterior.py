@@ -29,7 +29,7 @@ def test_moments(solver, case):
             assert error(got.variance, variance) < 1e-10
             np.testing.assert_allclose(got.lag_covariance, lag, atol=1e-12)
         else:
-            assert 2 / 3 < np.median(got.variance[GAMMA > 0] / variance[GAMMA > 0]) < 3 / 2
+            assert 1 / 2 < np.median(got.variance[GAMMA > 0] / variance[GAMMA > 0]) < 2
 
 
 def test_probed_variances_approach_the_exact_ones():

@@ -133,17 +133,17 @@ def _pruned_gamma(problem: Problem, hyper: Hyper, moments: Moments) -> tuple[Flo
     """The evidence's best γ under a garrote, and τ_r, the variance with which the data see each coefficient.
 
     The evidence alone keeps a third of the coefficients that are really zero. The garrote zeroes a γ below
-    κ τ_r, hardly touches a large one, and is smooth in between, so the solution stays differentiable.
+    κ τ_r, hardly touches a large one, and rises gently in between, so the solution moves continuously.
     """
-    frames, dtype = problem.frames, hyper.gamma.dtype
-    left = jnp.maximum(estimates.undetermined(problem, hyper, moments) / frames, eps(dtype) ** 0.5)
-    tau_r = divide(frames * left, moments.cost, 1.0)
+    frames, gamma = problem.frames, hyper.gamma
+    tau_r = jnp.maximum(divide(1, moments.precision, 1.0), eps(gamma.dtype) ** 0.5 * gamma)
     # What a coefficient costs to describe, in nats: its place among N, and its value to within the noise.
-    size = jnp.sum(1 - left) + 1
-    nats = jnp.log1p(len(left) / size) - jnp.sum((1 - left) * jnp.log(left)) / (2 * size)
-    # κ has the form of a χ² tail bound at that level. Its weights leave about 2% of the zeros barely alive.
+    active = gamma / (gamma + tau_r)
+    size = jnp.sum(active) + 1
+    nats = jnp.log1p(len(gamma) / size) + jnp.sum(active * jnp.log1p(gamma / tau_r)) / (2 * size)
+    # κ has the form of a χ² tail bound at that level. With these weights under 1% of the zeros survive.
     level = nats / (2 * half_dimension(problem.y.dtype) * independent_frames(hyper.beta, frames))
     kappa = 1.1 * jnp.sqrt(level) + 0.2 * level
     best = jnp.where(moments.cost > 0, estimates.best_gamma(problem, hyper, moments), 0)
     kept = divide(jnp.maximum(best - kappa * tau_r, 0), best)
-    return jnp.maximum(best, 0) * kept**ONSET, tau_r
+    return jnp.maximum(best * kept**ONSET - SNAP * tau_r, 0), tau_r

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._frames import Chain, from_modes
-from .._numerics import Flag, Scalar, abs2
+from .._numerics import Flag, Scalar, abs2, divide
 from .._prepared import Prepared
 from .._problem import Hyper, Moments, Problem
 from .._rules import EM, MacKay, MacKaySearch, Prune, Rule
@@ -97,4 +97,5 @@ def moments_from_modes(
     scales, basis = modes
     prior = scales[:, None] * gamma
     posterior = from_modes(basis, prior * q, prior * kept)
-    return Moments(posterior, scales @ abs2(q), scales @ s, problem.misfit(posterior.mean))
+    precision = scales @ divide(s, kept) / len(scales)
+    return Moments(posterior, scales @ abs2(q), scales @ s, precision, problem.misfit(posterior.mean))

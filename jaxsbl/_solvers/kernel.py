@@ -31,11 +31,12 @@ class Messages(NamedTuple):
 
 
 class Belief(NamedTuple):
-    """The prior combined with (r, τ_r); `fit` and `cost` as in `Moments`."""
+    """The prior combined with (r, τ_r); the rest as in `Moments`."""
 
     posterior: Chain
     fit: Float[Array, " n"]
     cost: Float[Array, " n"]
+    precision: Float[Array, " n"]
 
 
 # g_x: from r / τ_r and 1 / τ_r to a belief.
@@ -75,7 +76,8 @@ def chained_prior(gamma: Float[Array, " n"], beta: Scalar) -> Prior:
     def prior(shift: Inexact[Array, "t n"], precision: Float[Array, "t n"]) -> Belief:
         unit = smooth(shift, gamma * precision, beta)
         posterior = Chain(*(gamma * moment for moment in unit))
-        return Belief(posterior, energy(unit.mean, beta), jnp.sum(unit.variance * precision, axis=0))
+        cost = jnp.sum(unit.variance * precision, axis=0)
+        return Belief(posterior, energy(unit.mean, beta), cost, jnp.mean(precision, axis=0))
 
     return prior
 
@@ -88,7 +90,7 @@ def independent_prior(gamma: Float[Array, " n"], scales: Float[Array, " t"]) -> 
         kept = 1 / (1 + variance * precision)
         posterior = Chain(variance * kept * shift, variance * kept, jnp.zeros_like(variance[1:]))
         fit, cost = (jnp.sum(scales[:, None] * part, axis=0) for part in (abs2(kept * shift), kept * precision))
-        return Belief(posterior, fit, cost)
+        return Belief(posterior, fit, cost, jnp.mean(scales[:, None] * precision, axis=0))
 
     return prior
 

@@ -71,7 +71,7 @@ class MessagePassing(EStep):
             # The step before the M-step says nothing about this E-step's stability.
             memory = memory._replace(last_step=jnp.zeros_like(memory.last_step))
             x, tau_x = memory.messages.x[:, :n], memory.messages.tau_x[:, :n]
-            unset = Belief(Chain(x, tau_x, tau_x[1:]), hyper.gamma, hyper.gamma)
+            unset = Belief(Chain(x, tau_x, tau_x[1:]), *3 * [hyper.gamma])
             loop = _Loop(memory, unset, jnp.full_like(tol, jnp.inf), jnp.zeros_like(tol, jnp.int32))
             loop = repeat(
                 going, lambda loop: advance(loop.memory, loop.iterations), loop, self.max_iterations, unrolled
@@ -105,4 +105,4 @@ class MessagePassing(EStep):
 
     def _moments(self, hyper: Hyper, messages: Messages, belief: Belief) -> Moments:
         posterior = belief.posterior._replace(mean=messages.x[:, : len(hyper.gamma)])
-        return Moments(posterior, belief.fit, belief.cost, self.misfit(hyper, messages))
+        return Moments(posterior, belief.fit, belief.cost, belief.precision, self.misfit(hyper, messages))

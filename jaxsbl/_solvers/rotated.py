@@ -24,6 +24,8 @@ from .message_passing import Memory, MessagePassing
 MOST_COHERENCE = 0.88
 # An operator is not rotated. If it needs more damping than this, one iteration per M-step is too few.
 FLAT_DAMPING = 0.7
+# On orthogonal rows, GGAMP's variances are too large by up to 1 / (1 − the share of coefficients kept).
+MOST_KEPT = 0.5
 # Float32 products jitter the mean by a squared change near 1e-13. For a tolerance below this, float64 takes over.
 SINGLE_PRECISION_TOL = 1e-11
 
@@ -87,12 +89,12 @@ class OneIteration(MessagePassing):
 
     def is_plausible(self, hyper: Hyper, moments: Moments) -> Flag:
         a, squares = self._with_products(False).channel.a, self.channel.squares
-        kept = hyper.gamma * moments.cost > self.problem.frames / 2
+        kept = hyper.gamma * moments.precision > 1
         tau_s = 1 / (squares.matvec(jnp.mean(moments.posterior.variance, axis=0)) + hyper.noise_var)
         weights = tau_s / jnp.mean(squares.rmatvec(tau_s))
         signs = kept * jnp.sign(jnp.sum(moments.posterior.mean, axis=0, keepdims=True))
         distinct = is_well_posed(lambda x: kept * a.adjoint(weights * a.forward(x)), signs)
-        return distinct & super().is_plausible(hyper, moments)
+        return distinct & (jnp.mean(kept) <= MOST_KEPT) & super().is_plausible(hyper, moments)
 
     def _with_products(self, precise: Flag | bool) -> "OneIteration":
         if not isinstance(self.channel.a, MixedPrecision):

@@ -8,7 +8,7 @@ import scipy.linalg
 from reference import error
 
 import jaxsbl
-from jaxsbl import Method, Rotated, Status
+from jaxsbl import Exact, Method, Rotated, Status
 
 M, N = 120, 240
 RNG = np.random.default_rng(0)
@@ -166,3 +166,14 @@ def test_running_out_of_steps_is_reported():
     with pytest.warns(jaxsbl.ConvergenceWarning, match="Raise max_steps"):
         solution = jaxsbl.sbl(p.a, p.y, p.v, max_steps=3)
     assert solution.status == Status.MAX_STEPS and solution.steps == 3
+
+
+def test_a_coefficient_that_flickers_at_zero_does_not_block_convergence():
+    """Among many coefficients, one is always being switched off just as another is switched on."""
+    p = ref.problem(snr_db=40)
+    state = jax.lax.while_loop(lambda s: s.running, jaxsbl.step, jaxsbl.init(p.a, p.y, p.v, solver=Exact("prune")))
+    problem, last = state.e_step.problem, state.iterate
+    unused = np.argmin(last.moments.fit / last.moments.cost)
+    hyper = last.hyper._replace(gamma=last.hyper.gamma.at[unused].set(1e-3 / last.moments.cost[unused]))
+    following, _, content = Exact("prune").m_step().update(problem, hyper, last.moments, last.schedule, 0.0)
+    assert content and following.gamma[unused] == 0

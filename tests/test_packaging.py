@@ -9,7 +9,8 @@ import jaxsbl
 
 
 def test_importing_loads_no_optional_dependency_and_leaves_jax_alone():
-    code = "import sys, jax, jaxsbl; print({'sklearn', 'matplotlib', 'pandas'} & set(sys.modules), jax.numpy.ones(1).dtype)"
+    loaded = "{'sklearn', 'matplotlib', 'pandas'} & set(sys.modules)"
+    code = f"import sys, jax, jaxsbl; print({loaded}, jax.numpy.ones(1).dtype)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set() float32"
 
 

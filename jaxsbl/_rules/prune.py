@@ -110,7 +110,7 @@ class Prune(Rule):
             gamma = hyper.gamma + (hyper.gamma + tau_r) * pace.share * distance / (1 - pace.share * distance)
             gamma = jnp.where((target == 0) & (gamma < SNAP * tau_r), 0, gamma)
             goal = estimates.noise_goal(problem, hyper, moments)
-            near = jnp.all(jnp.where(target > 0, jnp.abs(distance) < NEAR, hyper.gamma == 0))
+            near = jnp.all(jnp.where(target > 0, jnp.abs(distance) < NEAR, gamma == 0))
             content = near & estimates.is_steady(hyper.noise_var, goal) & (jnp.abs(beta - hyper.beta) < STEADY_BETA)
             following = Hyper(gamma, estimates.cooled(hyper.noise_var, goal), beta)
             return following, schedule._replace(pace=pace), content

@@ -30,6 +30,8 @@ def curves(ax, result, place, x_label, x=None, seconds=False):
     ax.get_legend().remove()
     ax.set(ylabel="seconds" if seconds else "NMSE, dB", yscale="log" if seconds else "linear")
     ax.grid(alpha=0.3)
+    if seconds:
+        ax.yaxis.set_minor_formatter("")
 
 
 def panels(rows, columns):
@@ -37,7 +39,7 @@ def panels(rows, columns):
 
 
 def save(figure, path, title, trials):
-    figure.suptitle(f"{title} ({trials} trials a point)")
+    figure.suptitle(f"{title} (trials at each point: {trials})")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     figure.savefig(path, dpi=90)
     pyplot.close(figure)

@@ -6,6 +6,7 @@ import numpy as np
 from common import best_time, dense_em, draw, error_db, header, peak_bytes, reset_peak, row, timed
 from fastrvm import _sparsebayes_bindings as sparse_bayes
 from sklearn.linear_model import ARDRegression
+from threadpoolctl import threadpool_limits
 
 import jaxsbl
 
@@ -28,9 +29,9 @@ def fastrvm(a, y, noise_var):
 
 
 def ard(a, y, noise_var):
-    """With the noise pinned by a sharp prior, flat priors on the weights, and pruning at the noise level."""
-    prior = dict(alpha_1=1e9, alpha_2=1e9 * noise_var, lambda_1=0, lambda_2=0, threshold_lambda=10 / noise_var)
-    return ARDRegression(fit_intercept=False, tol=np.sqrt(noise_var), **prior).fit(a, y).coef_
+    """Its defaults on one thread, which is ten times faster than on two. Pinning the noise level made it worse."""
+    with threadpool_limits(1):
+        return ARDRegression(fit_intercept=False).fit(a, y).coef_
 
 
 def compare(case, everything):

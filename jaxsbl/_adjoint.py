@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from ._control import anywhere
 from ._driver import Estimate
@@ -97,6 +97,13 @@ def _movement(inputs: Inputs, tangent: Inputs, point: Point, change: Scalar) -> 
         return unpack(lax.custom_linear_solve(lambda v: v - pack(jacobian(unpack(v))), push, solve, solve))
 
 
+class _Journey(NamedTuple):
+    point: Point
+    pace: Pace
+    distance: Scalar  # NaN for a journey that is not to start
+    steps: Int[Array, ""]
+
+
 def _limit(inputs: Inputs, point: Point, going: Flag) -> tuple[Point, Flag]:
     """Iterate the closed-form map to its fixed point, each hyperparameter at its own pace."""
     pack, _ = _coordinates(point, _units(inputs, point))
@@ -105,17 +112,20 @@ def _limit(inputs: Inputs, point: Point, going: Flag) -> tuple[Point, Flag]:
     # Rounding errors in y alone move the point by this much.
     near = jnp.maximum(ARRIVED, 30 * eps(flat.dtype) / jnp.sqrt(point.estimate.hyper.noise_var))
 
-    def step(carry: tuple[Point, Pace, Scalar, Array]) -> tuple[Point, Pace, Scalar, Array]:
+    def travelling(carry: _Journey) -> Flag:
+        return (carry.distance > near) & (carry.steps < MOST_STEPS)
+
+    def step(carry: _Journey) -> _Journey:
         point, pace, _, count = carry
         (target, posterior), unknowns = update = _update(inputs, point)
         here, there = ravel_pytree(point.estimate.hyper)[0], ravel_pytree(target)[0]
         pace = pace.towards(there - here)
         moved = Point(Estimate(unflatten(here + pace.share * (there - here)), posterior), unknowns)
-        return moved, pace, jnp.sqrt(jnp.mean((pack(update) - pack(point)) ** 2)), count + 1
+        return _Journey(moved, pace, jnp.sqrt(jnp.mean((pack(update) - pack(point)) ** 2)), count + 1)
 
-    start = point, Pace.first(flat), jnp.where(going, jnp.inf, jnp.nan).astype(flat.dtype), jnp.int32(0)
+    start = _Journey(point, Pace.first(flat), jnp.where(going, jnp.inf, jnp.nan).astype(flat.dtype), jnp.int32(0))
     with jax.default_matmul_precision("highest"):
-        limit, _, distance, _ = lax.while_loop(lambda c: (c[2] > near) & (c[3] < MOST_STEPS), step, start)
+        limit, _, distance, _ = lax.while_loop(travelling, step, start)
     return select(distance <= near, limit, point), distance <= near
 
 

@@ -84,7 +84,9 @@ def _with_fallback(
     if options.unrolled:
         # A few fixed steps are not meant to converge, so A alone decides.
         failed = ~fast.e_step(problem).is_suitable()
-        result = lax.cond(failed, *(lambda s=solver: _alone(problem, s, guess, options) for solver in (safe, fast)))
+        result = lax.cond(
+            failed, lambda: _alone(problem, safe, guess, options), lambda: _alone(problem, fast, guess, options)
+        )
     else:
         constant, guess, options = frozen((problem, guess, options))
         first, unknowns = _attempt(constant, fast, guess, options, picky=True)

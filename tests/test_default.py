@@ -82,6 +82,12 @@ def test_a_dense_signal_gets_exact_variances():
     assert error(solution.variance, ref.kronecker_posterior(p.a, p.y, np.array(solution.gamma), p.v)[1]) < 0.01
 
 
+def test_the_exact_search_holds_up_near_the_phase_transition():
+    """Searching with MacKay's update alone, under half of these are recovered."""
+    cases = [ref.measure(RANDOM["ill-conditioned"], 45, 70, seed) for seed in range(6)]
+    assert sum(gap(jaxsbl.sbl(p.a, p.y, p.v, solver=Exact("prune")), p) < 6 for p in cases) >= 5
+
+
 def test_clustered_supports_converge():
     a = RANDOM["correlated"]
     x = np.zeros(N)
@@ -177,3 +183,9 @@ def test_a_coefficient_that_flickers_at_zero_does_not_block_convergence():
     hyper = last.hyper._replace(gamma=last.hyper.gamma.at[unused].set(1e-3 / last.moments.cost[unused]))
     following, _, content = Exact("prune").m_step().update(problem, hyper, last.moments, last.schedule, 0.0)
     assert content and following.gamma[unused] == 0
+
+
+def test_a_learned_correlation_does_not_stick_at_one():
+    for seed in range(4):
+        p = ref.problem(M, N, 40, 20, seed, rho=0.5, frames=8, beta=0.99)
+        assert jaxsbl.tsbl(p.a, p.y).noise_var == pytest.approx(p.v, rel=0.3)

@@ -3,6 +3,6 @@
 from .base import Hold, Rule
 from .classic import EM, MacKay
 from .pace import Pace
-from .prune import MacKaySearch, Prune, SharedVarianceSearch
+from .prune import BlendedSearch, Prune, SharedVarianceSearch
 
-__all__ = ["EM", "Hold", "MacKay", "MacKaySearch", "Pace", "Prune", "Rule", "SharedVarianceSearch"]
+__all__ = ["EM", "Hold", "MacKay", "BlendedSearch", "Pace", "Prune", "Rule", "SharedVarianceSearch"]

@@ -52,7 +52,7 @@ class MacKay(Rule):
         self, problem: Problem, hyper: Hyper, moments: Moments, schedule: None, movement: Scalar
     ) -> tuple[Hyper, None, Flag]:
         goal = estimates.noise_goal(problem, hyper, moments)
-        gamma = estimates.mackay_gamma(hyper, moments)
+        gamma = hyper.gamma * divide(moments.fit, moments.cost)
         following = Hyper(gamma, estimates.cooled(hyper.noise_var, goal), hastened_beta(problem, hyper, moments))
         # Where y can be fitted exactly, a learned σ² sinks for ever without moving the mean.
         return following, None, (hyper.noise_var == goal) | (problem.given.noise_var is None)

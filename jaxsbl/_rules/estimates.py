@@ -32,10 +32,6 @@ def expected_power(problem: Problem, hyper: Hyper, moments: Moments) -> Float[Ar
     return (energy(moments.posterior.mean, hyper.beta) + spread) / problem.frames
 
 
-def mackay_gamma(hyper: Hyper, moments: Moments) -> Float[Array, " n"]:
-    return hyper.gamma * divide(moments.fit, moments.cost)
-
-
 def best_gamma(problem: Problem, hyper: Hyper, moments: Moments) -> Float[Array, " n"]:
     """|r|² − τ_r: the γ at which the evidence peaks with all others held, or a scoring step there if T > 1."""
     return hyper.gamma + problem.frames * divide(divide(moments.fit, moments.cost) - 1, moments.cost)

@@ -16,13 +16,14 @@ from .base import Rule
 from .classic import annealing_from, hastened_beta
 from .pace import Pace
 
-# The search ends once the mean's squared step is this share of the posterior variance, and σ² is steady.
-SEARCH_MOVEMENT = 1e-2
-# The default tolerance, on the same scale: steps of 2% of a standard deviation.
+# The default tolerance, as the mean's squared step over the posterior variance: 2% of a standard deviation.
 FINAL_MOVEMENT = 4e-4
 # In units of τ_r + γ: a γ bound for zero jumps there from SNAP, and all must be NEAR their targets to stop.
 SNAP, NEAR = 0.01, 0.05
 STEADY_BETA = 1e-4
+# While σ² is high it hides what sets the frames apart, and a learned β that reached 1 would not come back.
+# So it stays below SEARCH_BETA in the search, and afterwards keeps BETA_BRAKE of its distance from 1 at each step.
+SEARCH_BETA, BETA_BRAKE = 0.95, 0.85
 # The garrote's exponent. A gentler onset damps the marginal coefficients: 6 took 25% fewer steps than 2.
 ONSET = 6
 
@@ -30,23 +31,32 @@ ONSET = 6
 class Search(eqx.Module):
     """A way to find the support that leaves every γ positive."""
 
+    # It ends after this many steps, or once σ² is steady and the mean's squared step is this share of the variance.
     most_steps: ClassVar[int]
+    least_movement: ClassVar[float]
 
     @abc.abstractmethod
     def update(self, problem: Problem, hyper: Hyper, moments: Moments) -> tuple[Float[Array, " n"], Scalar]:
         """The next γ and σ²."""
 
 
-class MacKaySearch(Search):
-    """For E-steps with true variances."""
+class BlendedSearch(Search):
+    """For E-steps with true variances: between EM's update and MacKay's, by the share of x that the data determine.
 
-    most_steps = 100
+    MacKay's alone drops coefficients too early: near the phase transition it recovered a third as many signals.
+    EM alone is slow when few coefficients are in play.
+    """
+
+    most_steps, least_movement = 100, 1e-2
     # At σ² itself a learned noise level collapses on small problems; twice that keeps the support lean.
     inflation = 2.0
 
     def update(self, problem: Problem, hyper: Hyper, moments: Moments) -> tuple[Float[Array, " n"], Scalar]:
         goal = self.inflation * estimates.noise_goal(problem, hyper, moments)
-        return estimates.mackay_gamma(hyper, moments), estimates.cooled(hyper.noise_var, goal)
+        determined = estimates.determined(hyper, moments)
+        doubt = jnp.mean(determined) / problem.frames * estimates.undetermined(problem, hyper, moments)
+        gamma = hyper.gamma * divide(hyper.gamma * moments.fit + doubt, determined + doubt)
+        return gamma, estimates.cooled(hyper.noise_var, goal)
 
 
 class SharedVarianceSearch(Search):
@@ -56,16 +66,18 @@ class SharedVarianceSearch(Search):
     shrinks them the more, the wider γ is spread.
     """
 
-    most_steps = 300
-    # From 1.4 up, matrices of condition number 1000 lose their support; below 0.8 the search slows.
-    shrinkage = 0.9
+    # Ill-conditioned problems pass through a slow stretch, which a bound of 1e-2 took for the end.
+    most_steps, least_movement = 300, 2e-3
+    # With σ² known, more hard problems lose their support from 0.9 up. A learned σ² needs 0.9 not to collapse.
+    shrinkage, shrinkage_while_learning = 0.65, 0.9
     # On a flat spectrum, noise looks just like a small γ everywhere, and a learned σ² would sink to zero.
     # It keeps this share of the residual's variance instead, and its misfit is inflated.
     noise_share, inflation = 0.2, 1.6
 
     def update(self, problem: Problem, hyper: Hyper, moments: Moments) -> tuple[Float[Array, " n"], Scalar]:
         positive = hyper.gamma + eps(hyper.gamma.dtype) * hyper.noise_var
-        shape = self.shrinkage * sqrt(jnp.log(jnp.mean(1 / positive)) + jnp.mean(jnp.log(positive)))
+        shrinkage = self.shrinkage_while_learning if problem.given.noise_var is None else self.shrinkage
+        shape = shrinkage * sqrt(jnp.log(jnp.mean(1 / positive)) + jnp.mean(jnp.log(positive)))
         spread = jnp.mean(hyper.gamma * estimates.undetermined(problem, hyper, moments))
         gamma = (energy(moments.posterior.mean, hyper.beta) + spread) / (problem.frames + shape)
         if problem.given.noise_var is not None:
@@ -94,11 +106,15 @@ class Prune(Rule):
     def update(
         self, problem: Problem, hyper: Hyper, moments: Moments, schedule: Schedule, movement: Scalar
     ) -> tuple[Hyper, Schedule, Flag]:
-        beta = hastened_beta(problem, hyper, moments)
+        beta = wanted = hastened_beta(problem, hyper, moments)
+        if problem.given.beta is None:
+            braked = jnp.where(schedule.searches_left > 0, 0, 1 - BETA_BRAKE * (1 - jnp.abs(hyper.beta)))
+            bound = jnp.maximum(braked, SEARCH_BETA)
+            beta = jnp.clip(wanted, -bound, bound)
 
         def search() -> tuple[Hyper, Schedule, Flag]:
             gamma, noise_var = self.search.update(problem, hyper, moments)
-            found = (movement < SEARCH_MOVEMENT) & estimates.is_steady(noise_var, hyper.noise_var)
+            found = (movement < self.search.least_movement) & estimates.is_steady(noise_var, hyper.noise_var)
             left = jnp.where(found, 0, schedule.searches_left - 1)
             return Hyper(gamma, noise_var, beta), schedule._replace(searches_left=left), jnp.zeros_like(found)
 
@@ -111,7 +127,7 @@ class Prune(Rule):
             gamma = jnp.where((target == 0) & (gamma < SNAP * tau_r), 0, gamma)
             goal = estimates.noise_goal(problem, hyper, moments)
             near = jnp.all(jnp.where(target > 0, jnp.abs(distance) < NEAR, gamma == 0))
-            content = near & estimates.is_steady(hyper.noise_var, goal) & (jnp.abs(beta - hyper.beta) < STEADY_BETA)
+            content = near & estimates.is_steady(hyper.noise_var, goal) & (jnp.abs(wanted - hyper.beta) < STEADY_BETA)
             following = Hyper(gamma, estimates.cooled(hyper.noise_var, goal), beta)
             return following, schedule._replace(pace=pace), content
 

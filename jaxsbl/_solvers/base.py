@@ -11,7 +11,7 @@ from .._frames import Chain, from_modes
 from .._numerics import Flag, Scalar, abs2, divide
 from .._prepared import Prepared
 from .._problem import Hyper, Moments, Problem
-from .._rules import EM, MacKay, MacKaySearch, Prune, Rule
+from .._rules import EM, BlendedSearch, MacKay, Prune, Rule
 from .._solution import Method
 from ..hyperpriors import Flat, Hyperprior
 
@@ -82,7 +82,7 @@ def named_rule(update: str, hyperprior: Hyperprior | None) -> Rule:
         raise ValueError(f"update must be 'em', 'mackay' or 'prune', not {update!r}.")
     if hyperprior is not None:
         raise ValueError(f"A hyperprior needs update='em', not {update!r}.")
-    return MacKay() if update == "mackay" else Prune(MacKaySearch())
+    return MacKay() if update == "mackay" else Prune(BlendedSearch())
 
 
 def moments_from_modes(

@@ -10,14 +10,16 @@ from jaxtyping import Array, Inexact, Int
 from .._control import repeat
 from .._frames import Chain
 from .._numerics import Flag, Scalar, abs2
+from .._prepared import is_dense
 from .._problem import Hyper, Moments, relative_change
 from .base import EStep, Outcome
 from .damping import tightened
 from .kernel import Belief, Channel, Messages, chained_prior, iterate
 from .mean_removal import extended
 
-# A right answer misfits by about σ² per degree of freedom left, and by up to twice that at low SNR.
-MOST_MISFIT = 4.0
+# A right answer misfits by about σ² per degree of freedom left, and by 1.3 σ² at low SNR. Operators get more
+# room, since their signals are often only compressible and their fallback is far slower.
+MATRIX_MISFIT, MOST_MISFIT = 1.5, 4.0
 
 
 Unknowns = tuple[Messages, Scalar]  # with the damping that the run ended on
@@ -94,8 +96,9 @@ class MessagePassing(EStep):
 
     def is_plausible(self, hyper: Hyper, moments: Moments) -> Flag:
         left = jnp.maximum(self.problem.measurements - jnp.sum(hyper.gamma * moments.cost), 1)
-        # With few degrees of freedom, chance alone adds to the misfit.
-        return self.problem.misfit(moments.posterior.mean) <= MOST_MISFIT * (left + 4) * hyper.noise_var
+        allowed = MATRIX_MISFIT if is_dense(self.problem.matrix) else MOST_MISFIT
+        chance = 2 * jnp.sqrt(2 * left) + 1
+        return self.problem.misfit(moments.posterior.mean) <= (allowed * left + chance) * hyper.noise_var
 
     def iterate(self, hyper: Hyper, theta: Scalar, messages: Messages) -> tuple[Messages, Belief]:
         return iterate(self.channel, chained_prior(hyper.gamma, hyper.beta), hyper.noise_var, theta, messages)

@@ -12,17 +12,17 @@ import jaxsbl
 
 CASES = [
     *({"n": n} for n in (250, 500, 1000, 2000, 4000, 8000)),
-    *({"n": n, "snr_db": 30.0} for n in (1000, 2000)),
-    *({"n": n, "k": n // 100} for n in (1000, 4000)),
+    {"n": 1000, "snr_db": 30.0},
+    {"n": 1000, "k": 10},
     {"n": 1000, "frames": 4, "beta": 0.9},
 ]
 # The slower methods run up to these sizes, unless --everything is given.
-LARGEST = {"fastrvm": 4000, "ARDRegression": 1000, "Dense EM": 2000, "`GGAMP()`": 4000}
+LARGEST = {"fastrvm": 2000, "ARDRegression": 1000, "Dense EM": 2000, "`GGAMP()`": 2000}
 
 
 def fastrvm(a, y, noise_var):
     """The compiled core with the noise fixed; its estimator classes would build a kernel matrix first."""
-    settings = sparse_bayes.Likelihood.Gaussian, 100000, False, False, False, True, True, noise_var**0.5
+    settings = sparse_bayes.Likelihood.Gaussian, 10000, False, False, False, True, True, noise_var**0.5
     fit, mean = sparse_bayes.SparseBayes(*settings).inference(a, y), np.zeros(a.shape[1])
     mean[fit["relevant_idx"].ravel()] = fit["mean"].ravel()
     return mean

@@ -1,6 +1,7 @@
 """jaxsbl beside fastrvm, scikit-learn's ARDRegression and dense EM-SBL. Each cell is seconds (NMSE in dB)."""
 
 import argparse
+import time
 
 import numpy as np
 from common import best_time, dense_em, draw, error_db, header, peak_bytes, reset_peak, row, timed
@@ -69,6 +70,7 @@ def first_call_and_memory():
     print(f"First call at N = 1000, compilation included: {seconds:.1f} s")
     a, y, _, noise_var = draw(8000, "iid")
     y.block_until_ready()
+    time.sleep(1)  # JAX frees the generator's buffers in the background
     before = reset_peak()
     timed(lambda: jaxsbl.sbl(a, y, noise_var))
     print(f"Peak memory at N = 8000, A itself included: {1 + (peak_bytes() - before) / a.nbytes:.1f} copies of A")

@@ -24,9 +24,9 @@ def capacity() -> float:
 
 
 def require_room(shape: tuple[int, ...], dtype: DTypeLike) -> None:
-    """Raise unless three copies of the matrix and four squares of its smaller side fit."""
+    """Raise unless five copies of the matrix and four squares of its smaller side fit."""
     m, n = shape
-    needed, available = (3 * m * n + 4 * min(m, n) ** 2) * np.dtype(dtype).itemsize, capacity()
+    needed, available = (5 * m * n + 4 * min(m, n) ** 2) * np.dtype(dtype).itemsize, capacity()
     if needed > available:
         raise MemoryError(
             f"Factorising A as a dense {m} x {n} matrix needs about {needed / GIB:,.1f} GiB of memory, and there are "

@@ -30,8 +30,8 @@ def check_sweep(mesh, folder=None):
 def check_sharded_solve(mesh, solver):
     columns = NamedSharding(mesh, PartitionSpec(None, "devices"))
     a = jax.make_array_from_callback(P.a.shape, columns, P.a.__getitem__)
-    program = jax.jit(lambda a, y: jaxsbl.sbl(a, y, 3 * P.v, solver=solver)).lower(a, P.y).compile()
-    solution, expected = program(a, P.y), jaxsbl.sbl(P.a, P.y, 3 * P.v, solver=solver)
+    program = jax.jit(lambda a, y: jaxsbl.sbl(a, y, 3 * P.v, solver=solver, tol=1e-12)).lower(a, P.y).compile()
+    solution, expected = program(a, P.y), jaxsbl.sbl(P.a, P.y, 3 * P.v, solver=solver, tol=1e-12)
     assert solution.converged
     for shard in solution.mean.addressable_shards:
         np.testing.assert_allclose(shard.data, np.asarray(expected.mean)[shard.index], atol=1e-5)

@@ -41,7 +41,7 @@ def finite_difference(function, h=1e-6):
         (Rotated(), dict(m=80, n=40, frames=2, beta=0.5, complex_=True), False),
         (Exact(), dict(m=50, n=20, frames=3, beta=0.0), True),
         (GGAMP(hyperprior=StudentT(3.0, 0.02)), dict(mean=1.0), True),
-        (CovarianceFree(probes=6), dict(m=20, n=30, k=3), True),
+        (CovarianceFree(), dict(m=20, n=30, k=3), True),
     ],
     ids=["default", "exact, all learned", "rotated, tall, all learned", "MacKay at beta 0", "GGAMP", "covariance-free"],
 )

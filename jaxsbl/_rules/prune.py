@@ -26,6 +26,8 @@ STEADY_BETA = 1e-4
 SEARCH_BETA, BETA_BRAKE = 0.95, 0.85
 # The garrote's exponent. A gentler onset damps the marginal coefficients: 6 took 25% fewer steps than 2.
 ONSET = 6
+# The least τ_r / γ: below it the exact E-step has too few digits of τ_r left.
+SHARPEST = 1e-8
 
 
 class Search(eqx.Module):
@@ -77,7 +79,8 @@ class SharedVarianceSearch(Search):
     def update(self, problem: Problem, hyper: Hyper, moments: Moments) -> tuple[Float[Array, " n"], Scalar]:
         positive = hyper.gamma + eps(hyper.gamma.dtype) * hyper.noise_var
         shrinkage = self.shrinkage_while_learning if problem.given.noise_var is None else self.shrinkage
-        shape = shrinkage * sqrt(jnp.log(jnp.mean(1 / positive)) + jnp.mean(jnp.log(positive)))
+        width = jnp.log(jnp.mean(1 / positive)) + jnp.mean(jnp.log(positive))
+        shape = shrinkage * sqrt(width - 100 * eps(width.dtype))  # for equal γ, the root would magnify rounding
         spread = jnp.mean(hyper.gamma * estimates.undetermined(problem, hyper, moments))
         gamma = (energy(moments.posterior.mean, hyper.beta) + spread) / (problem.frames + shape)
         if problem.given.noise_var is not None:
@@ -124,7 +127,9 @@ class Prune(Rule):
             pace = schedule.pace.towards(distance)
             # This averages 1 / (γ + τ_r), in which the mean is linear and a huge γ falls as fast as a small one.
             gamma = hyper.gamma + (hyper.gamma + tau_r) * pace.share * distance / (1 - pace.share * distance)
-            gamma = jnp.where((target == 0) & (gamma < SNAP * tau_r), 0, gamma)
+            # Many copies of one column are each far below τ_r, so their means must be below the noise too.
+            faint = (gamma < SNAP * tau_r) & (gamma**2 * moments.fit < SNAP * problem.frames * hyper.noise_var)
+            gamma = jnp.where((target == 0) & faint, 0, gamma)
             goal = estimates.noise_goal(problem, hyper, moments)
             near = jnp.all(jnp.where(target > 0, jnp.abs(distance) < NEAR, gamma == 0))
             content = near & estimates.is_steady(hyper.noise_var, goal) & (jnp.abs(wanted - hyper.beta) < STEADY_BETA)
@@ -152,7 +157,7 @@ def _pruned_gamma(problem: Problem, hyper: Hyper, moments: Moments) -> tuple[Flo
     κ τ_r, hardly touches a large one, and rises gently in between, so the solution moves continuously.
     """
     frames, gamma = problem.frames, hyper.gamma
-    tau_r = jnp.maximum(divide(1, moments.precision, 1.0), eps(gamma.dtype) ** 0.5 * gamma)
+    tau_r = jnp.maximum(divide(1, moments.precision, 1.0), SHARPEST * gamma)
     # What a coefficient costs to describe, in nats: its place among N, and its value to within the noise.
     active = gamma / (gamma + tau_r)
     size = jnp.sum(active) + 1

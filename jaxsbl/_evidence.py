@@ -63,7 +63,8 @@ def approximate_log_evidence(a: Prepared, y: Inexact[Array, "m ..."], solution: 
     estimate = to_working_units(problem, solution)
     assert estimate is not None and noise_var is not None and beta is not None
     old, posterior = estimate
-    live = old.gamma > jnp.finfo(old.gamma.dtype).eps * old.noise_var
+    # A γ that the last M-step revived has no posterior yet.
+    live = jnp.all(posterior.variance > jnp.finfo(old.gamma.dtype).eps * old.noise_var, axis=0) & (old.gamma > 0)
     gamma = jnp.where(live, old.gamma, 1)
     unit = Chain(
         posterior.mean / jnp.sqrt(gamma), jnp.where(live, posterior.variance / gamma, 1), posterior.lag / gamma

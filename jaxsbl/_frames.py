@@ -73,6 +73,7 @@ def modes(beta: Scalar, frames: int) -> tuple[Float[Array, " t"], Float[Array, "
     ends = jnp.zeros(frames, beta.dtype).at[jnp.array([0, -1])].set(beta)
     path = jnp.eye(frames, k=1, dtype=beta.dtype) + jnp.eye(frames, k=-1, dtype=beta.dtype)
     _, basis = jnp.linalg.eigh(path + jnp.diag(ends))
+    basis *= jnp.sign(basis[:1])  # a sign that flipped as β moved would spoil a warm start
     return 1 / energy(basis, beta), basis
 
 

@@ -57,6 +57,8 @@ class BlendedSearch(Search):
         goal = self.inflation * estimates.noise_goal(problem, hyper, moments)
         determined = estimates.determined(hyper, moments)
         doubt = jnp.mean(determined) / problem.frames * estimates.undetermined(problem, hyper, moments)
+        if problem.given.noise_var is None:  # the coefficients that EM keeps alive would absorb the noise
+            doubt = jnp.zeros_like(doubt)
         gamma = hyper.gamma * divide(hyper.gamma * moments.fit + doubt, determined + doubt)
         return gamma, estimates.cooled(hyper.noise_var, goal)
 

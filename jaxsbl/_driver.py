@@ -83,7 +83,8 @@ def begin(e_step: EStep, rule: Rule, start: Estimate | None) -> Iterate:
     hyper, schedule = rule.start(problem, hyper, unexplained)
 
     guess = start.posterior._replace(variance=start.posterior.variance + fresh)
-    moments = Moments(guess, *3 * [jnp.zeros_like(fresh)], jnp.zeros_like(unexplained))
+    unset = jnp.zeros_like(fresh)
+    moments = Moments(guess, unset, unset, unset, jnp.zeros_like(unexplained))
     status = jnp.where(problem.valid, Status.MAX_STEPS.value, Status.BAD_INPUT.value).astype(jnp.int32)
     change, count = jnp.full_like(unexplained, jnp.inf), jnp.zeros_like(status)
     return Iterate(hyper, moments, e_step.start(hyper, guess), schedule, change, count > 0, status, count, count)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from ._ambiguity import is_ambiguous
 from ._control import block_length, repeat
 from ._frames import Chain
 from ._numerics import Flag, Scalar, abs2, divide, frozen
@@ -135,22 +136,15 @@ def run(e_step: EStep, rule: Rule, options: Options, max_steps: int, state: Iter
 def conclude(e_step: EStep, rule: Rule, state: Iterate, history: History | None) -> Result:
     """Judge the last state."""
     problem, hyper, moments = e_step.problem, state.hyper, state.moments
-    trusted = jnp.array(True)
+    status, settled, posterior = state.status, state.settled, moments.posterior
     if problem.given.gamma is None:  # with γ held, the mean at a fixed point is exact on any matrix
-        trusted = e_step.is_suitable() & frozen(e_step).is_plausible(*frozen((hyper, moments)))
-    status = jnp.where((state.status == Status.CONVERGED.value) & ~trusted, Status.UNRELIABLE.value, state.status)
-    # Damping only shrinks the mean of a pruned coefficient, step by step.
-    posterior = moments.posterior
-    if problem.given.gamma is None:
+        fit = frozen((hyper, moments))
+        trusted = e_step.is_suitable() & frozen(e_step).is_plausible(*fit)
+        most_choice = rule.most_choice(problem)
+        ambiguous = most_choice is not None and is_ambiguous(frozen(problem), *fit, most_choice)
+        verdict = jnp.where(trusted, jnp.where(ambiguous, Status.AMBIGUOUS.value, status), Status.UNRELIABLE.value)
+        status, settled = jnp.where(status == Status.CONVERGED.value, verdict, status), settled & trusted
+        # Damping only shrinks the mean of a pruned coefficient, step by step.
         posterior = Chain(*(jnp.where(hyper.gamma != 0, moment, 0) for moment in posterior))
-    support = rule.support(problem, hyper, moments)
-    return Result(
-        Estimate(hyper, posterior),
-        support,
-        state.settled & trusted,
-        state.change,
-        status,
-        state.steps,
-        state.inner_steps,
-        history,
-    )
+    estimate, support = Estimate(hyper, posterior), rule.support(problem, hyper, moments)
+    return Result(estimate, support, settled, state.change, status, state.steps, state.inner_steps, history)

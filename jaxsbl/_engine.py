@@ -15,7 +15,7 @@ from ._control import only_where
 from ._driver import Estimate, Options, Result
 from ._frames import Chain
 from ._numerics import Flag, all_finite, frozen, select
-from ._prepared import Prepared, scaled
+from ._prepared import Prepared, is_dense, scaled
 from ._problem import Given, Hyper, Problem, pose
 from ._rules import Hold, Rule
 from ._solution import Solution, Status
@@ -92,6 +92,8 @@ def _with_fallback(
         first, unknowns = _attempt(constant, fast, guess, options, picky=True)
         cut_short = options.tol is not None and (options.tol == 0) & (first.status == Status.MAX_STEPS.value)
         failed = problem.valid & ~(first.settled | cut_short)
+        if is_dense(problem.matrix):  # next to the phase transition the exact search finds more supports
+            failed |= first.status == Status.AMBIGUOUS.value
         last = only_where(failed, lambda *args: _attempt(*args)[0], first, constant, safe, guess, options)
         result = select(
             failed,

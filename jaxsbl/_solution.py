@@ -15,6 +15,7 @@ class Status(enum.IntEnum):
     DIVERGED = 2
     BAD_INPUT = 3
     UNRELIABLE = 4
+    AMBIGUOUS = 5
 
 
 class Method(enum.IntEnum):
@@ -34,6 +35,8 @@ MESSAGES = {
     Status.BAD_INPUT: "The input has a NaN or infinite value, a negative variance, or |beta| >= 1.",
     Status.UNRELIABLE: "Message passing came to rest, but A has nearly parallel columns or the fit is implausible. "
     "Leave out solver= so that the library chooses, or use Exact().",
+    Status.AMBIGUOUS: "The solver came to rest, but the data do not single out its answer, and its variances are "
+    "too small. Take more measurements, or raise noise_var if it is too small or x is only roughly sparse.",
 }
 
 

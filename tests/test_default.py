@@ -189,3 +189,49 @@ def test_a_learned_correlation_does_not_stick_at_one():
     for seed in range(4):
         p = ref.problem(M, N, 40, 20, seed, rho=0.5, frames=8, beta=0.99)
         assert jaxsbl.tsbl(p.a, p.y).noise_var == pytest.approx(p.v, rel=0.3)
+
+
+def solve_each(cases, noise_factor, **options):
+    """Each case's dB above least squares on the true support, and the solutions. None learns the noise."""
+    a, y, v = (np.stack([getattr(p, part) for p in cases]) for part in "ayv")
+    batch = jax.vmap(lambda a, y, v: jaxsbl.sbl(a, y, noise_factor and noise_factor * v, **options))(a, y, v)
+    gaps = [ref.db(mean, p.x) - ref.least_squares_db(p) for mean, p in zip(batch.mean, cases, strict=True)]
+    return np.array(gaps), batch
+
+
+@pytest.mark.parametrize("name, k", [("iid", 72), ("low rank", 45)])
+def test_across_the_phase_transition_converged_means_right(name, k):
+    cases = [ref.measure(RANDOM[name], k + shift, 70, seed) for seed in range(3) for shift in (-10, 0, 15)]
+    batch = [jax.jit(jaxsbl.sbl)(p.a, p.y, p.v) for p in cases]
+    right = [gap(solution, p) < 15 for solution, p in zip(batch, cases, strict=True)]
+    assert [solution.status for solution in batch] == [Status.CONVERGED if ok else Status.AMBIGUOUS for ok in right]
+    assert 0 < sum(right) < len(right)
+
+
+@pytest.mark.parametrize("solver", [None, Exact(), jaxsbl.GGAMP()], ids=["default", "exact", "ggamp"])
+def test_a_signal_that_is_not_sparse_is_reported(solver):
+    p = ref.measure(WHITE, N, 60)
+    with pytest.warns(jaxsbl.ConvergenceWarning):
+        solution = jaxsbl.sbl(p.a, p.y, p.v, solver=solver, tol=1e-8)
+    assert solution.status in (Status.AMBIGUOUS, Status.UNRELIABLE) and error(p.a @ solution.mean, p.y) < 0.01
+
+
+def test_the_exact_search_recovers_as_many_signals_as_em():
+    cases = [ref.problem(45, 300, 15, 60, seed) for seed in range(24)]
+    em, _ = solve_each(cases, 3, solver=Exact("em"), max_steps=300)
+    ours, _ = solve_each(cases, 1)
+    assert np.sum(ours < 10) >= np.sum(em < 10) - 1 > 10
+
+
+def test_a_learned_noise_level_does_not_hide_a_small_ill_conditioned_problem():
+    """If coefficients are dropped while σ² is still high, σ² stays a thousand times too large."""
+    a = np.geomspace(1, 0.01, 50)[:, None] * WHITE[:50, :100]
+    cases = [ref.measure(a, 18, 60, seed) for seed in range(12)]
+    gaps, batch = solve_each(cases, None)
+    assert np.sum(gaps < 6) >= 10 and 0.7 < np.median(batch.noise_var / np.array([p.v for p in cases])) < 1.3
+
+
+def test_a_learned_noise_level_does_not_collapse_among_many_columns():
+    cases = [ref.problem(40, 400, 4, 20, seed) for seed in range(16)]
+    _, batch = solve_each(cases, None)
+    assert np.sum(np.abs(np.log(batch.noise_var / np.array([p.v for p in cases]))) < 1) >= 14

@@ -28,7 +28,8 @@ def along_a_line(p, known=True, **options):
     return outputs
 
 
-def finite_difference(function, h=1e-6):
+def finite_difference(function, h=1e-5):
+    """A smaller h would magnify what is left of γ's convergence, about 1e-9, beyond the tests' bounds."""
     function = jax.jit(function)
     return np.asarray(function(h) - function(-h)) / (2 * h)
 

@@ -3,6 +3,7 @@
 from .base import Hold, Rule
 from .classic import EM, MacKay
 from .pace import Pace
-from .prune import BlendedSearch, Prune, SharedVarianceSearch
+from .prune import Prune
+from .search import BlendedSearch, SharedVarianceSearch
 
 __all__ = ["EM", "Hold", "MacKay", "BlendedSearch", "Pace", "Prune", "Rule", "SharedVarianceSearch"]

@@ -38,6 +38,11 @@ class Rule(eqx.Module):
         """The coefficients whose γ is not on its way to zero."""
         return (hyper.gamma > 0) & (self.target(problem, hyper, moments).gamma > 0)
 
+    def most_choice(self, problem: Problem) -> float | None:
+        """The bound for `is_ambiguous`, or None where a right answer can use up the measurements too."""
+        # The evidence alone keeps a share of the zeros, which took right answers to 1.1. A learned σ² sinks for ever.
+        return None if problem.given.noise_var is None else 1.4
+
     def tolerance(self, uncertainty: Scalar) -> Scalar:
         """The default `tol`, given the posterior's variance over its squared mean."""
         # EM creeps: at 60 dB, 1e-8 stops 2 to 5 dB short. Float32's own jitter reaches 1e-11.

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from .._numerics import Flag, Scalar, divide, half_dimension
 from .._problem import Hyper, Moments, Problem
-from ..hyperpriors import Hyperprior
+from ..hyperpriors import Flat, Hyperprior
 from . import estimates
 from .base import Rule
 
@@ -42,6 +42,9 @@ class EM(Rule):
         information = moments.cost**2 / problem.frames + jnp.maximum(-curvature, 0)
         step = divide(moments.fit - moments.cost + slope, information)
         return _stationary(problem, hyper, moments, jnp.where(hyper.gamma > 0, hyper.gamma + step, 0))
+
+    def most_choice(self, problem: Problem) -> float | None:
+        return super().most_choice(problem) if isinstance(self.hyperprior, Flat) else None
 
 
 class MacKay(Rule):

@@ -1,21 +1,21 @@
 """The default M-step: search for the support while σ² cools, then prune to a fixed point with exact zeros."""
 
-import abc
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._frames import energy, independent_frames
-from .._numerics import Flag, Scalar, divide, eps, half_dimension, is_single, sqrt
+from .._frames import independent_frames
+from .._numerics import Flag, Scalar, divide, eps, half_dimension, is_single
 from .._problem import Hyper, Moments, Problem
 from . import estimates
 from .base import Rule
 from .classic import annealing_from, hastened_beta
 from .pace import Pace
+from .search import Search
 
+MOST_SEARCH_STEPS = 300
 # The default tolerance, as the mean's squared step over the posterior variance: 2% of a standard deviation.
 FINAL_MOVEMENT = 4e-4
 # In units of τ_r + γ: a γ bound for zero jumps there from SNAP, and all must be NEAR their targets to stop.
@@ -30,70 +30,6 @@ ONSET = 6
 SHARPEST = 1e-8
 
 
-class Search(eqx.Module):
-    """A way to find the support that leaves every γ positive."""
-
-    # It ends after this many steps, or once σ² is steady and the mean's squared step is this share of the variance.
-    most_steps: ClassVar[int]
-    least_movement: ClassVar[float]
-
-    @abc.abstractmethod
-    def update(self, problem: Problem, hyper: Hyper, moments: Moments) -> tuple[Float[Array, " n"], Scalar]:
-        """The next γ and σ²."""
-
-
-class BlendedSearch(Search):
-    """For E-steps with true variances: between EM's update and MacKay's, by the share of x that the data determine.
-
-    MacKay's alone drops coefficients too early: near the phase transition it recovered a third as many signals.
-    EM alone is slow when few coefficients are in play.
-    """
-
-    most_steps, least_movement = 100, 1e-2
-    # At σ² itself a learned noise level collapses on small problems; twice that keeps the support lean.
-    inflation = 2.0
-
-    def update(self, problem: Problem, hyper: Hyper, moments: Moments) -> tuple[Float[Array, " n"], Scalar]:
-        goal = self.inflation * estimates.noise_goal(problem, hyper, moments)
-        determined = estimates.determined(hyper, moments)
-        doubt = jnp.mean(determined) / problem.frames * estimates.undetermined(problem, hyper, moments)
-        if problem.given.noise_var is None:  # the coefficients that EM keeps alive would absorb the noise
-            doubt = jnp.zeros_like(doubt)
-        gamma = hyper.gamma * divide(hyper.gamma * moments.fit + doubt, determined + doubt)
-        return gamma, estimates.cooled(hyper.noise_var, goal)
-
-
-class SharedVarianceSearch(Search):
-    """For one message-passing iteration per M-step, after UAMP-SBL (Luo, Guo and others).
-
-    All coefficients share one posterior variance, so that none is lost early, and a gamma hyperprior
-    shrinks them the more, the wider γ is spread.
-    """
-
-    # Ill-conditioned problems pass through a slow stretch, which a bound of 1e-2 took for the end.
-    most_steps, least_movement = 300, 2e-3
-    # With σ² known, more hard problems lose their support from 0.9 up. A learned σ² needs 0.9 not to collapse.
-    shrinkage, shrinkage_while_learning = 0.65, 0.9
-    # On a flat spectrum, noise looks just like a small γ everywhere, and a learned σ² would sink to zero.
-    # It keeps this share of the residual's variance instead, and its misfit is inflated.
-    noise_share, inflation = 0.2, 1.6
-
-    def update(self, problem: Problem, hyper: Hyper, moments: Moments) -> tuple[Float[Array, " n"], Scalar]:
-        positive = hyper.gamma + eps(hyper.gamma.dtype) * hyper.noise_var
-        shrinkage = self.shrinkage_while_learning if problem.given.noise_var is None else self.shrinkage
-        width = jnp.log(jnp.mean(1 / positive)) + jnp.mean(jnp.log(positive))
-        shape = shrinkage * sqrt(width - 100 * eps(width.dtype))  # for equal γ, the root would magnify rounding
-        spread = jnp.mean(hyper.gamma * estimates.undetermined(problem, hyper, moments))
-        gamma = (energy(moments.posterior.mean, hyper.beta) + spread) / (problem.frames + shape)
-        if problem.given.noise_var is not None:
-            return gamma, jnp.maximum(estimates.em_noise(problem, hyper, moments), problem.given.noise_var)
-        assert problem.matrix.survey is not None
-        predicted = problem.matrix.survey.row_energies * jnp.mean(moments.posterior.variance)
-        least = self.noise_share / jnp.mean(1 / (predicted + hyper.noise_var))
-        inflated = moments._replace(misfit=self.inflation * moments.misfit)
-        return gamma, jnp.maximum(estimates.em_noise(problem, hyper, inflated), least)
-
-
 class Schedule(NamedTuple):
     searches_left: Int[Array, ""]
     pace: Pace
@@ -104,22 +40,20 @@ class Prune(Rule):
     search: Search
 
     def start(self, problem: Problem, hyper: Hyper, unexplained: Scalar) -> tuple[Hyper, Schedule]:
-        searches = jnp.where(unexplained > 0, self.search.most_steps, 0).astype(jnp.int32)
+        searches = jnp.where(unexplained > 0, MOST_SEARCH_STEPS, 0).astype(jnp.int32)
         schedule = Schedule(searches, Pace.first(hyper.gamma))
         return annealing_from(problem, hyper, unexplained), schedule
 
     def update(
         self, problem: Problem, hyper: Hyper, moments: Moments, schedule: Schedule, movement: Scalar
     ) -> tuple[Hyper, Schedule, Flag]:
-        beta = wanted = hastened_beta(problem, hyper, moments)
-        if problem.given.beta is None:
-            braked = jnp.where(schedule.searches_left > 0, 0, 1 - BETA_BRAKE * (1 - jnp.abs(hyper.beta)))
-            bound = jnp.maximum(braked, SEARCH_BETA)
-            beta = jnp.clip(wanted, -bound, bound)
+        wanted = hastened_beta(problem, hyper, moments)
+        beta = _braked(wanted, hyper.beta, schedule.searches_left > 0) if problem.given.beta is None else wanted
 
         def search() -> tuple[Hyper, Schedule, Flag]:
-            gamma, noise_var = self.search.update(problem, hyper, moments)
-            found = (movement < self.search.least_movement) & estimates.is_steady(noise_var, hyper.noise_var)
+            state = problem, hyper, moments
+            gamma, noise_var = self.search.gamma(*state), self.search.noise_var(*state)
+            found = self.search.has_slowed(*state, movement) & estimates.is_steady(noise_var, hyper.noise_var)
             left = jnp.where(found, 0, schedule.searches_left - 1)
             return Hyper(gamma, noise_var, beta), schedule._replace(searches_left=left), jnp.zeros_like(found)
 
@@ -147,9 +81,17 @@ class Prune(Rule):
     def support(self, problem: Problem, hyper: Hyper, moments: Moments) -> Bool[Array, " n"]:
         return hyper.gamma > 0
 
+    def most_choice(self, problem: Problem) -> float:
+        return 0.9  # right answers stayed below 0.75, even next to the phase transition
+
     def tolerance(self, uncertainty: Scalar) -> Scalar:
         loosest = 1e-6 if is_single(uncertainty.dtype) else 4e-8
         return jnp.clip(FINAL_MOVEMENT * uncertainty, (30 * eps(uncertainty.dtype)) ** 2, loosest)
+
+
+def _braked(wanted: Scalar, beta: Scalar, searching: Flag) -> Scalar:
+    bound = jnp.maximum(jnp.where(searching, 0, 1 - BETA_BRAKE * (1 - jnp.abs(beta))), SEARCH_BETA)
+    return jnp.clip(wanted, -bound, bound)
 
 
 def _pruned_gamma(problem: Problem, hyper: Hyper, moments: Moments) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
@@ -167,6 +109,9 @@ def _pruned_gamma(problem: Problem, hyper: Hyper, moments: Moments) -> tuple[Flo
     # κ has the form of a χ² tail bound at that level. With these weights under 1% of the zeros survive.
     level = nats / (2 * half_dimension(problem.y.dtype) * independent_frames(hyper.beta, frames))
     kappa = 1.1 * jnp.sqrt(level) + 0.2 * level
+    if problem.given.noise_var is None:
+        # With few measurements to spare, each false coefficient would lower σ² and let in the next.
+        kappa *= 1 + 3 * nats / jnp.maximum(problem.measurements - frames * size, 1)
     best = jnp.where(moments.cost > 0, estimates.best_gamma(problem, hyper, moments), 0)
     kept = divide(jnp.maximum(best - kappa * tau_r, 0), best)
     return jnp.maximum(best * kept**ONSET - SNAP * tau_r, 0), tau_r

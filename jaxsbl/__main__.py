@@ -12,6 +12,7 @@ from . import GGAMP, Auto, CovarianceFree, Exact, Rotated, Status, problems, tsb
 SOLVERS = {"default": Auto, "ggamp": GGAMP, "rotated": Rotated, "exact": Exact, "covariance-free": CovarianceFree}
 # The solvers that use σ² as given, to which the paper's experiments pass three times its true value.
 INFLATED = {"ggamp": 3.0, "exact": 3.0}
+LEVEL_RANGES = {"correlated": (-1, 1), "low-rank": (0, 1), "ill-conditioned": (0, np.inf)}
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -38,9 +39,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         parser.error("--nonzeros cannot exceed --size")
     if not abs(args.beta) < 1:
         parser.error("--beta must lie strictly between -1 and 1")
-    low, high = {"correlated": (-1, 1), "low-rank": (0, 1), "ill-conditioned": (0, np.inf)}.get(
-        args.family, (-np.inf, np.inf)
-    )
+    low, high = LEVEL_RANGES.get(args.family, (-np.inf, np.inf))
     if args.level is not None and not low < args.level < high:
         parser.error(f"--level must lie strictly between {low} and {high} for the {args.family} family")
     return args

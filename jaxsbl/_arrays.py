@@ -44,13 +44,17 @@ def working_dtype(*dtypes: DTypeLike) -> jnp.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64 if max(bits, default=64) >= 64 else np.float32)
 
 
+def with_precision(dtype: DTypeLike, real: DTypeLike) -> jnp.dtype:
+    """`real`, or its complex counterpart if `dtype` is complex."""
+    return jnp.promote_types(real, np.complex64) if is_complex(dtype) else jnp.dtype(real)
+
+
 def as_inexact(name: str, value: Any, real: DTypeLike | None = None, ndim: int | None = None) -> Inexact[Array, "..."]:
     """A finite float or complex array with the precision of `real`, by default its own."""
     array = as_numbers(name, value)
     if ndim is not None and array.ndim != ndim:
         raise ValueError(f"{name} must have {ndim} dimension(s), but has shape {array.shape}.")
-    real = working_dtype(array.dtype) if real is None else real
-    dtype = jnp.promote_types(real, np.complex64) if is_complex(array.dtype) else real
+    dtype = with_precision(array.dtype, working_dtype(array.dtype) if real is None else real)
     if is_traced(array):
         return jnp.asarray(array, dtype)
     xp = np if isinstance(array, np.ndarray) else jnp

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Float, Inexact
 
 from . import _inputs as inputs
 from ._compile import compiled
@@ -52,11 +52,17 @@ def _log_evidence(a: Operator | Prepared, y: Inexact[Array, "m ..."], given: Giv
     return _log_density(problem, quadratic + log_det + outside)
 
 
-def approximate_log_evidence(a: Prepared, y: Inexact[Array, "m ..."], solution: Solution, given: Given) -> Scalar:
-    """The variational bound of the solution's moments, at the σ² and β `given`. It takes no factorisation.
+def refitted_gamma(solution: Solution) -> Float[Array, " n"]:
+    """One EM update of γ. It undoes the shrinkage of pruning, which at low SNR would pull a fitted |β| down."""
+    mean, variance = (part.reshape(len(part), -1).T for part in (solution.mean, solution.variance))
+    return (energy(mean, solution.beta) + spread(variance, solution.lag_covariance.T, solution.beta)) / len(mean)
 
-    At the solution's own σ² and β, its slopes in them are the evidence's (Fisher's identity). Its value
-    neglects the correlations between coefficients.
+
+def approximate_log_evidence(a: Prepared, y: Inexact[Array, "m ..."], solution: Solution, given: Given) -> Scalar:
+    """The variational bound of the solution's moments, at its `refitted_gamma` and the σ² and β `given`.
+
+    It takes no factorisation. Where the refit leaves γ alone, its slopes in σ² and β are the evidence's
+    (Fisher's identity). Its value neglects the correlations between coefficients.
     """
     problem = pose(a, y, given)
     _, noise_var, beta = problem.given
@@ -72,9 +78,9 @@ def approximate_log_evidence(a: Prepared, y: Inexact[Array, "m ..."], solution: 
 
     determined = jnp.sum(problem.frames - spread(unit.variance, unit.lag, old.beta), where=live)
     misfit = problem.misfit(posterior.mean) + old.noise_var * determined
-    prior = (
-        energy(unit.mean, beta) + spread(unit.variance, unit.lag, beta) + (problem.frames - 1) * jnp.log1p(-(beta**2))
-    )
+    growth = jnp.where(live, refitted_gamma(solution) / problem.x_unit**2 / gamma, 1)
+    prior = (energy(unit.mean, beta) + spread(unit.variance, unit.lag, beta)) / growth
+    prior += problem.frames * jnp.log(growth) + (problem.frames - 1) * jnp.log1p(-(beta**2))
     innovations = jnp.concatenate([unit.variance[:1], unit.variance[1:] - unit.lag**2 / unit.variance[:-1]])
     entropy = jnp.sum(jnp.log(innovations) + 1, axis=0)
     divergence = jnp.sum(prior - entropy, where=live)

@@ -16,8 +16,8 @@ from . import _inputs as inputs
 from ._api import prepare, tsbl
 from ._arrays import as_inexact, as_numbers, is_traced
 from ._compile import compiled
-from ._evidence import approximate_log_evidence, log_evidence
-from ._numerics import Scalar, all_finite, largest_correlation, real_dtype, select
+from ._evidence import approximate_log_evidence, log_evidence, refitted_gamma
+from ._numerics import Scalar, all_finite, correlation, real_dtype, select
 from ._prepared import Prepared, is_dense
 from ._problem import Given
 from ._solution import ConvergenceWarning, Solution
@@ -73,8 +73,8 @@ def fit_hyperparameters(
         optimizer: By default `optax.adam(0.1)`.
         steps: The number of optimiser steps.
         learn: Which of "noise_var" and "beta" to learn. The other keeps its first value.
-        loss: "evidence" is the negative log evidence per measurement. "moments" has the same gradient, taken
-            from the E-step with no factorisation, and an approximate value. By default the size of A decides.
+        loss: "evidence" is the negative log evidence per measurement. "moments" is EM's bound on it, taken
+            from the E-step with no factorisation; its value is approximate. By default the size of A decides.
             Or a function from the solution to a number, differentiated through the solver.
         solver, tol, max_steps: As for `tsbl`.
     """
@@ -119,8 +119,7 @@ class _Task(eqx.Module):
         if "noise_var" in parameters:
             noise_var = noise_var * jnp.exp(parameters["noise_var"])  # type: ignore[operator]
         if "beta" in parameters:
-            limit = largest_correlation(self.y.dtype)
-            beta = jnp.clip(jnp.tanh(parameters["beta"]), -limit, limit)
+            beta = correlation(parameters["beta"])
         return Given(None, noise_var, beta)
 
     def solve(self, parameters: Parameters, start: Solution | None) -> Solution:
@@ -133,13 +132,13 @@ class _Task(eqx.Module):
         if callable(loss):
             return lambda parameters: loss(self.solve(parameters, solution)), solution
 
-        # γ maximises the evidence, so its own movement does not change the evidence's slope.
+        # γ all but maximises the evidence, so its own movement hardly changes the evidence's slope.
         def negative_evidence(parameters: Parameters) -> Scalar:
             given = self.values(parameters)
 
             def evidence(y: Inexact[Array, "m ..."], solution: Solution) -> Scalar:
                 if loss == "evidence":
-                    return log_evidence(self.a, y, solution.gamma, given.noise_var, given.beta)
+                    return log_evidence(self.a, y, refitted_gamma(solution), given.noise_var, given.beta)
                 return approximate_log_evidence(self.a, y, solution, given)
 
             return -jnp.sum(self._each(evidence, solution)) / self.y.size

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact
 
-from ._arrays import Numbers, as_inexact, as_numbers, is_traced, working_dtype
+from ._arrays import Numbers, as_inexact, as_numbers, is_traced, with_precision, working_dtype
 from ._driver import Options
 from ._memory import require_room
 from ._numerics import Scalar, is_complex, is_single, real_dtype
@@ -33,8 +33,7 @@ def matrix(a: Any, *other_dtypes: DTypeLike) -> Operator | Prepared:
     if isinstance(a, Operator | Prepared):
         return a
     if is_sparse(a):
-        real = working_dtype(a.dtype, *other_dtypes)
-        return Sparse(a.astype(jnp.promote_types(real, np.complex64) if is_complex(a.dtype) else real))
+        return Sparse(a.astype(with_precision(a.dtype, working_dtype(a.dtype, *other_dtypes))))
     if callable(a):
         raise ValueError("A is a function: wrap it as jaxsbl.FunctionOperator(matvec, shape, dtype).")
     a = as_numbers("A", a)
@@ -42,7 +41,7 @@ def matrix(a: Any, *other_dtypes: DTypeLike) -> Operator | Prepared:
         hint = {1: " For one column pass A[:, None].", 3: " For a batch use jax.vmap."}.get(a.ndim, "")
         raise ValueError(f"A must be an (M, N) matrix with at least one entry, but has shape {a.shape}.{hint}")
     real = working_dtype(a.dtype, *other_dtypes)
-    require_room(a.shape, jnp.promote_types(real, np.complex64) if is_complex(a.dtype) else real)
+    require_room(a.shape, with_precision(a.dtype, real))
     return Dense(as_inexact("A", a, real))
 
 

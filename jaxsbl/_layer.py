@@ -10,7 +10,7 @@ from jaxtyping import Array, Inexact
 from . import _inputs as inputs
 from ._api import Gradient, tsbl
 from ._arrays import is_traced
-from ._numerics import Scalar, frozen, largest_correlation, real_dtype
+from ._numerics import Scalar, correlation, frozen, real_dtype
 from ._prepared import Prepared
 from ._solution import Solution
 from ._solvers import Auto, Solver
@@ -69,8 +69,7 @@ class SBLLayer(eqx.Module):
 
     @property
     def beta(self) -> Scalar:
-        limit = largest_correlation(self.artanh_beta.dtype)
-        return jnp.clip(jnp.tanh(self.artanh_beta), -limit, limit)
+        return correlation(self.artanh_beta)
 
     def solve(self, y: Any) -> Solution:
         """The whole solution, with its status."""

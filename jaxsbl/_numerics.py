@@ -40,6 +40,12 @@ def largest_correlation(dtype: DTypeLike) -> float:
     return 0.999 if is_single(dtype) else 0.999999
 
 
+def correlation(artanh: Scalar) -> Scalar:
+    """β, from the unconstrained value that an optimiser moves."""
+    limit = largest_correlation(artanh.dtype)
+    return jnp.clip(jnp.tanh(artanh), -limit, limit)
+
+
 def half_dimension(dtype: DTypeLike) -> float:
     """The factor before a Gaussian's exponent and log determinant: ½ if real, 1 if circular complex."""
     return 1.0 if is_complex(dtype) else 0.5

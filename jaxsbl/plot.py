@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from ._extras import needs
 from ._solution import Solution
@@ -57,19 +58,19 @@ def sweep(
     ax, others = _axes(ax), [name for name in names if name != x]
     values = np.moveaxis(np.where(result.done, result[output], np.nan), names.index(x), -2)
     for place in np.ndindex(values.shape[:-2]):
-        kept = [row[~np.isnan(row)] for row in values[place]]
-        low, middle, high = np.transpose(
-            [np.percentile(row, [25, 50, 75]) if row.size else [np.nan] * 3 for row in kept]
-        )
-        parts = [label] * bool(label) + [
-            f"{name} = {result.grid[name][i]}" for name, i in zip(others, place, strict=True)
-        ]
+        low, middle, high = np.transpose([_quartiles(row[~np.isnan(row)]) for row in values[place]])
+        parts = [label] if label else []
+        parts += [f"{name} = {result.grid[name][i]}" for name, i in zip(others, place, strict=True)]
         look: dict[str, Any] = {"marker": ".", "label": ", ".join(parts) or output} | style
         (line,) = ax.plot(result.grid[x], middle, **look)
         ax.fill_between(result.grid[x], low, high, color=line.get_color(), alpha=0.15, linewidth=0)
     ax.set(xlabel=x, ylabel=output)
     ax.legend()
     return ax
+
+
+def _quartiles(values: Float[np.ndarray, " trials"]) -> Float[np.ndarray, " 3"]:
+    return np.percentile(values, [25, 50, 75]) if values.size else np.full(3, np.nan)
 
 
 def _axes(ax: Axes | None) -> Axes:

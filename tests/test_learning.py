@@ -15,9 +15,15 @@ from jaxsbl import problems
 P = ref.problem(40, 60, 10, 20, frames=6, beta=0.8)
 
 
-def evidence_peak(gamma):
+def evidence_peak(solution):
+    """The best σ² and β, and the loss there, after one EM update of the solution's γ."""
+    beta, frames = float(solution.beta), P.y.shape[1]
+    mean, variance, lag = ref.kronecker_posterior(P.a, P.y, np.array(solution.gamma), float(solution.noise_var), beta)
+    inverse = np.linalg.inv(ref.toeplitz(beta, frames))  # tridiagonal
+    gamma = (np.sum(mean @ inverse * mean, 1) + variance @ np.diag(inverse) + 2 * lag @ np.diag(inverse, 1)) / frames
+
     def cost(z):
-        return -ref.log_density(P.a, P.y, np.asarray(gamma), np.exp(z[0]), np.tanh(z[1]))
+        return -ref.log_density(P.a, P.y, gamma, np.exp(z[0]), np.tanh(z[1]))
 
     z = scipy.optimize.minimize(cost, [np.log(P.v), 1.0]).x
     return np.exp(z[0]), np.tanh(z[1]), cost(z) / P.y.size
@@ -26,12 +32,24 @@ def evidence_peak(gamma):
 @pytest.mark.parametrize("loss, optimizer", [("evidence", optax.lbfgs()), ("moments", optax.adam(0.1))])
 def test_the_fit_maximises_the_evidence(loss, optimizer):
     fit = jaxsbl.fit_hyperparameters(P.a, P.y, noise_var=10 * P.v, optimizer=optimizer, steps=200, loss=loss)
-    noise_var, beta, least = evidence_peak(fit.solution.gamma)
+    noise_var, beta, least = evidence_peak(fit.solution)
     assert fit.noise_var == pytest.approx(noise_var, rel=0.01) and fit.beta == pytest.approx(beta, abs=0.005)
     assert fit.losses.shape == (200,) and fit.losses[-1] == pytest.approx(
         least, abs=1e-3 if loss == "evidence" else 0.1
     )
     assert fit.solution.converged and fit.solution.beta == fit.beta and fit.skipped == 0
+
+
+def test_pruning_does_not_pull_the_correlation_down_in_noise():
+    y = np.stack([ref.measure(P.a, 8, 12, seed, frames=6, beta=0.9).y for seed in range(16)])
+    fit = jaxsbl.fit_hyperparameters(P.a, y / y.std(axis=(1, 2), keepdims=True), batched=True)
+    assert fit.beta == pytest.approx(0.9, abs=0.035)
+
+
+def test_the_moments_loss_agrees_with_em_in_noise():
+    y = ref.measure(P.a, 8, 12, frames=6, beta=0.9).y
+    fit = jaxsbl.fit_hyperparameters(P.a, y, loss="moments", steps=200)
+    assert fit.beta == pytest.approx(float(jaxsbl.tsbl(P.a, y).beta), abs=0.01)
 
 
 def test_a_batch_shares_its_parameters_and_one_can_be_held():

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from . import ConvergenceWarning, Solution, prepare, sbl
+from . import ConvergenceWarning, Solution, Status, prepare, sbl
 from ._extras import needs
 
 with needs("sklearn"):
@@ -35,6 +35,8 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         sigma_: The posterior covariance of the kept weights; a list for several targets.
         gamma_: The prior variance of each weight.
         noise_var_: The noise variance.
+        status_: The `Status`. Any failure warns, except AMBIGUOUS with a learned noise level: collinear features
+            often leave the weights in doubt and the predictions sound.
         n_iter_: The most EM steps that a target took.
     """
 
@@ -70,6 +72,7 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.gamma_ = np.stack([s.gamma for s in solutions])[pick]
         self.support_ = np.stack([s.support for s in solutions])[pick]
         self.noise_var_ = np.stack([s.noise_var for s in solutions])[pick]
+        self.status_ = np.stack([s.status for s in solutions])[pick]
         self.sigma_ = self._covariances[pick]
         self.intercept_ = target_means[pick] - self.coef_ @ self._centre
         self.n_iter_ = max(int(s.steps) for s in solutions)
@@ -94,7 +97,7 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             a = X if targets.shape[1] == 1 else prepare(X)
             solutions = jax.device_get([sbl(a, target, self.noise_var, **options) for target in targets.T])
         for solution in solutions:
-            if not solution.converged:
+            if not (solution.converged or (solution.status == Status.AMBIGUOUS and self.noise_var is None)):
                 warnings.warn(solution.message, exceptions.ConvergenceWarning, stacklevel=3)
         return solutions
 

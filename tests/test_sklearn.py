@@ -8,6 +8,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+from jaxsbl import Status
 from jaxsbl.sklearn import SBLRegressor
 
 RNG = np.random.default_rng(0)
@@ -54,3 +55,13 @@ def test_data_frames_with_several_targets_in_float64_whatever_jax_uses():
 def test_a_failure_raises_scikit_learns_warning():
     with pytest.warns(ConvergenceWarning, match="max_steps"):
         SBLRegressor(max_steps=2).fit(X[:32], Y[:32])
+
+
+def test_an_ambiguous_fit_warns_only_if_the_noise_level_was_given():
+    """Forty samples of twenty latent factors: any twenty features predict, and none is singled out."""
+    features = RNG.standard_normal((50, 20)) @ RNG.standard_normal((20, 90))
+    target = features @ RNG.standard_normal(90) + 0.01 * RNG.standard_normal(50)
+    model = SBLRegressor().fit(features[:40], target[:40])
+    assert model.status_ == Status.AMBIGUOUS and model.score(features[40:], target[40:]) > 0.999
+    with pytest.warns(ConvergenceWarning, match="do not single out"):
+        SBLRegressor(1e-4).fit(features[:40], target[:40])

@@ -12,7 +12,7 @@ from ._numerics import Flag, abs2, half_dimension
 from ._prepared import Prepared, is_dense
 from ._problem import Hyper, Moments, Problem
 from ._rules.estimates import determined
-from ._spectra import gram
+from ._spectra import row_spectrum
 
 # If A sees this share of x above the noise, any support that fits gives much the same x.
 FULLY_SEEN = 0.9
@@ -46,4 +46,4 @@ def _spectrum(a: Prepared) -> Float[Array, " r"]:
     if a.survey is not None:
         return a.survey.row_energies
     matrix = a.operator.to_dense()
-    return jnp.maximum(jnp.linalg.eigvalsh(gram(matrix.T if len(matrix) > n else matrix)), 0)
+    return jnp.maximum(row_spectrum(matrix.T if len(matrix) > n else matrix)[0], 0)

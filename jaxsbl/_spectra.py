@@ -13,14 +13,24 @@ Square = Inexact[Array, "m m"]
 
 # Float32 finds eigenvalues to about 1e-7 of the largest, so it resolves those above this share to 1%.
 SINGLE_PRECISION_RANGE = 1e-5
+# AAᴴ is built in blocks of rows. Four save three eighths of the work, and a tenth of a factorisation's time.
+GRAM_BLOCKS, LEAST_BLOCK = 4, 125
 
 
-def gram(a: Matrix) -> Square:
-    return jnp.einsum("in,jn->ij", a, a.conj())
+def _lower_gram(a: Matrix) -> Square:
+    """AAᴴ, with most of what lies above the diagonal left out: LAPACK does not read it."""
+    m = len(a)
+    height = max(-(-m // GRAM_BLOCKS), LEAST_BLOCK)
+    blocks = [
+        jnp.pad(jnp.einsum("in,jn->ij", a[top : top + height].conj(), a[top:]), ((0, 0), (top, 0)))
+        for top in range(0, m, height)
+    ]
+    return jnp.concatenate(blocks).T
 
 
-def _eigh(matrix: Square) -> tuple[Float[Array, " m"], Square]:
-    vectors, values = lax.linalg.eigh(matrix, symmetrize_input=False)
+def row_spectrum(a: Matrix) -> tuple[Float[Array, " m"], Square]:
+    """The eigenvalues of AAᴴ in rising order, and its eigenvectors."""
+    vectors, values = lax.linalg.eigh(_lower_gram(a), symmetrize_input=False)
     return values, vectors
 
 
@@ -31,7 +41,7 @@ def rough_row_rotation(a: Matrix) -> Square:
     data exact. A fixed point's first derivatives do not depend on how the rotation moves.
     """
     a = lax.stop_gradient(a)
-    values, vectors = _eigh(gram(single(a)))
+    values, vectors = row_spectrum(single(a))
     if is_single(a.dtype):
         return vectors
     blurred = values[0] < SINGLE_PRECISION_RANGE * values[-1]
@@ -42,7 +52,7 @@ def rough_row_rotation(a: Matrix) -> Square:
 @jax.custom_jvp
 def row_rotation(a: Matrix) -> Square:
     """U such that UᴴA has orthogonal rows, in order of rising norm."""
-    return _eigh(gram(a))[1]
+    return row_spectrum(a)[1]
 
 
 @row_rotation.defjvp
@@ -100,5 +110,5 @@ def covariance_basis(a: Matrix, gamma: Float[Array, " n"]) -> Square:
     """The eigenvectors of A Γ Aᴴ, as constants."""
     weighted = lax.stop_gradient(a * sqrt(gamma))
     if not is_single(a.dtype):
-        return _eigh(gram(weighted))[1]
+        return row_spectrum(weighted)[1]
     return jnp.linalg.svd(jnp.linalg.qr(weighted.conj().T, "r").conj().T)[0]

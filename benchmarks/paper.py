@@ -100,7 +100,7 @@ def experiments(n, sizes, levels, ratios):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="N = 200 and three levels; the figures go to --runs")
-    parser.add_argument("--trials", type=int, default=1, help="at each point; default: 1")
+    parser.add_argument("--trials", type=int, default=4, help="at each point; default: 4")
     parser.add_argument("--runs", type=Path, default=ROOT / "runs", help="where results are saved")
     args = parser.parse_args()
     if args.quick:

@@ -35,13 +35,13 @@ class BlendedSearch(Search):
     EM alone is slow when few coefficients are in play.
     """
 
-    # MacKay's update has a caution of 0 and EM's of 1. Going beyond EM at full load helps low-rank matrices.
-    most_caution = 1.5
+    # MacKay's update has a caution of 0 and EM's of 1. Beyond 4 at full load, fewer signals were recovered again.
+    most_caution = 4.0
     # Twice a given σ² keeps the support lean.
     inflation = 2.0
 
     def gamma(self, problem: Problem, hyper: Hyper, moments: Moments) -> Float[Array, " n"]:
-        caution = self.most_caution * _load(problem, hyper, moments) ** 2
+        caution = self.most_caution * _needed_load(problem, hyper, moments) ** 2
         doubt = caution * estimates.undetermined(problem, hyper, moments)
         return hyper.gamma * divide(hyper.gamma * moments.fit + doubt, estimates.determined(hyper, moments) + doubt)
 
@@ -49,13 +49,13 @@ class BlendedSearch(Search):
         if problem.given.noise_var is not None:
             return estimates.cooled(hyper.noise_var, self.inflation * problem.given.noise_var)
         # The coefficients in play absorb noise: the more of them, and the more columns they were picked from.
-        load, choice = _load(problem, hyper, moments), len(hyper.gamma) / problem.matrix.shape[0]
+        load, choice = _needed_load(problem, hyper, moments), len(hyper.gamma) / problem.matrix.shape[0]
         inflation = 1 + choice * load**2 / (1.01 - load)
         return estimates.cooled(hyper.noise_var, inflation * estimates.residual_noise(problem, hyper, moments))
 
     def has_slowed(self, problem: Problem, hyper: Hyper, moments: Moments, movement: Scalar) -> Flag:
         # Near the phase transition the fit creeps at a high load for a hundred steps, and then falls into place.
-        return movement < 1e-2 * (1 - _load(problem, hyper, moments)) ** 2
+        return movement < 1e-2 * (1 - _load(problem, hyper, moments)) ** 3
 
 
 class SharedVarianceSearch(Search):
@@ -96,3 +96,8 @@ class SharedVarianceSearch(Search):
 def _load(problem: Problem, hyper: Hyper, moments: Moments) -> Scalar:
     """The share of the measurements that the fit uses up."""
     return jnp.minimum(jnp.sum(estimates.determined(hyper, moments)) / problem.measurements, 1)
+
+
+def _needed_load(problem: Problem, hyper: Hyper, moments: Moments) -> Scalar:
+    """The load, less what only serves γ that are on their way down. It drops as soon as x is found."""
+    return jnp.minimum(jnp.sum(hyper.gamma * moments.fit) / problem.measurements, _load(problem, hyper, moments))

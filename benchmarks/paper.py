@@ -118,6 +118,7 @@ def main():
         )
     paper_figures.draw(results, {name: values for name, (_, values) in FAMILIES.items()}, figures)
     paper_figures.summarise(results, list(FAMILIES))
+    paper_figures.audit(results)
 
 
 if __name__ == "__main__":

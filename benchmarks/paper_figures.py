@@ -1,10 +1,10 @@
-"""The figures and the summary table for paper.py."""
+"""The figures and the tables for paper.py."""
 
 import numpy as np
 from common import header, row
 from matplotlib import pyplot
 
-from jaxsbl import SweepResult, plot
+from jaxsbl import Status, SweepResult, plot
 
 STYLES = {
     "genie": dict(label="genie", color="0.2", linestyle=":", marker=""),
@@ -12,6 +12,7 @@ STYLES = {
     "ggamp": dict(label="GGAMP()", color="tab:blue"),
     "default": dict(label="default", color="tab:green"),
 }
+METHODS, WRONG_DB = ("dense", "ggamp", "default"), 20
 LEVELS = {
     "correlated": "correlation ρ",
     "low-rank": "rank ratio R/N",
@@ -82,11 +83,11 @@ def draw(results, levels, folder):
 
 def summarise(results, family_names):
     """For each family: the median dB above the genie, the median seconds, and the runs that did not converge."""
-    result, methods = results["families"], ("dense", "ggamp", "default")
-    header("T", "SNR", "Family", *(STYLES[name]["label"] for name in methods))
+    result = results["families"]
+    header("T", "SNR", "Family", *(STYLES[name]["label"] for name in METHODS))
     for place in np.ndindex(result.done.shape[:3]):
         cells = []
-        for name in methods:
+        for name in METHODS:
             gap = np.median(np.nan_to_num(result[name][place] - result["genie"][place], nan=np.inf))
             failures = np.count_nonzero(result[f"{name} status"][place])
             cells.append(
@@ -94,3 +95,14 @@ def summarise(results, family_names):
                 + f", {failures} failed" * bool(failures)
             )
         row(result.grid["frames"][place[0]], f"{result.grid['snr_db'][place[1]]:g}", family_names[place[2]], *cells)
+
+
+def audit(results):
+    """How many runs ended far from the genie, and how often the status said so."""
+    header("Method", "Runs", f"Over {WRONG_DB} dB above the genie", "Of those, converged", "Closer, but not converged")
+    contests = [result for result in results.values() if "genie" in result.values]
+    for name in METHODS:
+        gap = np.concatenate([(result[name] - result["genie"]).ravel() for result in contests])
+        status = np.concatenate([result[f"{name} status"].ravel() for result in contests])
+        right, converged = gap <= WRONG_DB, status == Status.CONVERGED
+        row(STYLES[name]["label"], len(gap), np.sum(~right), np.sum(~right & converged), np.sum(right & ~converged))

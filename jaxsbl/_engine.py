@@ -22,6 +22,10 @@ from ._solution import Solution, Status
 from ._solvers import Auto, Solver
 from .operators import Operator
 
+# Below this σ² over the power of y, the exact search can turn an ambiguous fit into the right one.
+# At 30 dB it took a hundred times longer and gained nothing.
+SHARP_TRANSITION = 2e-4
+
 
 @compiled
 def solve(
@@ -92,8 +96,8 @@ def _with_fallback(
         first, unknowns = _attempt(constant, fast, guess, options, picky=True)
         cut_short = options.tol is not None and (options.tol == 0) & (first.status == Status.MAX_STEPS.value)
         failed = problem.valid & ~(first.settled | cut_short)
-        if is_dense(problem.matrix):  # next to the phase transition the exact search finds more supports
-            failed |= first.status == Status.AMBIGUOUS.value
+        if is_dense(problem.matrix):
+            failed |= (first.status == Status.AMBIGUOUS.value) & (first.estimate.hyper.noise_var < SHARP_TRANSITION)
         last = only_where(failed, lambda *args: _attempt(*args)[0], first, constant, safe, guess, options)
         result = select(
             failed,

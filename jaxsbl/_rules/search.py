@@ -35,14 +35,15 @@ class BlendedSearch(Search):
     EM alone is slow when few coefficients are in play.
     """
 
-    # MacKay's update has a caution of 0 and EM's of 1. Beyond 4 at full load, fewer signals were recovered again.
-    most_caution = 4.0
+    # MacKay's update has a caution of 0 and EM's of 1. Low-rank matrices, which never reach full load, need 5 or more
+    # to do as well as EM. Above 4, more learned noise levels collapse.
+    caution, caution_while_learning = 6.0, 4.0
     # Twice a given σ² keeps the support lean.
     inflation = 2.0
 
     def gamma(self, problem: Problem, hyper: Hyper, moments: Moments) -> Float[Array, " n"]:
-        caution = self.most_caution * _needed_load(problem, hyper, moments) ** 2
-        doubt = caution * estimates.undetermined(problem, hyper, moments)
+        caution = self.caution_while_learning if problem.given.noise_var is None else self.caution
+        doubt = caution * _needed_load(problem, hyper, moments) ** 2 * estimates.undetermined(problem, hyper, moments)
         return hyper.gamma * divide(hyper.gamma * moments.fit + doubt, estimates.determined(hyper, moments) + doubt)
 
     def noise_var(self, problem: Problem, hyper: Hyper, moments: Moments) -> Scalar:

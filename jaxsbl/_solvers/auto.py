@@ -16,7 +16,7 @@ class Auto(eqx.Module):
     """The default: `Rotated` where it can be trusted, else `Exact` for a matrix or `CovarianceFree` for an operator.
 
     The second runs if A is small or has nearly parallel columns, and if the first diverges, runs out of
-    steps or ends in an implausible fit. All use the "prune" update.
+    steps or ends in an implausible or, at high SNR, an ambiguous fit. All use the "prune" update.
     """
 
     def candidates(self, matrix: Prepared) -> tuple[Solver, ...]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from ._numerics import Flag, abs2, half_dimension
 from ._prepared import Prepared, is_dense
 from ._problem import Hyper, Moments, Problem
-from ._rules.estimates import determined
+from ._rules.estimates import needed
 from ._spectra import row_spectrum
 
 # If A sees this share of x above the noise, any support that fits gives much the same x.
@@ -25,7 +25,7 @@ def is_ambiguous(problem: Problem, hyper: Hyper, moments: Moments, most_choice: 
 
     `most_choice` bounds the nats that it takes to choose the support, over the nats that check it.
     """
-    n, size = len(hyper.gamma), jnp.sum(determined(hyper, moments)) / problem.frames
+    n, size = len(hyper.gamma), needed(hyper, moments) / problem.frames
     choice = n * (entr(size / n) + entr(1 - size / n))  # about ln (N choose size)
 
     # The support takes up the strongest directions of A. Each of the others checks it, by its SNR.

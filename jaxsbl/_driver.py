@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from ._ambiguity import is_ambiguous
-from ._control import block_length, repeat
+from ._control import anywhere, block_length, repeat
 from ._frames import Chain
 from ._numerics import Flag, Scalar, abs2, divide, frozen
 from ._problem import Hyper, Moments, noise_floor, relative_change
@@ -138,13 +138,24 @@ def conclude(e_step: EStep, rule: Rule, state: Iterate, history: History | None)
     problem, hyper, moments = e_step.problem, state.hyper, state.moments
     status, settled, posterior = state.status, state.settled, moments.posterior
     if problem.given.gamma is None:  # with γ held, the mean at a fixed point is exact on any matrix
-        fit = frozen((hyper, moments))
-        trusted = e_step.is_suitable() & frozen(e_step).is_plausible(*fit)
-        most_choice = rule.most_choice(problem)
-        ambiguous = most_choice is not None and is_ambiguous(frozen(problem), *fit, most_choice)
-        verdict = jnp.where(trusted, jnp.where(ambiguous, Status.AMBIGUOUS.value, status), Status.UNRELIABLE.value)
-        status, settled = jnp.where(status == Status.CONVERGED.value, verdict, status), settled & trusted
+        status, trusted = _judged(frozen(e_step), rule, frozen(state))
+        settled &= trusted
         # Damping only shrinks the mean of a pruned coefficient, step by step.
         posterior = Chain(*(jnp.where(hyper.gamma != 0, moment, 0) for moment in posterior))
     estimate, support = Estimate(hyper, posterior), rule.support(problem, hyper, moments)
     return Result(estimate, support, settled, state.change, status, state.steps, state.inner_steps, history)
+
+
+def _judged(e_step: EStep, rule: Rule, state: Iterate) -> tuple[Int[Array, ""], Flag]:
+    """The status after the tests on a converged fit, and whether the E-step can be trusted."""
+    problem, fit, status = e_step.problem, (state.hyper, state.moments), state.status
+    trusted = e_step.is_suitable() & e_step.is_plausible(*fit)
+    status = jnp.where((status == Status.CONVERGED.value) & ~trusted, Status.UNRELIABLE.value, status)
+    if (most_choice := rule.most_choice(problem)) is not None:
+        passed = status == Status.CONVERGED.value
+        # The count can take a factorisation, which a run that has already failed is spared.
+        ambiguous = lax.cond(
+            anywhere(passed), lambda: passed & is_ambiguous(problem, *fit, most_choice), lambda: passed
+        )
+        status = jnp.where(ambiguous, Status.AMBIGUOUS.value, status)
+    return status, trusted

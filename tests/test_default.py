@@ -235,3 +235,10 @@ def test_a_learned_noise_level_does_not_collapse_among_many_columns():
     cases = [ref.problem(40, 400, 4, 20, seed) for seed in range(16)]
     _, batch = solve_each(cases, None)
     assert np.sum(np.abs(np.log(batch.noise_var / np.array([p.v for p in cases]))) < 1) >= 14
+
+
+def test_em_is_not_called_ambiguous_for_the_zeros_it_has_yet_to_shrink():
+    """With few rows and a loose tolerance, it stops while the unused γ still take up most of the measurements."""
+    p = ref.problem(75, 500, 22, 60)
+    solution = jaxsbl.sbl(p.a, p.y, 3 * p.v, solver=Exact("em"), tol=1e-10)
+    assert solution.converged and gap(solution, p) < 4

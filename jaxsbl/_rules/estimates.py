@@ -22,6 +22,11 @@ def determined(hyper: Hyper, moments: Moments) -> Float[Array, " n"]:
     return hyper.gamma * moments.cost
 
 
+def needed(hyper: Hyper, moments: Moments) -> Scalar:
+    """How many values the fit needs: all those `determined`, less what only serves γ that are on their way down."""
+    return jnp.minimum(jnp.sum(determined(hyper, moments)), jnp.sum(hyper.gamma * moments.fit))
+
+
 def undetermined(problem: Problem, hyper: Hyper, moments: Moments) -> Float[Array, " n"]:
     return jnp.maximum(problem.frames - determined(hyper, moments), 0)
 

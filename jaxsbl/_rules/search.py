@@ -100,5 +100,5 @@ def _load(problem: Problem, hyper: Hyper, moments: Moments) -> Scalar:
 
 
 def _needed_load(problem: Problem, hyper: Hyper, moments: Moments) -> Scalar:
-    """The load, less what only serves γ that are on their way down. It drops as soon as x is found."""
-    return jnp.minimum(jnp.sum(hyper.gamma * moments.fit) / problem.measurements, _load(problem, hyper, moments))
+    """The share that it needs, which drops as soon as x is found."""
+    return jnp.minimum(estimates.needed(hyper, moments) / problem.measurements, 1)

@@ -242,3 +242,9 @@ def test_em_is_not_called_ambiguous_for_the_zeros_it_has_yet_to_shrink():
     p = ref.problem(75, 500, 22, 60)
     solution = jaxsbl.sbl(p.a, p.y, 3 * p.v, solver=Exact("em"), tol=1e-10)
     assert solution.converged and gap(solution, p) < 4
+
+
+def test_a_complex_matrix_of_several_blocks_gets_orthogonal_rows():
+    a = ref.problem(270, 300, complex_=True).a
+    rows = np.asarray(jaxsbl.prepare(a).operator.to_dense())
+    np.testing.assert_allclose(rows @ rows.conj().T, np.diag(np.linalg.eigvalsh(a @ a.conj().T)), atol=1e-12)

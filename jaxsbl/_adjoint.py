@@ -86,10 +86,13 @@ def _movement(inputs: Inputs, tangent: Inputs, point: Point, change: Scalar) -> 
     """Solve (I − ∂F/∂point) movement = ∂F/∂inputs · tangent."""
     with jax.default_matmul_precision("highest"):
         pack, unpack = _coordinates(frozen(point), _units(frozen(inputs), frozen(point)))
-        _, push = eqx.filter_jvp(lambda inputs: pack(_update(inputs, point)), (inputs,), (tangent,))
-        if push is None:
-            return jax.tree.map(jnp.zeros_like, point)
-        _, jacobian = jax.linearize(lambda point: _update(inputs, point), point)
+        moving, fixed = eqx.partition(inputs, jax.tree.map(eqx.is_array, tangent, is_leaf=lambda x: x is None))
+        # One linearisation serves both sides. Two would factorise side by side, which can deadlock XLA's threads.
+        _, linear = jax.linearize(lambda moving, point: _update(eqx.combine(moving, fixed), point), moving, point)
+        same_inputs, same_point = jax.tree.map(jnp.zeros_like, (moving, point))
+        push = pack(linear(tangent, same_point))
+        # Linearising the linear map drops its products with the inputs' zeros.
+        _, jacobian = jax.linearize(lambda point: linear(same_inputs, point), same_point)
 
         def solve(apply: Callable[[Vector], Vector], b: Vector) -> Vector:
             return _checked_solve(apply, b, change)

@@ -1,14 +1,15 @@
 """Sparse Bayesian learning in JAX: recover a sparse x from y = A x + noise, with uncertainty and nothing to tune."""
 
-from . import hyperpriors, operators, problems
-from ._api import posterior, prepare, sbl, tsbl
-from ._evidence import log_evidence
-from ._fit import Fit, fit_hyperparameters
-from ._layer import SBLLayer
-from ._prepared import Prepared
+from . import _moved, hyperpriors, operators, problems  # noqa: F401
+from ._api.entry import posterior, prepare, sbl, tsbl
+from ._api.evidence import log_evidence
+from ._api.stepping import State, init, step
+from ._default.auto import Auto
+from ._learning.fit import Fit, fit_hyperparameters
+from ._learning.layer import SBLLayer
+from ._model.prepared import Prepared
 from ._solution import ConvergenceWarning, History, Method, PrecisionWarning, Solution, Status
-from ._solvers import GGAMP, Auto, CovarianceFree, Exact, Rotated
-from ._stepping import State, init, step
+from ._solvers import GGAMP, CovarianceFree, Exact, Rotated
 from ._sweeps import SweepResult, load_sweep, sweep
 from .operators import FunctionOperator
 

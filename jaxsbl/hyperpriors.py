@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ._arrays import as_inexact, is_traced
+from ._support.arrays import as_inexact, is_traced
 
 __all__ = ["Flat", "Hyperprior", "Laplace", "StudentT"]
 

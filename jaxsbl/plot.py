@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ._extras import needs
 from ._solution import Solution
+from ._support.extras import needs
 from ._sweeps import SweepResult
 
 with needs("plot"):

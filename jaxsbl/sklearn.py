@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from . import ConvergenceWarning, Solution, Status, prepare, sbl
-from ._extras import needs
+from ._support.extras import needs
 
 with needs("sklearn"):
     from sklearn import exceptions

@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._numerics import Flag, Scalar, is_single
-from .._problem import Hyper, Moments, Problem
+from .._model.problem import Hyper, Moments, Problem
+from .._support.numerics import Flag, Scalar, is_single
 
 
 class Rule(eqx.Module):

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numerics import Flag, Scalar, divide, half_dimension
-from .._problem import Hyper, Moments, Problem
+from .._model.problem import Hyper, Moments, Problem
+from .._support.numerics import Flag, Scalar, divide, half_dimension
 from ..hyperpriors import Flat, Hyperprior
 from . import estimates
 from .base import Rule

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._frames import energy, neighbours
-from .._numerics import Scalar, divide, eps, largest_correlation
-from .._problem import Hyper, Moments, Problem, noise_floor
+from .._model.frames import energy, neighbours
+from .._model.problem import Hyper, Moments, Problem, noise_floor
+from .._support.numerics import Scalar, divide, eps, largest_correlation
 
 # Annealing starts σ² at this share of the unexplained power. From a tiny σ², γ sticks to a wrong support.
 FIRST_NOISE = 0.1

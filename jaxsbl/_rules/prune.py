@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._frames import independent_frames
-from .._numerics import Flag, Scalar, divide, eps, half_dimension, is_single
-from .._problem import Hyper, Moments, Problem
+from .._model.frames import independent_frames
+from .._model.problem import Hyper, Moments, Problem
+from .._support.numerics import Flag, Scalar, divide, eps, half_dimension, is_single
 from . import estimates
 from .base import Rule
 from .classic import annealing_from, hastened_beta

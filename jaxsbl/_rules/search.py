@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._frames import energy
-from .._numerics import Flag, Scalar, divide, eps, sqrt
-from .._problem import Hyper, Moments, Problem
+from .._model.frames import energy
+from .._model.problem import Hyper, Moments, Problem
+from .._support.numerics import Flag, Scalar, divide, eps, sqrt
 from . import estimates
 
 

@@ -7,12 +7,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._frames import Chain, from_modes
-from .._numerics import Flag, Scalar, abs2, divide
-from .._prepared import Prepared
-from .._problem import Hyper, Moments, Problem
+from .._model.frames import Chain, from_modes
+from .._model.prepared import Prepared
+from .._model.problem import Hyper, Moments, Problem
 from .._rules import EM, BlendedSearch, MacKay, Prune, Rule
 from .._solution import Method
+from .._support.numerics import Flag, Scalar, abs2, divide
 from ..hyperpriors import Flat, Hyperprior
 
 

@@ -10,12 +10,12 @@ from jax import lax
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float, Inexact
 
-from .._frames import Chain, modes
-from .._numerics import Scalar, abs2, divide, eps, real_dtype, sqrt
-from .._prepared import Prepared
-from .._problem import Hyper, Moments, Problem
+from .._model.frames import Chain, modes
+from .._model.prepared import Prepared
+from .._model.problem import Hyper, Moments, Problem
 from .._rules import Rule
 from .._solution import Method
+from .._support.numerics import Scalar, abs2, divide, eps, real_dtype, sqrt
 from ..hyperpriors import Hyperprior
 from .base import EStep, Outcome, Solver, moments_from_modes, named_rule
 

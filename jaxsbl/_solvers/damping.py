@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
-from .._arrays import as_inexact, is_traced
-from .._numerics import Scalar, abs2, divide, eps, inner
+from .._support.arrays import as_inexact, is_traced
+from .._support.numerics import Scalar, abs2, divide, eps, inner
 
 # The paper's safety factor on its convergence threshold Ω.
 MARGIN = 1.1

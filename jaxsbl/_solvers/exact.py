@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from .._control import anywhere
-from .._frames import modes
-from .._numerics import Scalar, abs2, eps, is_single
-from .._prepared import Prepared, compressed
-from .._problem import Hyper, Moments, Problem
+from .._model.frames import modes
+from .._model.prepared import Prepared, compressed
+from .._model.problem import Hyper, Moments, Problem
 from .._rules import Rule
 from .._solution import Method
-from .._spectra import covariance_basis, whiten
+from .._support.control import anywhere
+from .._support.numerics import Scalar, abs2, eps, is_single
+from .._support.spectra import covariance_basis, whiten
 from ..hyperpriors import Hyperprior
 from .base import EStep, Outcome, Solver, moments_from_modes, named_rule
 

@@ -4,12 +4,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from .._coherence import sample_columns, sketch_coherence, sketching_matrix
-from .._numerics import Flag, Scalar, abs2, divide
-from .._prepared import Prepared, is_dense, rotated, unrotated
-from .._problem import Problem
+from .._model.coherence import sample_columns, sketch_coherence, sketching_matrix
+from .._model.prepared import Prepared, is_dense, rotated, unrotated
+from .._model.problem import Problem
 from .._rules import Rule
 from .._solution import Method
+from .._support.numerics import Flag, Scalar, abs2, divide
 from ..hyperpriors import Hyperprior
 from ..operators import Dense
 from .base import EStep, Solver, named_rule

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact, Int
 
-from .._numerics import Flag, Scalar, abs2, divide, inner
+from .._support.numerics import Flag, Scalar, abs2, divide, inner
 
 Vector = Inexact[Array, "1 n"]
 

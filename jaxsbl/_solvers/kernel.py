@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._frames import Chain, energy, smooth
-from .._numerics import Scalar, abs2
+from .._model.frames import Chain, energy, smooth
+from .._support.numerics import Scalar, abs2
 from ..operators import Operator
 
 

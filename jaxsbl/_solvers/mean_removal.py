@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from .._numerics import Flag, abs2, divide, frozen, sqrt
+from .._support.numerics import Flag, abs2, divide, frozen, sqrt
 from ..operators import Dense
 from .kernel import Channel, Messages
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact, Int
 
-from .._control import repeat
-from .._frames import Chain
-from .._numerics import Flag, Scalar, abs2
-from .._prepared import is_dense
-from .._problem import Hyper, Moments, relative_change
+from .._model.frames import Chain
+from .._model.prepared import is_dense
+from .._model.problem import Hyper, Moments, relative_change
+from .._support.control import repeat
+from .._support.numerics import Flag, Scalar, abs2
 from .base import EStep, Outcome
 from .damping import tightened
 from .kernel import Belief, Channel, Messages, chained_prior, iterate

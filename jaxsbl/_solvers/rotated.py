@@ -6,13 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from .._control import anywhere
-from .._frames import Chain, from_modes, modes
-from .._numerics import Flag, Scalar, abs2
-from .._prepared import Prepared, rotated
-from .._problem import Hyper, Moments, Problem
+from .._model.frames import Chain, from_modes, modes
+from .._model.prepared import Prepared, rotated
+from .._model.problem import Hyper, Moments, Problem
 from .._rules import Prune, Rule, SharedVarianceSearch
 from .._solution import Method
+from .._support.control import anywhere
+from .._support.numerics import Flag, Scalar, abs2
 from ..operators._internal import MixedPrecision
 from .base import EStep, Outcome, Solver
 from .damping import checked_damping, damping_rule

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Int, Shaped
 
-from .._extras import needs
+from .._support.extras import needs
 
 
 @dataclasses.dataclass(frozen=True)

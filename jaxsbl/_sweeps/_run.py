@@ -16,7 +16,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from .._inputs import count
+from .._api.inputs import count
 from . import _folder as folders
 from ._folder import Chunk
 from ._result import SweepResult

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from .._numerics import Scalar, divide, is_complex, norm, real_dtype, sqrt
+from .._support.numerics import Scalar, divide, is_complex, norm, real_dtype, sqrt
 
 # Each squared column norm comes out within about √(2/32) = 25%, which is all that scaling columns needs.
 NORM_PROBES = 32

@@ -9,8 +9,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from .._arrays import as_inexact
-from .._numerics import Scalar, is_complex, real_dtype
+from .._support.arrays import as_inexact
+from .._support.numerics import Scalar, is_complex, real_dtype
 from ._base import Operator
 
 Linear = Callable[[Inexact[Array, " _"]], Inexact[Array, " _"]]

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from .._numerics import Flag, Scalar, single
+from .._support.numerics import Flag, Scalar, single
 from ._base import Operator
 from ._function import Linear
 from ._matrices import Dense

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
-from .._arrays import as_inexact
-from .._numerics import Scalar, abs2, divide, norm, sqrt
+from .._support.arrays import as_inexact
+from .._support.numerics import Scalar, abs2, divide, norm, sqrt
 from ._base import Operator
 
 

@@ -11,8 +11,8 @@ from jax.scipy.fft import dctn, idctn
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
 
-from .._arrays import as_inexact, is_traced
-from .._numerics import Scalar, abs2, is_complex, real_dtype, sqrt
+from .._support.arrays import as_inexact, is_traced
+from .._support.numerics import Scalar, abs2, is_complex, real_dtype, sqrt
 from ._base import Operator
 
 

@@ -7,8 +7,8 @@ import jax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 
-from .._compile import compiled
-from .._numerics import Scalar
+from .._support.compile import compiled
+from .._support.numerics import Scalar
 from . import _matrices as matrices
 from ._signals import add_noise, sparse_signal
 

@@ -8,7 +8,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 
-from .._numerics import real_dtype
+from .._support.numerics import real_dtype
 
 Matrix = Inexact[Array, "m n"]
 

@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from .. import _inputs as inputs
-from .._api import posterior
-from .._evidence import log_evidence
-from .._numerics import Scalar, abs2, half_dimension
+from .._api import inputs
+from .._api.entry import posterior
+from .._api.evidence import log_evidence
+from .._support.numerics import Scalar, abs2, half_dimension
 from ..hyperpriors import Hyperprior
 
 

@@ -6,8 +6,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Inexact, PRNGKeyArray
 
-from .._arrays import is_traced
-from .._numerics import Scalar, abs2
+from .._support.arrays import is_traced
+from .._support.numerics import Scalar, abs2
 from ._matrices import autoregressive
 
 Signal = Inexact[Array, "n ..."]

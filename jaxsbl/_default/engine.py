@@ -8,19 +8,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact, Int
 
-from . import _driver as driver
-from ._adjoint import Inputs, Point, implicit
-from ._compile import compiled
-from ._control import only_where
-from ._driver import Estimate, Options, Result
-from ._frames import Chain
-from ._numerics import Flag, all_finite, frozen, select
-from ._prepared import Prepared, is_dense, scaled
-from ._problem import Given, Hyper, Problem, pose
-from ._rules import Hold, Rule
-from ._solution import Solution, Status
-from ._solvers import Auto, Solver
-from .operators import Operator
+from .._loop import driver
+from .._loop.adjoint import Inputs, Point, implicit
+from .._loop.driver import Estimate, Options, Result
+from .._model.frames import Chain
+from .._model.prepared import Prepared, is_dense, scaled
+from .._model.problem import Given, Hyper, Problem, pose
+from .._rules import Hold, Rule
+from .._solution import Solution, Status
+from .._solvers import Solver
+from .._support.compile import compiled
+from .._support.control import only_where
+from .._support.numerics import Flag, all_finite, frozen, select
+from ..operators import Operator
+from .auto import Auto
 
 # Below this σ² over the power of y, the exact search can turn an ambiguous fit into the right one.
 # At 30 dB it took a hundred times longer and gained nothing.

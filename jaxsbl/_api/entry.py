@@ -7,15 +7,16 @@ from typing import Any, Literal
 import jax.numpy as jnp
 import numpy as np
 
-from . import _inputs as inputs
-from ._arrays import is_traced
-from ._compile import compiled
-from ._driver import Options
-from ._engine import solve
-from ._numerics import real_dtype
-from ._prepared import Prepared, is_dense, rotated, scaled
-from ._solution import ConvergenceWarning, Solution, Status
-from ._solvers import Auto, CovarianceFree, Exact, Solver
+from .._default.auto import Auto
+from .._default.engine import solve
+from .._loop.driver import Options
+from .._model.prepared import Prepared, is_dense, rotated, scaled
+from .._solution import ConvergenceWarning, Solution, Status
+from .._solvers import CovarianceFree, Exact, Solver
+from .._support.arrays import is_traced
+from .._support.compile import compiled
+from .._support.numerics import real_dtype
+from . import inputs
 
 Gradient = Literal["implicit", "unrolled"]
 Progress = bool | Callable[[Any, Any], None]

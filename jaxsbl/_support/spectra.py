@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from ._control import anywhere
-from ._numerics import abs2, eps, is_single, single, sqrt
+from .control import anywhere
+from .numerics import abs2, eps, is_single, single, sqrt
 
 Matrix = Inexact[Array, "m n"]
 Square = Inexact[Array, "m m"]

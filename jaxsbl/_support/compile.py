@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from ._numerics import Tree
+from .numerics import Tree
 
 P = ParamSpec("P")
 

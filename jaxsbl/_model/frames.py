@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from ._numerics import Scalar, abs2, inner
+from .._support.numerics import Scalar, abs2, inner
 
 Pair = Any  # two arrays of length N
 

@@ -7,18 +7,18 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from . import _driver as driver
-from . import _inputs as inputs
-from ._api import Gradient
-from ._compile import compiled
-from ._control import repeat
-from ._engine import to_user_units, to_working_units
-from ._numerics import Flag, real_dtype
-from ._prepared import Prepared, scaled
-from ._problem import Given, pose
-from ._solution import Solution
-from ._solvers import GGAMP, EStep, Solver
-from .operators import Operator
+from .._default.engine import to_user_units, to_working_units
+from .._loop import driver
+from .._model.prepared import Prepared, scaled
+from .._model.problem import Given, pose
+from .._solution import Solution
+from .._solvers import GGAMP, EStep, Solver
+from .._support.compile import compiled
+from .._support.control import repeat
+from .._support.numerics import Flag, real_dtype
+from ..operators import Operator
+from . import inputs
+from .entry import Gradient
 
 
 class State(eqx.Module):

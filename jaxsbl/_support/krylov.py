@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ._numerics import Flag, Scalar, divide
+from .numerics import Flag, Scalar, divide
 
 Vector = Float[Array, " size"]
 

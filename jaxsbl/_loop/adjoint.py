@@ -14,14 +14,14 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Int
 
-from ._control import anywhere
-from ._driver import Estimate
-from ._frames import Chain
-from ._krylov import Vector, minimal_residual
-from ._numerics import Flag, Scalar, eps, frozen, is_complex, select
-from ._problem import Hyper, Problem
-from ._rules import Pace, Rule
-from ._solvers import Solver
+from .._model.frames import Chain
+from .._model.problem import Hyper, Problem
+from .._rules import Pace, Rule
+from .._solvers import Solver
+from .._support.control import anywhere
+from .._support.krylov import Vector, minimal_residual
+from .._support.numerics import Flag, Scalar, eps, frozen, is_complex, select
+from .driver import Estimate
 
 # The tangent solve's relative residual matches the relative change at which the forward solve stopped, up to this.
 LOOSEST = 1e-4

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact
 
-from ._frames import Chain
-from ._numerics import Flag, Scalar, abs2, all_finite, divide, eps, is_single, norm, sqrt
-from ._prepared import Prepared
+from .._support.numerics import Flag, Scalar, abs2, all_finite, divide, eps, is_single, norm, sqrt
+from .frames import Chain
+from .prepared import Prepared
 
 
 def noise_floor(dtype: DTypeLike) -> float:

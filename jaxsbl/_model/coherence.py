@@ -6,8 +6,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from ._numerics import Flag, Scalar, abs2, divide, frozen, real_dtype, single
-from .operators import Dense, Operator
+from .._support.numerics import Flag, Scalar, abs2, divide, frozen, real_dtype, single
+from ..operators import Dense, Operator
 
 # In 64 random directions a cosine of 0.95 shows to ±0.01, and unrelated columns stay below 0.7.
 SKETCH_ROWS = 64

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from . import _inputs as inputs
-from ._api import Gradient, tsbl
-from ._arrays import is_traced
-from ._numerics import Scalar, correlation, frozen, real_dtype
-from ._prepared import Prepared
-from ._solution import Solution
-from ._solvers import Auto, Solver
-from .operators import Dense, Operator
+from .._api import inputs
+from .._api.entry import Gradient, tsbl
+from .._default.auto import Auto
+from .._model.prepared import Prepared
+from .._solution import Solution
+from .._solvers import Solver
+from .._support.arrays import is_traced
+from .._support.numerics import Scalar, correlation, frozen, real_dtype
+from ..operators import Dense, Operator
 
 
 class SBLLayer(eqx.Module):

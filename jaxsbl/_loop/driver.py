@@ -10,15 +10,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from ._ambiguity import is_ambiguous
-from ._control import anywhere, block_length, repeat
-from ._frames import Chain
-from ._numerics import Flag, Scalar, abs2, divide, frozen
-from ._problem import Hyper, Moments, noise_floor, relative_change
-from ._rules import Rule
-from ._rules.estimates import FIRST_NOISE
-from ._solution import History, Status
-from ._solvers import EStep
+from .._model.frames import Chain
+from .._model.problem import Hyper, Moments, noise_floor, relative_change
+from .._rules import Rule
+from .._rules.estimates import FIRST_NOISE
+from .._solution import History, Status
+from .._solvers import EStep
+from .._support.control import anywhere, block_length, repeat
+from .._support.numerics import Flag, Scalar, abs2, divide, frozen
+from .ambiguity import is_ambiguous
 
 # A warm start explains y if it misfits by no more than this many σ² per measurement.
 EXPLAINED = 2.0

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax.scipy.special import entr
 from jaxtyping import Array, Float
 
-from ._numerics import Flag, abs2, half_dimension
-from ._prepared import Prepared, is_dense
-from ._problem import Hyper, Moments, Problem
-from ._rules.estimates import needed
-from ._spectra import row_spectrum
+from .._model.prepared import Prepared, is_dense
+from .._model.problem import Hyper, Moments, Problem
+from .._rules.estimates import needed
+from .._support.numerics import Flag, abs2, half_dimension
+from .._support.spectra import row_spectrum
 
 # If A sees this share of x above the noise, any support that fits gives much the same x.
 FULLY_SEEN = 0.9

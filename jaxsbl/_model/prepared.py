@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from ._coherence import sample_columns, sketch_coherence, sketching_matrix
-from ._memory import require_room
-from ._numerics import Flag, Scalar, abs2, all_finite, divide, frozen, is_single, single
-from ._spectra import range_basis, rough_row_rotation, row_rotation
-from .operators import Dense, Operator
-from .operators._internal import MixedPrecision, Scaled
+from .._support.memory import require_room
+from .._support.numerics import Flag, Scalar, abs2, all_finite, divide, frozen, is_single, single
+from .._support.spectra import range_basis, rough_row_rotation, row_rotation
+from ..operators import Dense, Operator
+from ..operators._internal import MixedPrecision, Scaled
+from .coherence import sample_columns, sketch_coherence, sketching_matrix
 
 # An operator with at most this many entries (2 MiB) is solved faster and more exactly as a matrix.
 SMALL_OPERATOR = 2**18

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
-from ._numerics import Flag, Tree
+from .numerics import Flag, Tree
 
 
 def repeat(

@@ -12,16 +12,17 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from . import _inputs as inputs
-from ._api import prepare, tsbl
-from ._arrays import as_inexact, as_numbers, is_traced
-from ._compile import compiled
-from ._evidence import approximate_log_evidence, log_evidence, refitted_gamma
-from ._numerics import Scalar, all_finite, correlation, real_dtype, select
-from ._prepared import Prepared, is_dense
-from ._problem import Given
-from ._solution import ConvergenceWarning, Solution
-from ._solvers import Auto, Solver
+from .._api import inputs
+from .._api.entry import prepare, tsbl
+from .._api.evidence import approximate_log_evidence, log_evidence, refitted_gamma
+from .._default.auto import Auto
+from .._model.prepared import Prepared, is_dense
+from .._model.problem import Given
+from .._solution import ConvergenceWarning, Solution
+from .._solvers import Solver
+from .._support.arrays import as_inexact, as_numbers, is_traced
+from .._support.compile import compiled
+from .._support.numerics import Scalar, all_finite, correlation, real_dtype, select
 
 Loss = Literal["evidence", "moments"] | Callable[[Solution], Scalar]
 Parameters = dict[str, Scalar]

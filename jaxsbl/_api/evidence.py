@@ -6,16 +6,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from . import _inputs as inputs
-from ._compile import compiled
-from ._engine import to_working_units
-from ._frames import Chain, energy, modes, spread
-from ._numerics import Scalar, abs2, half_dimension, inner
-from ._prepared import Prepared, compressed, scaled
-from ._problem import Given, Problem, pose
-from ._solution import Solution
-from ._spectra import covariance_basis
-from .operators import Operator
+from .._default.engine import to_working_units
+from .._model.frames import Chain, energy, modes, spread
+from .._model.prepared import Prepared, compressed, scaled
+from .._model.problem import Given, Problem, pose
+from .._solution import Solution
+from .._support.compile import compiled
+from .._support.numerics import Scalar, abs2, half_dimension, inner
+from .._support.spectra import covariance_basis
+from ..operators import Operator
+from . import inputs
 
 
 def log_evidence(A: Any, y: Any, gamma: Any, noise_var: Any, beta: Any = 0.0) -> Scalar:

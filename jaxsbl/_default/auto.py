@@ -2,11 +2,11 @@
 
 import equinox as eqx
 
-from .._prepared import Prepared, is_dense
-from .base import Solver
-from .covariance_free import CovarianceFree
-from .exact import Exact
-from .rotated import Rotated
+from .._model.prepared import Prepared, is_dense
+from .._solvers.base import Solver
+from .._solvers.covariance_free import CovarianceFree
+from .._solvers.exact import Exact
+from .._solvers.rotated import Rotated
 
 # Below this many rows or columns the exact E-step costs milliseconds, and GGAMP's averages are rough.
 SMALL = 100

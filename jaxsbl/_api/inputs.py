@@ -10,15 +10,15 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact
 
-from ._arrays import Numbers, as_inexact, as_numbers, is_traced, with_precision, working_dtype
-from ._driver import Options
-from ._memory import require_room
-from ._numerics import Scalar, is_complex, is_single, real_dtype
-from ._prepared import Prepared
-from ._problem import Given, noise_floor
-from ._solution import PrecisionWarning, Solution
-from .operators import Dense, Operator, Sparse
-from .operators._matrices import is_sparse
+from .._loop.driver import Options
+from .._model.prepared import Prepared
+from .._model.problem import Given, noise_floor
+from .._solution import PrecisionWarning, Solution
+from .._support.arrays import Numbers, as_inexact, as_numbers, is_traced, with_precision, working_dtype
+from .._support.memory import require_room
+from .._support.numerics import Scalar, is_complex, is_single, real_dtype
+from ..operators import Dense, Operator, Sparse
+from ..operators._matrices import is_sparse
 
 
 class Data(NamedTuple):

@@ -1,0 +1,1 @@
+"""Learning by gradient, built on the public functions."""

@@ -1,0 +1,1 @@
+"""The EM driver, and the derivatives of its fixed point."""

@@ -1,0 +1,1 @@
+"""Numerics, control flow, compilation and memory. Nothing here knows of sparse recovery."""

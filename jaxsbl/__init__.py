@@ -4,7 +4,7 @@ from . import _moved, hyperpriors, operators, problems  # noqa: F401
 from ._api.entry import posterior, prepare, sbl, tsbl
 from ._api.evidence import log_evidence
 from ._api.stepping import State, init, step
-from ._default.auto import Auto
+from ._default.policy import Auto
 from ._learning.fit import Fit, fit_hyperparameters
 from ._learning.layer import SBLLayer
 from ._model.prepared import Prepared

@@ -7,7 +7,7 @@ MOVED = {
     "_fit": "_learning.fit",
     "_layer": "_learning.layer",
     "_prepared": "_model.prepared",
-    "_solvers.auto": "_default.auto",
+    "_solvers.auto": "_default.policy",
 }
 
 for old, new in MOVED.items():

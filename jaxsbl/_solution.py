@@ -1,10 +1,13 @@
 """What a solve returns."""
 
 import enum
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from ._support.intervals import credible_interval
 
 
 class Status(enum.IntEnum):
@@ -35,8 +38,8 @@ MESSAGES = {
     Status.BAD_INPUT: "The input has a NaN or infinite value, a negative variance, or |beta| >= 1.",
     Status.UNRELIABLE: "Message passing came to rest, but A has nearly parallel columns or the fit is implausible. "
     "Leave out solver= so that the library chooses, or use Exact().",
-    Status.AMBIGUOUS: "The solver came to rest, but the data do not single out its answer, and its variances are "
-    "too small. Take more measurements, or raise noise_var if it is too small or x is only roughly sparse.",
+    Status.AMBIGUOUS: "The solver came to rest, but the data do not single out a sparse answer. Take more "
+    "measurements, or raise noise_var if it is too small or x is only roughly sparse.",
 }
 
 
@@ -49,21 +52,42 @@ class History(eqx.Module):
     inner_steps: Int[Array, " steps"]
 
 
+class Restart(NamedTuple):
+    """What a warm start needs to go on where vector AMP stopped, for A with unit columns."""
+
+    levels: Float[Array, " levels"]
+    weights: Float[Array, " levels+1"]
+    width: Float[Array, " t"]
+    centre: Inexact[Array, "t n"]
+
+
+class Averaging(NamedTuple):
+    """What averaging over γ adds to a solution. The slab is the posterior of a coefficient that is not zero."""
+
+    inclusion: Float[Array, " n"]
+    slab_mean: Inexact[Array, "n ..."]
+    slab_variance: Float[Array, "n ..."]
+    variance_given_gamma: Float[Array, "n ..."]
+    lag_given_gamma: Float[Array, "n t-1"]
+    restart: Restart
+
+
 class Solution(eqx.Module):
     """The posterior of x and the hyperparameters behind it, in the user's units.
 
     Attributes:
-        mean: The posterior mean, (N,) or (N, T).
-        variance: The posterior variance of each entry, given γ. Message passing approximates it.
-        lag_covariance: The posterior covariance of each frame with the next, (N, T − 1).
+        mean: The posterior mean, (N,) or (N, T): at `gamma`, or with `sparse=False` averaged over supports.
+        variance: The expected squared error of each entry of `mean`, doubt about the support included.
+            `GGAMP`, `Exact`, `CovarianceFree` and `posterior` take γ as known instead.
+        lag_covariance: The same for the product of each frame's error with the next one's, (N, T − 1).
         gamma: The prior variance of each coefficient.
-        support: Which coefficients the solver keeps.
+        support: Which coefficients the solver keeps; with `sparse=False`, the probable ones.
         noise_var: σ², as given or as learned.
         beta: The correlation between frames, as given or as learned.
         status: A `Status`, as an integer array.
         method: The `Method` that ran, as an integer array.
         steps: The number of EM steps.
-        inner_steps: The number of GGAMP iterations; other E-steps count as one each.
+        inner_steps: The number of message-passing iterations; other E-steps count as one each.
         history: Each step's progress, if asked for.
     """
 
@@ -79,6 +103,25 @@ class Solution(eqx.Module):
     steps: Int[Array, ""]
     inner_steps: Int[Array, ""]
     history: History | None
+    _averaging: Averaging | None = eqx.field(default=None, repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"_averaging": None} | state)  # version 0.1 had none
+
+    @property
+    def inclusion(self) -> Float[Array, " n"]:
+        """The probability that each coefficient is not zero. It is 0 or 1 from a solver that takes γ as known."""
+        return self.support.astype(self.gamma.dtype) if self._averaging is None else self._averaging.inclusion
+
+    def interval(self, level: Any = 0.9) -> tuple[Inexact[Array, "n ..."], Inexact[Array, "n ..."]]:
+        """Bounds, shaped like the mean, between which each entry lies with a probability of at least `level`.
+
+        They leave equal tails, so a coefficient that is almost surely zero gets [0, 0]. For complex x, the bounds'
+        real parts hold the real part, and their imaginary parts the imaginary one.
+        """
+        if self._averaging is None:
+            return credible_interval(level, self.mean, np.ones(self.gamma.shape), self.mean, self.variance)
+        return credible_interval(level, self.mean, *self._averaging[:3])
 
     @property
     def converged(self) -> Bool[Array, ""]:

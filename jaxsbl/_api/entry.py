@@ -1,22 +1,27 @@
 """The solvers' entry points."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Inexact
 
-from .._default.auto import Auto
-from .._default.engine import solve
+from .._default.engine import solved
+from .._default.policy import Auto
 from .._loop.driver import Options
 from .._model.prepared import Prepared, is_dense, rotated, scaled
+from .._model.problem import Given, pose
 from .._solution import ConvergenceWarning, Solution, Status
 from .._solvers import CovarianceFree, Exact, Solver
 from .._support.arrays import is_traced
 from .._support.compile import compiled
 from .._support.numerics import real_dtype
+from ..operators import Operator
 from . import inputs
+from .units import to_user_units, to_working_units
 
 Gradient = Literal["implicit", "unrolled"]
 Progress = bool | Callable[[Any, Any], None]
@@ -30,6 +35,7 @@ def sbl(
     y: Any,
     noise_var: Any = None,
     *,
+    sparse: bool = True,
     solver: Solver | Auto | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
@@ -44,6 +50,8 @@ def sbl(
         A: An (M, N) matrix, dense or sparse, an operator, or the result of `prepare`.
         y: The M measurements.
         noise_var: The noise variance σ², or None to learn it.
+        sparse: True gives a mean with exact zeros. False averages it over supports, which has the least squared
+            error and predicts better.
         solver: `GGAMP()`, `Rotated()`, `Exact()` or `CovarianceFree()`; by default the library chooses.
         tol: Stop once the mean's squared relative change in a step is below this; 0 runs all the steps.
             The default suits the solver, the precision and the noise.
@@ -54,7 +62,7 @@ def sbl(
         progress: True prints each step, also under `jit`. A function gets the step and its change instead.
     """
     problem = inputs.data(A, y, None, noise_var, None, name="y", frames=False)
-    options = inputs.options(tol, max_steps, real_dtype(problem.y.dtype), gradient, history, progress)
+    options = inputs.options(tol, max_steps, real_dtype(problem.y.dtype), gradient, history, progress, sparse)
     return _solve(problem, solver, options, start)
 
 
@@ -64,6 +72,7 @@ def tsbl(
     noise_var: Any = None,
     beta: Any = None,
     *,
+    sparse: bool = True,
     solver: Solver | Auto | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
@@ -78,7 +87,7 @@ def tsbl(
     learn it; 0 gives M-SBL. The other arguments are those of `sbl`.
     """
     problem = inputs.data(A, Y, None, noise_var, beta, name="Y", frames=True)
-    options = inputs.options(tol, max_steps, real_dtype(problem.y.dtype), gradient, history, progress)
+    options = inputs.options(tol, max_steps, real_dtype(problem.y.dtype), gradient, history, progress, sparse)
     return _solve(problem, solver, options, start)
 
 
@@ -115,6 +124,23 @@ def prepare(A: Any) -> Prepared:
 @compiled
 def _prepare(a: Any) -> Prepared:
     return rotated(scaled(a), rough=False)
+
+
+@compiled
+def solve(
+    a: Operator | Prepared,
+    y: Inexact[Array, "m ..."],
+    given: Given,
+    start: Solution | None,
+    solver: Solver | Auto,
+    options: Options,
+    rough: bool,
+) -> Solution:
+    matrix = scaled(a)
+    solvers = solver.candidates(matrix) if isinstance(solver, Auto) else (solver,)
+    options = dataclasses.replace(options, averaged=isinstance(solver, Auto) or not options.sparse)
+    problem = pose(solvers[0].prepare(matrix, rough), y, given)
+    return to_user_units(problem, given, solved(problem, solvers, to_working_units(problem, start), options), y.ndim)
 
 
 def _solve(problem: inputs.Data, solver: Solver | Auto | None, options: Options, start: Solution | None) -> Solution:

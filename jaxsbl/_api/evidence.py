@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from .._default.engine import to_working_units
 from .._model.frames import Chain, energy, modes, spread
 from .._model.prepared import Prepared, compressed, scaled
 from .._model.problem import Given, Problem, pose
@@ -16,6 +15,7 @@ from .._support.numerics import Scalar, abs2, half_dimension, inner
 from .._support.spectra import covariance_basis
 from ..operators import Operator
 from . import inputs
+from .units import given_gamma, to_working_units
 
 
 def log_evidence(A: Any, y: Any, gamma: Any, noise_var: Any, beta: Any = 0.0) -> Scalar:
@@ -54,8 +54,8 @@ def _log_evidence(a: Operator | Prepared, y: Inexact[Array, "m ..."], given: Giv
 
 def refitted_gamma(solution: Solution) -> Float[Array, " n"]:
     """One EM update of γ. It undoes the shrinkage of pruning, which at low SNR would pull a fitted |β| down."""
-    mean, variance = (part.reshape(len(part), -1).T for part in (solution.mean, solution.variance))
-    return (energy(mean, solution.beta) + spread(variance, solution.lag_covariance.T, solution.beta)) / len(mean)
+    mean, variance, lag = given_gamma(solution)
+    return (energy(mean, solution.beta) + spread(variance, lag, solution.beta)) / len(mean)
 
 
 def approximate_log_evidence(a: Prepared, y: Inexact[Array, "m ..."], solution: Solution, given: Given) -> Scalar:
@@ -68,7 +68,7 @@ def approximate_log_evidence(a: Prepared, y: Inexact[Array, "m ..."], solution: 
     _, noise_var, beta = problem.given
     estimate = to_working_units(problem, solution)
     assert estimate is not None and noise_var is not None and beta is not None
-    old, posterior = estimate
+    old, posterior, _ = estimate
     # A γ that the last M-step revived has no posterior yet.
     live = jnp.all(posterior.variance > jnp.finfo(old.gamma.dtype).eps * old.noise_var, axis=0) & (old.gamma > 0)
     gamma = jnp.where(live, old.gamma, 1)

@@ -90,14 +90,22 @@ def scalar(name: str, value: Any, real: DTypeLike, allowed: Callable[[float], bo
 
 
 def options(
-    tol: Any, max_steps: Any, real: DTypeLike, gradient: str = "implicit", history: bool = False, progress: Any = False
+    tol: Any,
+    max_steps: Any,
+    real: DTypeLike,
+    gradient: str = "implicit",
+    history: bool = False,
+    progress: Any = False,
+    sparse: Any = True,
 ) -> Options:
+    if not isinstance(sparse, bool | np.bool_):
+        raise ValueError(f"sparse must be True or False, not {sparse!r}. Under jit, close over it or make it static.")
     if gradient not in ("implicit", "unrolled"):
         raise ValueError(f"gradient must be 'implicit' or 'unrolled', not {gradient!r}.")
     tol = scalar("tol", tol, real, lambda value: value >= 0, "a squared change, so it cannot be negative")
     report = progress if callable(progress) else _print_progress if progress else None
     steps = None if max_steps is None else count("max_steps", max_steps)
-    return Options(tol, steps, gradient == "unrolled", bool(history), report)
+    return Options(tol, steps, gradient == "unrolled", bool(history), report, bool(sparse))
 
 
 def count(name: str, value: Any) -> int:

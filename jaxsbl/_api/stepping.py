@@ -4,10 +4,9 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from .._default.engine import to_user_units, to_working_units
+from .._default import engine
 from .._loop import driver
 from .._model.prepared import Prepared, scaled
 from .._model.problem import Given, pose
@@ -19,6 +18,7 @@ from .._support.numerics import Flag, real_dtype
 from ..operators import Operator
 from . import inputs
 from .entry import Gradient
+from .units import to_user_units, to_working_units
 
 
 class State(eqx.Module):
@@ -98,5 +98,6 @@ def _init(
 
 @compiled
 def _solution(state: State) -> Solution:
-    result = driver.conclude(state.e_step, state.solver.m_step(), state.iterate, None)
-    return to_user_units(state.e_step.problem, state.given, result, jnp.int32(state.solver.method.value), state.ndim)
+    run = engine.Run(engine.judged(state.e_step, state.solver.m_step(), state.iterate), None)
+    answer = engine.answer(state.solver, state.e_step, run, state.options)
+    return to_user_units(state.e_step.problem, state.given, answer, state.ndim)

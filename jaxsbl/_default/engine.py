@@ -1,152 +1,169 @@
-"""From checked arrays to a `Solution`: choose the solver, run the driver, attach derivatives, restore units."""
+"""Carry out the policy: run a solver, fall back if need be, and attach derivatives. All in working units."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array, Bool, Int
 
 from .._loop import driver
 from .._loop.adjoint import Inputs, Point, implicit
-from .._loop.driver import Estimate, Options, Result
+from .._loop.driver import Iterate, Options
 from .._model.frames import Chain
-from .._model.prepared import Prepared, is_dense, scaled
-from .._model.problem import Given, Hyper, Problem, pose
+from .._model.problem import Estimate, Given, Hyper, Problem
 from .._rules import Hold, Rule
-from .._solution import Solution, Status
-from .._solvers import Solver
-from .._support.compile import compiled
-from .._support.control import only_where
-from .._support.numerics import Flag, all_finite, frozen, select
-from ..operators import Operator
-from .auto import Auto
-
-# Below this σ² over the power of y, the exact search can turn an ambiguous fit into the right one.
-# At 30 dB it took a hundred times longer and gained nothing.
-SHARP_TRANSITION = 2e-4
+from .._solution import Averaging, History, Status
+from .._solvers import EStep, Solver
+from .._solvers.rotated import VectorAMP
+from .._support.control import anywhere, only_where
+from .._support.numerics import Flag, frozen, select
+from . import averaging, policy
 
 
-@compiled
-def solve(
-    a: Operator | Prepared,
-    y: Inexact[Array, "m ..."],
-    given: Given,
-    start: Solution | None,
-    solver: Solver | Auto,
-    options: Options,
-    rough: bool,
-) -> Solution:
-    matrix = scaled(a)
-    solvers = solver.candidates(matrix) if isinstance(solver, Auto) else (solver,)
-    problem = pose(solvers[0].prepare(matrix, rough), y, given)
-    guess = to_working_units(problem, start)
-    if len(solvers) == 2:
-        result, method = _with_fallback(problem, solvers[0], solvers[1], guess, options)
+class Answer(NamedTuple):
+    hyper: Hyper
+    posterior: Chain
+    support: Bool[Array, " n"]
+    averaging: Averaging | None
+    status: Int[Array, ""]
+    method: Int[Array, ""]
+    steps: Int[Array, ""]
+    inner_steps: Int[Array, ""]
+    history: History | None
+
+
+class Run(NamedTuple):
+    state: Iterate
+    history: History | None
+
+
+def solved(problem: Problem, solvers: tuple[Solver, ...], guess: Estimate | None, options: Options) -> Answer:
+    """The first solver's answer, or the second's where the policy calls for it."""
+
+    def alone(solver: Solver) -> Answer:
+        e_step = solver.e_step(problem)
+        return answer(solver, e_step, _attempt(*_constant((solver, e_step, guess, options), options)), options)
+
+    if len(solvers) == 1:
+        return alone(solvers[0])
+    (fast, safe), (fast_step, safe_step) = solvers, (solver.e_step(problem) for solver in solvers)
+    if options.unrolled:  # a few fixed steps are not meant to converge, so A alone decides
+        return lax.cond(policy.suits(fast_step), lambda: alone(fast), lambda: alone(safe))
+
+    run = _attempt(*frozen((fast, fast_step, guess, options)), picky=True)
+    first, failed = answer(fast, fast_step, run, options), policy.falls_back(run.state, options)
+    unused = Run(driver.begin(frozen(safe_step), safe.m_step(), None)._replace(memory=None), run.history)
+    last = only_where(failed, _second_attempt, unused, *frozen((safe, safe_step, guess, options)))
+
+    # The checkpoint keeps a branch that is not taken from filling its residuals with zeros.
+    @jax.checkpoint
+    def second() -> Answer:
+        return answer(safe, safe_step, last, options, failed)
+
+    return lax.cond(anywhere(failed), lambda: select(failed, second(), first), lambda: first)
+
+
+def answer(solver: Solver, e_step: EStep, run: Run, options: Options, wanted: Flag | None = None) -> Answer:
+    """What a finished run says about x. Unless it is `wanted`, the answer may be anything finite."""
+    problem, state = e_step.problem, run.state
+    rule = _rule(problem, solver)
+    point = _point(e_step, rule, state, options)
+    counts = jnp.int32(solver.method.value), state.steps, state.inner_steps, run.history
+    if not isinstance(e_step, VectorAMP) or problem.given.gamma is not None:
+        posterior = e_step.in_frames(point.hyper, point.posterior, point.unknowns)
+        if problem.given.gamma is None:  # damping only shrinks the mean of a pruned coefficient, step by step
+            posterior = Chain(*(jnp.where(point.hyper.gamma[None] != 0, moment, 0) for moment in posterior))
+        support = rule.support(problem, state.hyper, state.moments)
+        picked = Answer(point.hyper, posterior, support, None, state.status, *counts)
+        if not options.averaged:
+            return picked
+        belief = averaging.around(problem, point._replace(posterior=posterior))
+        if options.sparse:
+            return _with_doubt(picked, belief)
     else:
-        result, method = _alone(problem, solvers[0], guess, options), jnp.int32(solvers[0].method.value)
-    return to_user_units(problem, given, result, method, y.ndim)
+        belief = averaging.from_messages(e_step, point)
+
+    # The run found one of the two answers, the sparse or the averaged. Holding γ gives the other.
+    gamma = belief.gamma(options.sparse)
+    hyper = Hyper(gamma, point.hyper.noise_var, point.hyper.beta)
+    support = gamma > 0 if options.sparse else belief.inclusion > 0.5
+    if isinstance(e_step, VectorAMP) and not options.sparse:
+        posterior = e_step.in_frames(hyper, point.posterior, point.unknowns)._replace(mean=belief.mean)
+        return _with_doubt(Answer(hyper, posterior, support, None, state.status, *counts), belief)
+    posterior, held = _held(solver, e_step, state, hyper, options, wanted)
+    status = jnp.where((state.status == Status.CONVERGED.value) & (held.steps > 0), held.status, state.status)
+    result = Answer(hyper, posterior, support, None, status, *counts)
+    return _with_doubt(result._replace(inner_steps=state.inner_steps + held.inner_steps), belief)
+
+
+def _with_doubt(given_gamma: Answer, belief: averaging.Belief) -> Answer:
+    posterior, extra = belief.errors(given_gamma.posterior)
+    return given_gamma._replace(posterior=posterior, averaging=extra)
+
+
+def _held(
+    solver: Solver, e_step: EStep, state: Iterate, hyper: Hyper, options: Options, wanted: Flag | None
+) -> tuple[Chain, Iterate]:
+    """The posterior at `hyper`, by going on from `state` with no M-step."""
+    tol = driver.default_tolerance(e_step, solver.m_step(), state) if options.tol is None else options.tol
+    options = Options(frozen(tol), options.max_steps or solver.max_steps, options.unrolled)
+    e_step = dataclasses.replace(e_step, problem=dataclasses.replace(e_step.problem, given=Given(*hyper[:3])))
+    alive = state.steps > 0
+    alive &= state.status != Status.DIVERGED.value
+    if isinstance(e_step, VectorAMP):
+        moments, memory = state.moments._replace(wanted=hyper), state.memory
+    else:
+        moments, memory = e_step.start(Estimate(hyper, state.moments.posterior), hyper.noise_var)
+
+    def go_on(e_step: EStep, options: Options, state: Iterate) -> Iterate:
+        return driver.run(e_step, Hold(), options, solver.max_steps, state)[0]
+
+    arguments = _constant((e_step, options, driver.first_iterate(alive, hyper, moments, memory, None)), options)
+    last = go_on(*arguments) if wanted is None else only_where(wanted, go_on, arguments[2], *arguments)
+    last = last._replace(settled=last.settled | (state.settled & (options.tol < tol)))
+    point = _point(e_step, Hold(), last, options)
+    return e_step.in_frames(point.hyper, point.posterior, point.unknowns), last
 
 
 def _rule(problem: Problem, solver: Solver) -> Rule:
     return solver.m_step() if problem.given.gamma is None else Hold()
 
 
-def _attempt(
-    problem: Problem, solver: Solver, guess: Estimate | None, options: Options, picky: bool = False
-) -> tuple[Result, Any]:
-    """A result and its E-step's unknowns. If `picky`, a matrix that does not suit the solver gets no steps."""
-    e_step, rule = solver.e_step(problem), _rule(problem, solver)
+def _constant(tree: Any, options: Options) -> Any:
+    """The loop passes derivatives only if it is unrolled."""
+    return tree if options.unrolled else frozen(tree)
+
+
+def _attempt(solver: Solver, e_step: EStep, guess: Estimate | None, options: Options, picky: bool = False) -> Run:
+    """If `picky`, a matrix that does not suit the solver gets no steps."""
+    rule = _rule(e_step.problem, solver)
     state = driver.begin(e_step, rule, guess)
     if picky:
-        refused = problem.valid & ~e_step.is_suitable()
+        refused = e_step.problem.valid & ~policy.suits(e_step)
         state = state._replace(status=jnp.where(refused, Status.UNRELIABLE.value, state.status))
-    state, history = driver.run(e_step, rule, options, options.max_steps or solver.max_steps, state)
-    return driver.conclude(e_step, rule, state, history), e_step.unknowns(state.memory)
+    state, history = driver.run(e_step, rule, options, solver.max_steps, state)
+    return Run(judged(e_step, rule, state), history)
 
 
-def _differentiable(problem: Problem, solver: Solver, result: Result, unknowns: Any, wanted: Flag | None) -> Result:
-    """The same result, with implicit derivatives."""
-    point = Point(result.estimate, unknowns)
+def _second_attempt(solver: Solver, e_step: EStep, guess: Estimate | None, options: Options) -> Run:
+    state, history = _attempt(solver, e_step, guess, options)
+    return Run(state._replace(memory=None), history)  # it has no unknowns, and its memory can be large
+
+
+def judged(e_step: EStep, rule: Rule, state: Iterate) -> Iterate:
+    verdict = policy.judged(*frozen((e_step, rule, state)))
+    return state._replace(status=verdict.status, settled=verdict.settled)
+
+
+def _point(e_step: EStep, rule: Rule, state: Iterate, options: Options) -> Point:
+    """The last state's arrays, with the derivatives of their fixed point unless the loop has its own."""
+    cost = state.moments.cost if options.averaged else None
+    point = Point(state.hyper, state.moments.posterior, cost, e_step.unknowns(state.memory))
+    if options.unrolled:
+        return point
     # The map is linearised at a harmless point if the run diverged, so that its NaNs can be masked out.
     # x must come first: for an empty array `where` returns that argument, and `grad` of `vmap` needs it batched.
-    harmless = jax.tree.map(lambda x: jnp.where(result.status != Status.DIVERGED.value, x, 0.5), point)
-    inputs = Inputs(problem, solver, _rule(problem, solver))
-    change = jnp.where(result.settled, result.change, jnp.inf)
-    return result._replace(estimate=implicit(inputs, harmless, change, wanted).estimate)
-
-
-def _alone(problem: Problem, solver: Solver, guess: Estimate | None, options: Options) -> Result:
-    if options.unrolled:
-        return _attempt(problem, solver, guess, options)[0]
-    return _differentiable(problem, solver, *_attempt(*frozen((problem, solver, guess, options))), None)
-
-
-def _with_fallback(
-    problem: Problem, fast: Solver, safe: Solver, guess: Estimate | None, options: Options
-) -> tuple[Result, Int[Array, ""]]:
-    if options.unrolled:
-        # A few fixed steps are not meant to converge, so A alone decides.
-        failed = ~fast.e_step(problem).is_suitable()
-        result = lax.cond(
-            failed, lambda: _alone(problem, safe, guess, options), lambda: _alone(problem, fast, guess, options)
-        )
-    else:
-        constant, guess, options = frozen((problem, guess, options))
-        first, unknowns = _attempt(constant, fast, guess, options, picky=True)
-        cut_short = options.tol is not None and (options.tol == 0) & (first.status == Status.MAX_STEPS.value)
-        failed = problem.valid & ~(first.settled | cut_short)
-        if is_dense(problem.matrix):
-            failed |= (first.status == Status.AMBIGUOUS.value) & (first.estimate.hyper.noise_var < SHARP_TRANSITION)
-        last = only_where(failed, lambda *args: _attempt(*args)[0], first, constant, safe, guess, options)
-        result = select(
-            failed,
-            _differentiable(problem, safe, last._replace(settled=last.settled & failed), None, failed),
-            _differentiable(problem, fast, first, unknowns, ~failed),
-        )
-    return result, jnp.where(failed, safe.method.value, fast.method.value).astype(jnp.int32)
-
-
-def to_working_units(problem: Problem, start: Solution | None) -> Estimate | None:
-    """A warm start. One from a failed run counts as none."""
-    if start is None:
-        return None
-    unit, real = problem.x_unit, problem.y_unit.dtype
-    mean, variance = (part.reshape(len(unit), -1).T for part in (start.mean, start.variance))
-    variance, lag = ((part / unit / unit).astype(real) for part in (variance, start.lag_covariance.T))
-    hyper = Hyper(start.gamma / unit / unit, start.noise_var / problem.y_unit / problem.y_unit, start.beta)
-    posterior = Chain((mean / unit).astype(problem.y.dtype), variance, lag)
-    estimate = Estimate(Hyper(*(part.astype(real) for part in hyper)), posterior)
-    return select(all_finite(estimate), estimate, jax.tree.map(jnp.zeros_like, estimate))
-
-
-def to_user_units(problem: Problem, given: Given, result: Result, method: Int[Array, ""], ndim: int) -> Solution:
-    """Values that the user gave come back as given. Where there is no answer, the rest is NaN."""
-    (hyper, posterior), unit = result.estimate, problem.x_unit
-    lost = (result.status == Status.BAD_INPUT.value) | (result.status == Status.DIVERGED.value)
-    blank = jnp.where(lost, jnp.nan, 0).astype(unit.dtype)
-    # y = 0 has no scale of its own, and so no floor under its noise.
-    noise_unit = jnp.where(jnp.any(problem.y != 0) | (problem.leftover > 0), problem.y_unit, 0) ** 2
-    learned = Hyper(hyper.gamma * unit * unit, hyper.noise_var * noise_unit, hyper.beta)
-    gamma, noise_var, beta = (
-        own + blank if fixed is None else fixed for own, fixed in zip(learned, given, strict=True)
-    )
-    mean, variance = (posterior.mean * unit).T + blank, (posterior.variance * unit * unit).T + blank
-    history = result.history
-    if history is not None:
-        history = dataclasses.replace(history, noise_var=history.noise_var * problem.y_unit**2)
-    return Solution(
-        mean=mean[:, 0] if ndim == 1 else mean,
-        variance=variance[:, 0] if ndim == 1 else variance,
-        lag_covariance=(posterior.lag * unit * unit).T + blank,
-        gamma=gamma,
-        support=result.support & ~lost,
-        noise_var=noise_var,
-        beta=beta,
-        status=result.status,
-        method=method,
-        steps=result.steps,
-        inner_steps=result.inner_steps,
-        history=history,
-    )
+    harmless = jax.tree.map(lambda x: jnp.where(state.status != Status.DIVERGED.value, x, 0.5), point)
+    return implicit(Inputs(e_step, rule), harmless, jnp.where(state.settled, state.change, jnp.inf))

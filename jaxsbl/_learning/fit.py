@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Inexact, Int
 from .._api import inputs
 from .._api.entry import prepare, tsbl
 from .._api.evidence import approximate_log_evidence, log_evidence, refitted_gamma
-from .._default.auto import Auto
+from .._default.policy import Auto
 from .._model.prepared import Prepared, is_dense
 from .._model.problem import Given
 from .._solution import ConvergenceWarning, Solution

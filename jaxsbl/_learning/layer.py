@@ -9,7 +9,7 @@ from jaxtyping import Array, Inexact
 
 from .._api import inputs
 from .._api.entry import Gradient, tsbl
-from .._default.auto import Auto
+from .._default.policy import Auto
 from .._model.prepared import Prepared
 from .._solution import Solution
 from .._solvers import Solver

@@ -12,16 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from .._model.frames import Chain
-from .._model.problem import Hyper, Problem
+from .._model.problem import Hyper
 from .._rules import Pace, Rule
-from .._solvers import Solver
-from .._support.control import anywhere
+from .._solvers import EStep
 from .._support.krylov import Vector, minimal_residual
 from .._support.numerics import Flag, Scalar, eps, frozen, is_complex, select
-from .driver import Estimate
 
 # The tangent solve's relative residual matches the relative change at which the forward solve stopped, up to this.
 LOOSEST = 1e-4
@@ -30,56 +28,55 @@ ARRIVED, MOST_STEPS = 3e-5, 5000
 
 
 class Point(NamedTuple):
-    estimate: Estimate
+    """The differentiable part of a run's last state."""
+
+    hyper: Hyper
+    posterior: Chain
+    cost: Float[Array, " n"] | None
     unknowns: Any
 
 
 class Inputs(NamedTuple):
-    problem: Problem
-    solver: Solver
+    e_step: EStep
     rule: Rule
 
 
-def implicit(inputs: Inputs, point: Point, change: Scalar, wanted: Flag | None) -> Point:
-    """`point`, with the derivatives in `inputs` of its fixed point. They are skipped unless `wanted`.
+def implicit(inputs: Inputs, point: Point, change: Scalar) -> Point:
+    """`point`, with the derivatives in `inputs` of its fixed point.
 
     `change` is the forward solve's last, which sets their accuracy. If it is infinite they are NaN.
     """
-    return (_short_of_fixed_point if inputs.rule.creeps else _fixed_point)(inputs, point, change, wanted)
+    return (_short_of_fixed_point if inputs.rule.creeps else _fixed_point)(inputs, point, change)
 
 
 @eqx.filter_custom_jvp
-def _short_of_fixed_point(inputs: Inputs, point: Point, change: Scalar, wanted: Flag | None) -> Point:
+def _short_of_fixed_point(inputs: Inputs, point: Point, change: Scalar) -> Point:
     return point
 
 
 @_short_of_fixed_point.def_jvp
 def _short_of_fixed_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Point, Point]:
     # While the support is undecided the map's Jacobian can be anything, so finish the journey first.
-    inputs, (point, change, wanted) = primals[0], frozen(primals[1:])
-    limit, arrived = _limit(frozen(inputs), point, jnp.isfinite(change) & (wanted is None or wanted))
+    inputs, (point, change) = primals[0], frozen(primals[1:])
+    limit, arrived = _limit(frozen(inputs), point, jnp.isfinite(change))
 
     def follow(inputs: Inputs) -> Point:
-        moving = _fixed_point(inputs, limit, jnp.where(arrived, change, jnp.inf), wanted)
+        moving = _fixed_point(inputs, limit, jnp.where(arrived, change, jnp.inf))
         return jax.tree.map(lambda value, moving, still: value + (moving - still), point, moving, limit)
 
     return eqx.filter_jvp(follow, (inputs,), tangents[:1])
 
 
 @eqx.filter_custom_jvp
-def _fixed_point(inputs: Inputs, point: Point, change: Scalar, wanted: Flag | None) -> Point:
+def _fixed_point(inputs: Inputs, point: Point, change: Scalar) -> Point:
     return point
 
 
 @_fixed_point.def_jvp
 def _fixed_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Point, Point]:
-    inputs, point, change, wanted = primals
-    point = _fixed_point(inputs, point, change, wanted)  # so that higher derivatives see the point move
-    if wanted is None:
-        return point, _movement(inputs, tangents[0], point, change)
-    # The checkpoint keeps a branch that is not taken from filling its residuals with zeros.
-    movement = jax.checkpoint(lambda tangent: _movement(inputs, tangent, point, change))
-    return point, lax.cond(anywhere(wanted), movement, lambda _: jax.tree.map(jnp.zeros_like, point), tangents[0])
+    inputs, point, change = primals
+    point = _fixed_point(inputs, point, change)  # so that higher derivatives see the point move
+    return point, _movement(inputs, tangents[0], point, change)
 
 
 def _movement(inputs: Inputs, tangent: Inputs, point: Point, change: Scalar) -> Point:
@@ -110,20 +107,20 @@ class _Journey(NamedTuple):
 def _limit(inputs: Inputs, point: Point, going: Flag) -> tuple[Point, Flag]:
     """Iterate the closed-form map to its fixed point, each hyperparameter at its own pace."""
     pack, _ = _coordinates(point, _units(inputs, point))
-    flat, unflatten = ravel_pytree(point.estimate.hyper)
+    flat, unflatten = ravel_pytree(point.hyper)
 
     # Rounding errors in y alone move the point by this much.
-    near = jnp.maximum(ARRIVED, 30 * eps(flat.dtype) / jnp.sqrt(point.estimate.hyper.noise_var))
+    near = jnp.maximum(ARRIVED, 30 * eps(flat.dtype) / jnp.sqrt(point.hyper.noise_var))
 
     def travelling(carry: _Journey) -> Flag:
         return (carry.distance > near) & (carry.steps < MOST_STEPS)
 
     def step(carry: _Journey) -> _Journey:
         point, pace, _, count = carry
-        (target, posterior), unknowns = update = _update(inputs, point)
-        here, there = ravel_pytree(point.estimate.hyper)[0], ravel_pytree(target)[0]
+        update = _update(inputs, point)
+        here, there = ravel_pytree(point.hyper)[0], ravel_pytree(update.hyper)[0]
         pace = pace.towards(there - here)
-        moved = Point(Estimate(unflatten(here + pace.share * (there - here)), posterior), unknowns)
+        moved = update._replace(hyper=unflatten(here + pace.share * (there - here)))
         return _Journey(moved, pace, jnp.sqrt(jnp.mean((pack(update) - pack(point)) ** 2)), count + 1)
 
     start = _Journey(point, Pace.first(flat), jnp.where(going, jnp.inf, jnp.nan).astype(flat.dtype), jnp.int32(0))
@@ -133,19 +130,18 @@ def _limit(inputs: Inputs, point: Point, going: Flag) -> tuple[Point, Flag]:
 
 
 def _update(inputs: Inputs, point: Point) -> Point:
-    problem, solver, rule = inputs
-    hyper = point.estimate.hyper
-    moments, unknowns = solver.e_step(problem).refresh(hyper, point.unknowns)
-    return Point(Estimate(rule.target(problem, hyper, moments), moments.posterior), unknowns)
+    moments, unknowns = inputs.e_step.refresh(point.hyper, point.unknowns)
+    target = inputs.rule.target(inputs.e_step.problem, point.hyper, moments)
+    return Point(target, moments.posterior, None if point.cost is None else moments.cost, unknowns)
 
 
 def _units(inputs: Inputs, point: Point) -> Point:
     """How far each part moves when y moves by σ. In these units the tangent solve weighs all parts alike."""
-    gamma, noise_var, beta = point.estimate.hyper
+    gamma, noise_var, beta, weights = point.hyper
     sigma = jnp.sqrt(noise_var)
-    hyper = Hyper(sigma * jnp.sqrt(gamma + noise_var), noise_var, 1 - beta**2)
-    unknowns = inputs.solver.e_step(inputs.problem).units(noise_var)
-    return Point(Estimate(hyper, Chain(sigma, noise_var, noise_var)), unknowns)
+    hyper = Hyper(sigma * jnp.sqrt(gamma + noise_var), noise_var, 1 - beta**2, weights)
+    cost = None if point.cost is None else 1 / (gamma + noise_var)
+    return Point(hyper, Chain(sigma, noise_var, noise_var), cost, inputs.e_step.units(noise_var, point.unknowns))
 
 
 def _coordinates(point: Point, units: Point) -> tuple[Callable[[Point], Vector], Callable[[Vector], Point]]:

@@ -8,17 +8,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
 from .._model.frames import Chain
-from .._model.problem import Hyper, Moments, noise_floor, relative_change
+from .._model.problem import Estimate, Hyper, noise_floor
 from .._rules import Rule
 from .._rules.estimates import FIRST_NOISE
 from .._solution import History, Status
 from .._solvers import EStep
-from .._support.control import anywhere, block_length, repeat
-from .._support.numerics import Flag, Scalar, abs2, divide, frozen
-from .ambiguity import is_ambiguous
+from .._support.control import block_length, repeat
+from .._support.numerics import Flag, Scalar, abs2, divide
 
 # A warm start explains y if it misfits by no more than this many σ² per measurement.
 EXPLAINED = 2.0
@@ -30,20 +29,15 @@ class Options(eqx.Module):
     unrolled: bool = eqx.field(static=True, default=False)
     history: bool = eqx.field(static=True, default=False)
     progress: Callable[[Any, Any], None] | None = eqx.field(static=True, default=None)
-
-
-class Estimate(NamedTuple):
-    """The differentiable part of an answer, and what a warm start provides."""
-
-    hyper: Hyper
-    posterior: Chain
+    sparse: bool = eqx.field(static=True, default=True)
+    averaged: bool = eqx.field(static=True, default=False)  # whether a solver that picks each γ averages afterwards
 
 
 class Iterate(NamedTuple):
     """The loop's state. While it runs, `status` is MAX_STEPS: what it would be if the loop stopped now."""
 
     hyper: Hyper
-    moments: Moments
+    moments: Any
     memory: Any
     schedule: Any
     change: Scalar
@@ -51,17 +45,6 @@ class Iterate(NamedTuple):
     status: Int[Array, ""]
     steps: Int[Array, ""]
     inner_steps: Int[Array, ""]
-
-
-class Result(NamedTuple):
-    estimate: Estimate
-    support: Bool[Array, " n"]
-    settled: Flag
-    change: Scalar
-    status: Int[Array, ""]
-    steps: Int[Array, ""]
-    inner_steps: Int[Array, ""]
-    history: History | None
 
 
 def begin(e_step: EStep, rule: Rule, start: Estimate | None) -> Iterate:
@@ -79,30 +62,34 @@ def begin(e_step: EStep, rule: Rule, start: Estimate | None) -> Iterate:
 
     fresh = jnp.where(problem.matrix.column_norms > 0, unexplained * m / n, 0) if given.gamma is None else given.gamma
     noise_var = jnp.maximum(start.hyper.noise_var + FIRST_NOISE * unexplained, noise_floor(fresh.dtype))
-    learned = Hyper(start.hyper.gamma + fresh, noise_var, start.hyper.beta)
-    hyper = Hyper(*(guess if fixed is None else fixed for guess, fixed in zip(learned, given, strict=True)))
-    hyper, schedule = rule.start(problem, hyper, unexplained)
+    hyper = given.over(Hyper(start.hyper.gamma + fresh, noise_var, start.hyper.beta))
+    guess = Estimate(hyper, start.posterior._replace(variance=start.posterior.variance + fresh), start.restart)
+    hyper, schedule = rule.start(problem, guess, unexplained)
+    return first_iterate(problem.valid, hyper, *e_step.start(guess._replace(hyper=hyper), unexplained), schedule)
 
-    guess = start.posterior._replace(variance=start.posterior.variance + fresh)
-    unset = jnp.zeros_like(fresh)
-    moments = Moments(guess, unset, unset, unset, jnp.zeros_like(unexplained))
-    status = jnp.where(problem.valid, Status.MAX_STEPS.value, Status.BAD_INPUT.value).astype(jnp.int32)
-    change, count = jnp.full_like(unexplained, jnp.inf), jnp.zeros_like(status)
-    return Iterate(hyper, moments, e_step.start(hyper, guess), schedule, change, count > 0, status, count, count)
+
+def first_iterate(valid: Flag, hyper: Hyper, moments: Any, memory: Any, schedule: Any) -> Iterate:
+    status = jnp.where(valid, Status.MAX_STEPS.value, Status.BAD_INPUT.value).astype(jnp.int32)
+    change, count = jnp.full_like(hyper.noise_var, jnp.inf), jnp.zeros_like(status)
+    return Iterate(hyper, moments, memory, schedule, change, count > 0, status, count, count)
+
+
+def default_tolerance(e_step: EStep, rule: Rule, state: Iterate) -> Scalar:
+    posterior = state.moments.posterior
+    return rule.tolerance(e_step.relative(posterior.variance, posterior.mean, state.hyper))
 
 
 def advance(e_step: EStep, rule: Rule, options: Options, state: Iterate) -> Iterate:
     """One E-step and one M-step."""
-    before = state.moments.posterior
-    default_tol = rule.tolerance(relative_change(before.variance, before.mean, state.hyper))
+    default_tol = default_tolerance(e_step, rule, state)
     tol = default_tol if options.tol is None else options.tol
     moments, memory, iterations = e_step.run(state.hyper, state.memory, tol, options.unrolled)
 
-    squares = abs2(moments.posterior.mean - before.mean)
+    squares = abs2(moments.posterior.mean - state.moments.posterior.mean) / e_step.pace(state.memory) ** 2
     movement = divide(jnp.sum(squares), jnp.sum(moments.posterior.variance))
     hyper, schedule, content = rule.update(e_step.problem, state.hyper, moments, state.schedule, movement)
 
-    change = relative_change(squares, moments.posterior.mean, state.hyper)  # (M3), (U2)
+    change = e_step.relative(squares, moments.posterior.mean, state.hyper)  # (M3), (U2)
     status = jnp.where(content & (change < tol), Status.CONVERGED.value, state.status)
     settled = content & (change < jnp.maximum(tol, default_tol))
     finite = jnp.isfinite(change + movement + hyper.noise_var + hyper.beta)
@@ -117,8 +104,11 @@ def is_running(state: Iterate) -> Flag:
     return state.status == Status.MAX_STEPS.value
 
 
-def run(e_step: EStep, rule: Rule, options: Options, max_steps: int, state: Iterate) -> tuple[Iterate, History | None]:
+def run(
+    e_step: EStep, rule: Rule, options: Options, usual_steps: int, state: Iterate
+) -> tuple[Iterate, History | None]:
     """Scan over blocks of steps. Each block is a loop that a finished run, or batch, does not enter."""
+    max_steps = options.max_steps or usual_steps
     length = 1 if options.history else block_length(max_steps)
 
     def block(state: Iterate, end: Int[Array, ""]) -> tuple[Iterate, History | None]:
@@ -131,31 +121,3 @@ def run(e_step: EStep, rule: Rule, options: Options, max_steps: int, state: Iter
 
     ends = jnp.minimum(length * jnp.arange(1, math.ceil(max_steps / length) + 1), max_steps)
     return lax.scan(jax.checkpoint(block, prevent_cse=False) if options.unrolled else block, state, ends)
-
-
-def conclude(e_step: EStep, rule: Rule, state: Iterate, history: History | None) -> Result:
-    """Judge the last state."""
-    problem, hyper, moments = e_step.problem, state.hyper, state.moments
-    status, settled, posterior = state.status, state.settled, moments.posterior
-    if problem.given.gamma is None:  # with γ held, the mean at a fixed point is exact on any matrix
-        status, trusted = _judged(frozen(e_step), rule, frozen(state))
-        settled &= trusted
-        # Damping only shrinks the mean of a pruned coefficient, step by step.
-        posterior = Chain(*(jnp.where(hyper.gamma != 0, moment, 0) for moment in posterior))
-    estimate, support = Estimate(hyper, posterior), rule.support(problem, hyper, moments)
-    return Result(estimate, support, settled, state.change, status, state.steps, state.inner_steps, history)
-
-
-def _judged(e_step: EStep, rule: Rule, state: Iterate) -> tuple[Int[Array, ""], Flag]:
-    """The status after the tests on a converged fit, and whether the E-step can be trusted."""
-    problem, fit, status = e_step.problem, (state.hyper, state.moments), state.status
-    trusted = e_step.is_suitable() & e_step.is_plausible(*fit)
-    status = jnp.where((status == Status.CONVERGED.value) & ~trusted, Status.UNRELIABLE.value, status)
-    if (most_choice := rule.most_choice(problem)) is not None:
-        passed = status == Status.CONVERGED.value
-        # The count can take a factorisation, which a run that has already failed is spared.
-        ambiguous = lax.cond(
-            anywhere(passed), lambda: passed & is_ambiguous(problem, *fit, most_choice), lambda: passed
-        )
-        status = jnp.where(ambiguous, Status.AMBIGUOUS.value, status)
-    return status, trusted

@@ -8,15 +8,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from .._support.control import anywhere
 from .._support.memory import require_room
-from .._support.numerics import Flag, Scalar, abs2, all_finite, divide, frozen, is_single, single
+from .._support.numerics import Flag, Scalar, abs2, all_finite, divide, frozen, select, single
 from .._support.spectra import range_basis, rough_row_rotation, row_rotation
 from ..operators import Dense, Operator
 from ..operators._internal import MixedPrecision, Scaled
 from .coherence import sample_columns, sketch_coherence, sketching_matrix
+from .flatness import flatness, orthogonality
 
 # An operator with at most this many entries (2 MiB) is solved faster and more exactly as a matrix.
 SMALL_OPERATOR = 2**18
+# With fewer rows an eigendecomposition costs less than the steps that it saves.
+LEAST_UNROTATED = 256
 
 
 class Survey(NamedTuple):
@@ -26,6 +30,7 @@ class Survey(NamedTuple):
     peakiness: Scalar  # ‖A‖₂² over its least possible value; 1 for rows that were made orthogonal
     coherence: Scalar  # the largest cosine between two columns
     local: Flag  # whether columns overlap with a few neighbours only
+    orthogonality: Scalar | None = None  # of the rows: 0 for independent entries, up to 1. Old pickles lack it
 
 
 class Prepared(eqx.Module):
@@ -83,28 +88,59 @@ def compressed(a: Prepared) -> Prepared:
 
 
 def rotated(a: Prepared, rough: bool) -> Prepared:
-    """A ready for scalar-variance message passing: a matrix gets orthogonal rows, an operator is surveyed."""
-    if a.survey is not None:
+    """A ready for scalar-variance message passing: a matrix gets orthogonal rows, an operator is surveyed.
+
+    If `rough`, float32 accuracy is enough, and a large matrix whose spectrum is flat is left as it is.
+    """
+    if a.survey is None:
+        return _rotated_matrix(a, rough) if is_dense(a) else _surveyed_operator(a)
+    if a.survey.orthogonality is not None:
         return a
-    if not is_dense(a):
-        m, n = a.shape
-        energies = jnp.full(m, n / m, a.column_norms.dtype)
-        peakiness = a.operator.spectral_norm() ** 2 * min(m, n) / n
-        return dataclasses.replace(a, survey=Survey(energies, peakiness, *sample_columns(a.operator)))
+    known = jnp.ones_like(a.survey.peakiness) if is_dense(a) else orthogonality(a.operator)
+    return dataclasses.replace(a, survey=a.survey._replace(orthogonality=known))
+
+
+def _surveyed_operator(a: Prepared) -> Prepared:
+    m, n = a.shape
+    energies = jnp.full(m, n / m, a.column_norms.dtype)
+    peakiness = a.operator.spectral_norm() ** 2 * min(m, n) / n
+    survey = Survey(energies, peakiness, *sample_columns(a.operator), orthogonality(a.operator))
+    return dataclasses.replace(a, survey=survey)
+
+
+def _rotated_matrix(a: Prepared, rough: bool) -> Prepared:
     _, local = sample_columns(a.operator)
-    a = compressed(a)
-    matrix = a.operator.to_dense()
-    rotation = rough_row_rotation(matrix) if rough else row_rotation(matrix)
-    operator = (
-        MixedPrecision(rotation, matrix) if rough and not is_single(a.dtype) else Dense(rotation.conj().T @ matrix)
-    )
+    (m, n), a = a.shape, compressed(a)
+    matrix, one = a.operator.to_dense(), jnp.ones_like(a.column_norms, shape=())
+
+    def turned() -> _Rows:
+        rotation = rough_row_rotation(matrix) if rough else row_rotation(matrix)
+        rows = single(rotation).conj().T @ single(matrix) if rough else rotation.conj().T @ matrix
+        return _Rows(rotation, rows, jnp.sum(abs2(rows), axis=1).astype(one.dtype), one, one)
+
+    if rough and LEAST_UNROTATED <= m <= n:
+        flat, peakiness, phi = flatness(frozen(single(matrix)))
+        energies = jnp.full(m, jnp.sum(a.column_norms > 0, dtype=one.dtype) / m)
+        kept = _Rows(
+            jnp.eye(m, dtype=a.dtype), single(matrix), energies, *(x.astype(one.dtype) for x in (peakiness, phi))
+        )
+        rotation, rows, energies, peakiness, phi = lax.cond(
+            anywhere(~flat), lambda: select(flat, kept, turned()), lambda: kept
+        )
+    else:
+        rotation, rows, energies, peakiness, phi = turned()
+    operator = MixedPrecision(rotation, matrix, rows) if rows.dtype != matrix.dtype else Dense(rows)
     basis = rotation if a.basis is None else a.basis @ rotation
-    rows = (operator.quick if isinstance(operator, MixedPrecision) else operator).matrix
-    energies = jnp.sum(abs2(rows), axis=1).astype(a.column_norms.dtype)
-    coherence = _levelled_coherence(*frozen((single(rows), single(basis), single(energies)))).astype(energies.dtype)
-    return Prepared(
-        operator, basis, a.column_norms, a.finite, Survey(energies, jnp.ones_like(coherence), coherence, local)
-    )
+    coherence = _levelled_coherence(*frozen((single(rows), single(basis), single(energies)))).astype(one.dtype)
+    return Prepared(operator, basis, a.column_norms, a.finite, Survey(energies, peakiness, coherence, local, phi))
+
+
+class _Rows(NamedTuple):
+    rotation: Inexact[Array, "m m"]
+    rows: Inexact[Array, "m n"]
+    energies: Float[Array, " m"]
+    peakiness: Scalar
+    orthogonality: Scalar
 
 
 def unrotated(a: Prepared) -> Prepared:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact
 
+from .._solution import Restart
 from .._support.numerics import Flag, Scalar, abs2, all_finite, divide, eps, is_single, norm, sqrt
 from .frames import Chain
 from .prepared import Prepared
@@ -23,9 +24,20 @@ def noise_floor(dtype: DTypeLike) -> float:
 
 
 class Hyper(NamedTuple):
+    """With `weights`, `gamma` holds the levels of a `Mixture` from which every coefficient draws its γ."""
+
     gamma: Float[Array, " n"]
     noise_var: Scalar
     beta: Scalar
+    weights: Float[Array, " levels+1"] | None = None
+
+
+class Estimate(NamedTuple):
+    """An answer, or a guess to start from."""
+
+    hyper: Hyper
+    posterior: Chain
+    restart: Restart | None = None
 
 
 class Given(NamedTuple):
@@ -34,6 +46,10 @@ class Given(NamedTuple):
     gamma: Float[Array, " n"] | None
     noise_var: Scalar | None
     beta: Scalar | None
+
+    def over(self, learned: Hyper) -> Hyper:
+        """These values, and the `learned` ones for the rest."""
+        return learned._replace(**{name: value for name, value in self._asdict().items() if value is not None})
 
 
 class Moments(NamedTuple):
@@ -104,7 +120,7 @@ def _usable(value: Float[Array, "..."] | None, low: float, high: float) -> Float
     return None if value is None else jnp.where(((value > low) | (value == 0)) & (value < high), value, 0)
 
 
-def relative_change(squares: Float[Array, "t n"], mean: Inexact[Array, "t n"], hyper: Hyper) -> Scalar:
+def relative_change(squares: Float[Array, "t n"], powers: Float[Array, "t n"], hyper: Hyper) -> Scalar:
     """Squared changes over the squared mean, averaged over frames: (M3) and (U2), and 0 for a mean of zero."""
-    negligible = eps(mean.dtype) * hyper.noise_var
-    return jnp.mean(jnp.sum(squares, axis=1) / (jnp.sum(abs2(mean), axis=1) + negligible))
+    negligible = eps(powers.dtype) * hyper.noise_var
+    return jnp.mean(jnp.sum(squares, axis=1) / (jnp.sum(powers, axis=1) + negligible))

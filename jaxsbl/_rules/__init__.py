@@ -2,8 +2,9 @@
 
 from .base import Hold, Rule
 from .classic import EM, MacKay
+from .learned import LearnPrior
 from .pace import Pace
 from .prune import Prune
-from .search import BlendedSearch, SharedVarianceSearch
+from .search import BlendedSearch
 
-__all__ = ["EM", "Hold", "MacKay", "BlendedSearch", "Pace", "Prune", "Rule", "SharedVarianceSearch"]
+__all__ = ["EM", "BlendedSearch", "Hold", "LearnPrior", "MacKay", "Pace", "Prune", "Rule"]

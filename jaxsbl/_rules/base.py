@@ -7,23 +7,23 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._model.problem import Hyper, Moments, Problem
+from .._model.problem import Estimate, Hyper, Problem
 from .._support.numerics import Flag, Scalar, is_single
 
 
 class Rule(eqx.Module):
-    """A rule may keep a `schedule`, any pytree, from one step to the next."""
+    """A rule takes its E-step's `moments`, and may keep a `schedule`, any pytree, from one step to the next."""
 
     # Whether the rule approaches its fixed point so slowly that it stops with the support undecided.
     creeps: ClassVar[bool] = True
 
-    def start(self, problem: Problem, hyper: Hyper, unexplained: Scalar) -> tuple[Hyper, Any]:
+    def start(self, problem: Problem, guess: Estimate, unexplained: Scalar) -> tuple[Hyper, Any]:
         """The first hyperparameters and schedule, given the power of y that the starting point misses."""
-        return hyper, None
+        return guess.hyper, None
 
     @abc.abstractmethod
     def update(
-        self, problem: Problem, hyper: Hyper, moments: Moments, schedule: Any, movement: Scalar
+        self, problem: Problem, hyper: Hyper, moments: Any, schedule: Any, movement: Scalar
     ) -> tuple[Hyper, Any, Flag]:
         """The next hyperparameters and schedule, and whether the rule is content to stop.
 
@@ -31,17 +31,12 @@ class Rule(eqx.Module):
         """
 
     @abc.abstractmethod
-    def target(self, problem: Problem, hyper: Hyper, moments: Moments) -> Hyper:
+    def target(self, problem: Problem, hyper: Hyper, moments: Any) -> Hyper:
         """A closed-form update with the same fixed points as `update`, fit for implicit differentiation."""
 
-    def support(self, problem: Problem, hyper: Hyper, moments: Moments) -> Bool[Array, " n"]:
+    def support(self, problem: Problem, hyper: Hyper, moments: Any) -> Bool[Array, " n"]:
         """The coefficients whose γ is not on its way to zero."""
         return (hyper.gamma > 0) & (self.target(problem, hyper, moments).gamma > 0)
-
-    def most_choice(self, problem: Problem) -> float | None:
-        """The bound for `is_ambiguous`, or None where a right answer can use up the measurements too."""
-        # The evidence alone keeps a share of the zeros, which took right answers to 1.1. A learned σ² sinks for ever.
-        return None if problem.given.noise_var is None else 1.4
 
     def tolerance(self, uncertainty: Scalar) -> Scalar:
         """The default `tol`, given the posterior's variance over its squared mean."""
@@ -55,11 +50,11 @@ class Hold(Rule):
     creeps = False
 
     def update(
-        self, problem: Problem, hyper: Hyper, moments: Moments, schedule: None, movement: Scalar
+        self, problem: Problem, hyper: Hyper, moments: Any, schedule: None, movement: Scalar
     ) -> tuple[Hyper, None, Flag]:
         return hyper, None, jnp.array(True)
 
-    def target(self, problem: Problem, hyper: Hyper, moments: Moments) -> Hyper:
+    def target(self, problem: Problem, hyper: Hyper, moments: Any) -> Hyper:
         gamma, noise_var, beta = problem.given
         assert gamma is not None and noise_var is not None and beta is not None
         return Hyper(gamma, noise_var, beta)

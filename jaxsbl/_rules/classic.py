@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._model.problem import Hyper, Moments, Problem
+from .._model.problem import Estimate, Hyper, Moments, Problem
 from .._support.numerics import Flag, Scalar, divide, half_dimension
-from ..hyperpriors import Flat, Hyperprior
+from ..hyperpriors import Hyperprior
 from . import estimates
 from .base import Rule
 
@@ -17,8 +17,8 @@ REVIVED = 0.01
 class EM(Rule):
     hyperprior: Hyperprior
 
-    def start(self, problem: Problem, hyper: Hyper, unexplained: Scalar) -> tuple[Hyper, None]:
-        return _revived(hyper), None
+    def start(self, problem: Problem, guess: Estimate, unexplained: Scalar) -> tuple[Hyper, None]:
+        return _revived(guess.hyper), None
 
     def update(
         self, problem: Problem, hyper: Hyper, moments: Moments, schedule: None, movement: Scalar
@@ -43,13 +43,10 @@ class EM(Rule):
         step = divide(moments.fit - moments.cost + slope, information)
         return _stationary(problem, hyper, moments, jnp.where(hyper.gamma > 0, hyper.gamma + step, 0))
 
-    def most_choice(self, problem: Problem) -> float | None:
-        return super().most_choice(problem) if isinstance(self.hyperprior, Flat) else None
-
 
 class MacKay(Rule):
-    def start(self, problem: Problem, hyper: Hyper, unexplained: Scalar) -> tuple[Hyper, None]:
-        return annealing_from(problem, _revived(hyper), unexplained), None
+    def start(self, problem: Problem, guess: Estimate, unexplained: Scalar) -> tuple[Hyper, None]:
+        return annealing_from(problem, _revived(guess.hyper), unexplained), None
 
     def update(
         self, problem: Problem, hyper: Hyper, moments: Moments, schedule: None, movement: Scalar

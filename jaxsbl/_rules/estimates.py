@@ -1,5 +1,7 @@
 """The estimates of γ, σ² and β from which the rules are built."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -79,21 +81,18 @@ def next_beta(problem: Problem, hyper: Hyper, moments: Moments, gamma: Float[Arr
     count = jnp.minimum(jnp.sum(informed) + 1, len(gamma)) if hasten else len(gamma)
     power, cross = (moment / jnp.where(live, gamma, 1) for moment in neighbours(moments.posterior))
     power, cross = 1 + jnp.sum(power - 1, where=live) / count, beta + jnp.sum(cross - beta, where=live) / count
-    return _most_likely_correlation(power, cross)
+    return correlation_root(lambda beta: beta * (1 - beta**2 - 2 * power) + cross * (1 + beta**2), power)
 
 
-def _most_likely_correlation(power: Scalar, cross: Scalar) -> Scalar:
-    """The root in (−1, 1) of the likelihood's slope, a cubic: by bisection, then Newton steps for derivatives."""
-    limit = largest_correlation(power.dtype)
-
-    def slope(beta: Scalar) -> Scalar:
-        return beta * (1 - beta**2 - 2 * power) + cross * (1 + beta**2)
+def correlation_root(slope: Callable[[Scalar], Scalar], like: Scalar) -> Scalar:
+    """The β at which a likelihood's `slope` falls through zero: by bisection, then Newton steps for derivatives."""
+    limit = largest_correlation(like.dtype)
 
     def halve(beta: Scalar, width: Scalar) -> tuple[Scalar, None]:
         return beta + width * jnp.sign(slope(beta)), None
 
-    widths = limit * 0.5 ** jnp.arange(1, 27, dtype=power.dtype)
-    beta = lax.stop_gradient(lax.scan(halve, jnp.zeros_like(power), widths)[0])
+    widths = limit * 0.5 ** jnp.arange(1, 27, dtype=like.dtype)
+    beta = lax.stop_gradient(lax.scan(halve, jnp.zeros_like(like), widths)[0])
     for _ in range(2):
         value, curvature = jax.jvp(slope, (beta,), (jnp.ones_like(beta),))
         beta = jnp.clip(beta + divide(value, -curvature), -limit, limit)

@@ -1,4 +1,4 @@
-"""The default M-step: search for the support while σ² cools, then prune to a fixed point with exact zeros."""
+"""The default's fallback: search for the support while σ² cools, then prune to a fixed point with exact zeros."""
 
 from typing import NamedTuple
 
@@ -7,13 +7,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._model.frames import independent_frames
-from .._model.problem import Hyper, Moments, Problem
+from .._model.problem import Estimate, Hyper, Moments, Problem
 from .._support.numerics import Flag, Scalar, divide, eps, half_dimension, is_single
 from . import estimates
 from .base import Rule
 from .classic import annealing_from, hastened_beta
 from .pace import Pace
-from .search import Search
+from .search import BlendedSearch
 
 MOST_SEARCH_STEPS = 300
 # The default tolerance, as the mean's squared step over the posterior variance: 2% of a standard deviation.
@@ -37,12 +37,12 @@ class Schedule(NamedTuple):
 
 class Prune(Rule):
     creeps = False
-    search: Search
+    search: BlendedSearch
 
-    def start(self, problem: Problem, hyper: Hyper, unexplained: Scalar) -> tuple[Hyper, Schedule]:
+    def start(self, problem: Problem, guess: Estimate, unexplained: Scalar) -> tuple[Hyper, Schedule]:
         searches = jnp.where(unexplained > 0, MOST_SEARCH_STEPS, 0).astype(jnp.int32)
-        schedule = Schedule(searches, Pace.first(hyper.gamma))
-        return annealing_from(problem, hyper, unexplained), schedule
+        schedule = Schedule(searches, Pace.first(guess.hyper.gamma))
+        return annealing_from(problem, guess.hyper, unexplained), schedule
 
     def update(
         self, problem: Problem, hyper: Hyper, moments: Moments, schedule: Schedule, movement: Scalar
@@ -80,9 +80,6 @@ class Prune(Rule):
 
     def support(self, problem: Problem, hyper: Hyper, moments: Moments) -> Bool[Array, " n"]:
         return hyper.gamma > 0
-
-    def most_choice(self, problem: Problem) -> float:
-        return 0.9  # right answers stayed below 0.75, even next to the phase transition
 
     def tolerance(self, uncertainty: Scalar) -> Scalar:
         loosest = 1e-6 if is_single(uncertainty.dtype) else 4e-8

@@ -9,15 +9,15 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from .._model.frames import Chain, from_modes
 from .._model.prepared import Prepared
-from .._model.problem import Hyper, Moments, Problem
+from .._model.problem import Estimate, Hyper, Moments, Problem, relative_change
 from .._rules import EM, BlendedSearch, MacKay, Prune, Rule
 from .._solution import Method
-from .._support.numerics import Flag, Scalar, abs2, divide
+from .._support.numerics import Scalar, abs2, divide
 from ..hyperpriors import Flat, Hyperprior
 
 
 class Outcome(NamedTuple):
-    moments: Moments
+    moments: Any  # `Moments`, unless the solver's rule asks for something else
     memory: Any
     iterations: Int[Array, ""] | int = 1
 
@@ -27,8 +27,13 @@ class EStep(eqx.Module):
 
     problem: Problem
 
-    def start(self, hyper: Hyper, guess: Chain) -> Any:
-        """The first memory."""
+    def start(self, guess: Estimate, unexplained: Scalar) -> tuple[Any, Any]:
+        """Moments that hold the guess, and the first memory."""
+        unset = jnp.zeros_like(guess.hyper.gamma)
+        moments = Moments(guess.posterior, unset, unset, unset, jnp.zeros_like(unexplained))
+        return moments, self.first_memory(guess.hyper, guess.posterior)
+
+    def first_memory(self, hyper: Hyper, guess: Chain) -> Any:
         return None
 
     @abc.abstractmethod
@@ -36,24 +41,28 @@ class EStep(eqx.Module):
         """The posterior's moments. With `unrolled`, reverse mode must be able to pass."""
 
     @abc.abstractmethod
-    def refresh(self, hyper: Hyper, unknowns: Any) -> tuple[Moments, Any]:
+    def refresh(self, hyper: Hyper, unknowns: Any) -> tuple[Any, Any]:
         """A smooth map of the `unknowns` that gives the converged moments at its fixed point."""
+
+    def relative(self, squares: Float[Array, "t n"], mean: Inexact[Array, "t n"], hyper: Hyper) -> Scalar:
+        """Squared changes or errors, over the squared mean."""
+        return relative_change(squares, abs2(mean), hyper)
+
+    def pace(self, memory: Any) -> Scalar | float:
+        """The share of a full step that a run makes, so that heavy damping is not taken for convergence."""
+        return 1.0
 
     def unknowns(self, memory: Any) -> Any:
         """The part of the memory that implicit differentiation must solve for, if any."""
         return None
 
-    def units(self, noise_var: Scalar) -> Any:
+    def units(self, noise_var: Scalar, unknowns: Any) -> Any:
         """The natural size of a change in each of the `unknowns`."""
         return None
 
-    def is_suitable(self) -> Flag:
-        """Whether A alone allows this E-step to be trusted."""
-        return jnp.array(True)
-
-    def is_plausible(self, hyper: Hyper, moments: Moments) -> Flag:
-        """Whether a converged run shows no sign of having failed."""
-        return jnp.array(True)
+    def in_frames(self, hyper: Hyper, posterior: Chain, unknowns: Any) -> Chain:
+        """The posterior given γ, frame by frame, if the E-step works in another basis."""
+        return posterior
 
 
 class Solver(eqx.Module):

@@ -79,7 +79,7 @@ class Probing(EStep):
     probes: int = eqx.field(static=True)
     max_iterations: int = eqx.field(static=True)
 
-    def start(self, hyper: Hyper, guess: Chain) -> Systems:
+    def first_memory(self, hyper: Hyper, guess: Chain) -> Systems:
         mean = modes(hyper.beta, self.problem.frames)[1].T @ guess.mean
         return jnp.pad(mean[:, None], ((0, 0), (0, self.probes), (0, 0)))
 

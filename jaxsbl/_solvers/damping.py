@@ -1,21 +1,55 @@
-"""Choosing θ = θ_s = θ_x, and tightening it."""
+"""Choosing the damping θ, which is the paper's θ_s = θ_x, and tightening it."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Inexact
+from jaxtyping import Array, ArrayLike, Inexact, Int
 
+from .._model.prepared import Prepared
 from .._support.arrays import as_inexact, is_traced
-from .._support.numerics import Scalar, abs2, divide, eps, inner
+from .._support.numerics import Scalar, abs2, divide, eps, inner, select
 
 # The paper's safety factor on its convergence threshold Ω.
 MARGIN = 1.1
 LEAST_DAMPING = 0.01
+# Cycles of vector AMP take two to six steps. One or two tightenings end most.
+WINDOW, TIGHTENING = 10, 0.7
 
 
 def damping_rule(shape: tuple[int, int], energy_share: Scalar) -> Scalar:
     """The largest θ ≤ 1 with Ω(θ, θ) ≥ 1.1 ‖A‖₂² / ‖A‖_F². A tall matrix counts as its transpose."""
     m, n = (float(side) for side in sorted(shape))
     return jnp.minimum(4 / (1 - m / n + jnp.sqrt((1 - m / n) ** 2 + 4 * MARGIN * m * energy_share + 1e-30)), 1)
+
+
+def surveyed_damping(matrix: Prepared) -> Scalar:
+    assert matrix.survey is not None
+    return damping_rule(matrix.operator.shape, matrix.survey.peakiness / min(matrix.operator.shape))
+
+
+class Watch(NamedTuple):
+    """Lowers θ when the mean keeps moving for a whole `WINDOW` of steps and gets nowhere."""
+
+    damping: Scalar
+    steps: Int[Array, ""]
+    origin: Inexact[Array, "t n"]  # the mean when this window began
+    path: Scalar  # the squared steps since then
+    last_path: Scalar
+
+    @staticmethod
+    def first(damping: Scalar, mean: Inexact[Array, "t n"]) -> "Watch":
+        zero = jnp.zeros_like(mean.real, shape=())
+        return Watch(zero + damping, zero.astype(jnp.int32), mean, zero, zero + jnp.inf)
+
+    def after(self, mean: Inexact[Array, "t n"], last: Inexact[Array, "t n"]) -> "Watch":
+        steps, path = self.steps + 1, self.path + jnp.sum(abs2(mean - last))
+        # Steps in one direction would go WINDOW times as far as `path`, and unrelated ones as far.
+        stuck = (2 * path > self.last_path) & (jnp.sum(abs2(mean - self.origin)) < 2 * path)
+        stuck &= path > (100 * eps(mean.dtype)) ** 2 * jnp.sum(abs2(mean))
+        lower = jnp.maximum(TIGHTENING * self.damping, jnp.minimum(self.damping, LEAST_DAMPING))
+        closed = Watch(jnp.where(stuck, lower, self.damping), steps, mean, jnp.zeros_like(path), path)
+        return select(steps % WINDOW == 0, closed, self._replace(steps=steps, path=path))
 
 
 def tightened(

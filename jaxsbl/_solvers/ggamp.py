@@ -4,23 +4,18 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from .._model.coherence import sample_columns, sketch_coherence, sketching_matrix
 from .._model.prepared import Prepared, is_dense, rotated, unrotated
 from .._model.problem import Problem
 from .._rules import Rule
 from .._solution import Method
-from .._support.numerics import Flag, Scalar, abs2, divide
+from .._support.numerics import Scalar, abs2, divide
 from ..hyperpriors import Hyperprior
 from ..operators import Dense
 from .base import EStep, Solver, named_rule
-from .damping import checked_damping, damping_rule
-from .kernel import Channel
+from .damping import checked_damping, damping_rule, surveyed_damping
+from .kernel import Channel, SharedSquares
 from .mean_removal import has_mean, without_mean
 from .message_passing import MessagePassing
-from .rotated import scalar_variance_channel
-
-# The paper's column correlations up to 0.95 stay below this cosine; real lead fields and spectra exceed it.
-MOST_COHERENCE = 0.98
 
 
 class GGAMP(Solver):
@@ -63,21 +58,25 @@ class GGAMP(Solver):
         return unrotated(matrix) if is_dense(matrix) else rotated(matrix, rough)
 
     def e_step(self, problem: Problem) -> EStep:
-        build = self._matrix_channel if is_dense(problem.matrix) else scalar_variance_channel
-        channel, damping, coherence, local = build(problem)
+        build = self._matrix_channel if is_dense(problem.matrix) else _operator_channel
+        channel, damping = build(problem)
         damping = damping if self.damping is None else self.damping
-        suitable = (coherence < MOST_COHERENCE) & ~local
-        return MessagePassing(problem, channel, damping, suitable, self.adaptive, self.max_inner_steps)
+        return MessagePassing(problem, channel, damping, self.adaptive, self.max_inner_steps)
 
     def m_step(self) -> Rule:
         return self.rule
 
-    def _matrix_channel(self, problem: Problem) -> tuple[Channel, Scalar, Scalar, Flag]:
-        a, (m, n) = problem.matrix.operator.to_dense(), problem.matrix.shape
+    def _matrix_channel(self, problem: Problem) -> tuple[Channel, Scalar]:
+        a, m = problem.matrix.operator.to_dense(), problem.matrix.shape[0]
         if self.mean_removal is not False:
             a = without_mean(a, has_mean(a) if self.mean_removal is None else jnp.array(True))
         extra = len(a) - m
         channel = Channel(Dense(a), Dense(abs2(a)), jnp.pad(problem.y, ((0, 0), (0, extra))), extra)
-        damping = damping_rule(channel.a.shape, divide(channel.a.spectral_norm() ** 2, jnp.sum(abs2(a))))
-        coherence = sketch_coherence(sketching_matrix(m, a.dtype) @ a[:m, :n])
-        return channel, damping, coherence, sample_columns(problem.matrix.operator)[1]
+        return channel, damping_rule(channel.a.shape, divide(channel.a.spectral_norm() ** 2, jnp.sum(abs2(a))))
+
+
+def _operator_channel(problem: Problem) -> tuple[Channel, Scalar]:
+    operator, survey = problem.matrix.operator, problem.matrix.survey
+    assert survey is not None
+    squares = SharedSquares(survey.row_energies, operator.shape[1])
+    return Channel(operator, squares, problem.y), surveyed_damping(problem.matrix)

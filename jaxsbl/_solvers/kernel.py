@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from .._model.frames import Chain, energy, smooth
-from .._support.numerics import Scalar, abs2
+from .._support.numerics import Scalar
 from ..operators import Operator
 
 
@@ -78,19 +78,6 @@ def chained_prior(gamma: Float[Array, " n"], beta: Scalar) -> Prior:
         posterior = Chain(*(gamma * moment for moment in unit))
         cost = jnp.sum(unit.variance * precision, axis=0)
         return Belief(posterior, energy(unit.mean, beta), cost, jnp.mean(precision, axis=0))
-
-    return prior
-
-
-def independent_prior(gamma: Float[Array, " n"], scales: Float[Array, " t"]) -> Prior:
-    """Frames that are independent, each with its own multiple of γ."""
-
-    def prior(shift: Inexact[Array, "t n"], precision: Float[Array, "t n"]) -> Belief:
-        variance = scales[:, None] * gamma
-        kept = 1 / (1 + variance * precision)
-        posterior = Chain(variance * kept * shift, variance * kept, jnp.zeros_like(variance[1:]))
-        fit, cost = (jnp.sum(scales[:, None] * part, axis=0) for part in (abs2(kept * shift), kept * precision))
-        return Belief(posterior, fit, cost, jnp.mean(scales[:, None] * precision, axis=0))
 
     return prior
 

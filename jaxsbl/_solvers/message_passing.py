@@ -1,4 +1,4 @@
-"""The GGAMP E-step: the kernel in a loop, shared by the paper's solver and the rotated one."""
+"""The GGAMP E-step: the kernel in a loop."""
 
 from typing import NamedTuple
 
@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Inexact, Int
 
 from .._model.frames import Chain
-from .._model.prepared import is_dense
-from .._model.problem import Hyper, Moments, relative_change
+from .._model.problem import Hyper, Moments
 from .._support.control import repeat
 from .._support.numerics import Flag, Scalar, abs2
 from .base import EStep, Outcome
@@ -17,10 +16,8 @@ from .damping import tightened
 from .kernel import Belief, Channel, Messages, chained_prior, iterate
 from .mean_removal import extended
 
-# A right answer misfits by about σ² per degree of freedom left, and by 1.3 σ² at low SNR. Operators get more
-# room, since their signals are often only compressible and their fallback is far slower.
-MATRIX_MISFIT, MOST_MISFIT = 1.5, 4.0
-
+# A warm start brings its own s if it misfits by less than this many σ².
+CONSISTENT = 4.0
 
 Unknowns = tuple[Messages, Scalar]  # with the damping that the run ended on
 
@@ -41,14 +38,13 @@ class _Loop(NamedTuple):
 class MessagePassing(EStep):
     channel: Channel
     damping: Scalar
-    suitable: Flag
     adaptive: bool = eqx.field(static=True)
     max_iterations: int = eqx.field(static=True)
 
-    def start(self, hyper: Hyper, guess: Chain) -> Memory:
+    def first_memory(self, hyper: Hyper, guess: Chain) -> Memory:
         # (I2) and (I3) from nothing; from a warm start, the s that goes with its mean.
         residual = self.problem.matrix.operator.forward(guess.mean) - self.problem.y
-        consistent = jnp.any(guess.mean != 0) & (jnp.mean(abs2(residual)) < MOST_MISFIT * hyper.noise_var)
+        consistent = jnp.any(guess.mean != 0) & (jnp.mean(abs2(residual)) < CONSISTENT * hyper.noise_var)
         messages = Messages(guess.mean, jnp.where(consistent, residual / hyper.noise_var, 0), guess.variance)
         if self.channel.extra:
             messages = extended(self.channel, messages)
@@ -62,22 +58,17 @@ class MessagePassing(EStep):
             x = messages.x[:, :n]
             step = x - memory.messages.x[:, :n]
             damping = tightened(memory.damping, x, step, memory.last_step) if self.adaptive else memory.damping
-            return _Loop(Memory(messages, damping, step), belief, relative_change(abs2(step), x, hyper), count + 1)
+            return _Loop(Memory(messages, damping, step), belief, self.relative(abs2(step), x, hyper), count + 1)
 
         def going(loop: _Loop) -> Flag:
             return (loop.change >= tol) & (loop.iterations < self.max_iterations)  # (A9), (E15)
 
-        if self.max_iterations == 1:
-            loop = advance(memory, jnp.int32(0))
-        else:
-            # The step before the M-step says nothing about this E-step's stability.
+        if self.max_iterations > 1:  # the step before the M-step says nothing about this E-step's stability
             memory = memory._replace(last_step=jnp.zeros_like(memory.last_step))
-            x, tau_x = memory.messages.x[:, :n], memory.messages.tau_x[:, :n]
-            unset = Belief(Chain(x, tau_x, tau_x[1:]), *3 * [hyper.gamma])
-            loop = _Loop(memory, unset, jnp.full_like(tol, jnp.inf), jnp.zeros_like(tol, jnp.int32))
-            loop = repeat(
-                going, lambda loop: advance(loop.memory, loop.iterations), loop, self.max_iterations, unrolled
-            )
+        x, tau_x = memory.messages.x[:, :n], memory.messages.tau_x[:, :n]
+        unset = Belief(Chain(x, tau_x, tau_x[1:]), *3 * [hyper.gamma])
+        loop = _Loop(memory, unset, jnp.full_like(tol, jnp.inf), jnp.zeros_like(tol, jnp.int32))
+        loop = repeat(going, lambda loop: advance(loop.memory, loop.iterations), loop, self.max_iterations, unrolled)
         return Outcome(self._moments(hyper, loop.memory.messages, loop.belief), loop.memory, loop.iterations)
 
     def refresh(self, hyper: Hyper, unknowns: Unknowns) -> tuple[Moments, Unknowns]:
@@ -88,24 +79,12 @@ class MessagePassing(EStep):
     def unknowns(self, memory: Memory) -> Unknowns:
         return memory.messages, memory.damping
 
-    def units(self, noise_var: Scalar) -> Unknowns:
+    def units(self, noise_var: Scalar, unknowns: Unknowns) -> Unknowns:
         return Messages(jnp.sqrt(noise_var), 1 / jnp.sqrt(noise_var), noise_var), jnp.ones_like(noise_var)
-
-    def is_suitable(self) -> Flag:
-        return self.suitable
-
-    def is_plausible(self, hyper: Hyper, moments: Moments) -> Flag:
-        left = jnp.maximum(self.problem.measurements - jnp.sum(hyper.gamma * moments.cost), 1)
-        allowed = MATRIX_MISFIT if is_dense(self.problem.matrix) else MOST_MISFIT
-        chance = 2 * jnp.sqrt(2 * left) + 1
-        return self.problem.misfit(moments.posterior.mean) <= (allowed * left + chance) * hyper.noise_var
 
     def iterate(self, hyper: Hyper, theta: Scalar, messages: Messages) -> tuple[Messages, Belief]:
         return iterate(self.channel, chained_prior(hyper.gamma, hyper.beta), hyper.noise_var, theta, messages)
 
-    def misfit(self, hyper: Hyper, messages: Messages) -> Scalar:
-        return self.problem.misfit(messages.x[:, : len(hyper.gamma)])
-
     def _moments(self, hyper: Hyper, messages: Messages, belief: Belief) -> Moments:
         posterior = belief.posterior._replace(mean=messages.x[:, : len(hyper.gamma)])
-        return Moments(posterior, belief.fit, belief.cost, belief.precision, self.misfit(hyper, messages))
+        return Moments(posterior, belief.fit, belief.cost, belief.precision, self.problem.misfit(posterior.mean))

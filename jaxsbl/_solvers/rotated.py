@@ -1,42 +1,42 @@
-"""GGAMP on the rotated problem (UᴴA, Uᴴy), which has the same posterior and orthogonal rows."""
+"""The fast solver: vector AMP on the rotated problem (UᴴA, Uᴴy), which has the same posterior and orthogonal rows."""
 
 import dataclasses
+from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from .._model.frames import Chain, from_modes, modes
+from .._model.cosines import Cosines, cosines, in_frames, smooth
+from .._model.frames import Chain
 from .._model.prepared import Prepared, rotated
-from .._model.problem import Hyper, Moments, Problem
-from .._rules import Prune, Rule, SharedVarianceSearch
+from .._model.problem import Estimate, Hyper, Problem, noise_floor, relative_change
+from .._rules import LearnPrior, Rule
+from .._rules.learned import Averages, correlation_estimate, noise_estimate
+from .._rules.mixture import Mixture, Weighed, improved, weigh
 from .._solution import Method
 from .._support.control import anywhere
 from .._support.numerics import Flag, Scalar, abs2
 from ..operators._internal import MixedPrecision
 from .base import EStep, Outcome, Solver
-from .damping import checked_damping, damping_rule
-from .identifiability import is_well_posed
-from .kernel import Belief, Channel, Messages, SharedSquares, independent_prior, iterate
-from .message_passing import Memory, MessagePassing
+from .damping import Watch, checked_damping, surveyed_damping
+from .vamp import Messages, Rows, from_data, from_prior
 
-# The paper's families stay below this levelled cosine at any ρ; smooth dictionaries exceed it.
-MOST_COHERENCE = 0.88
-# An operator is not rotated. If it needs more damping than this, one iteration per M-step is too few.
-FLAT_DAMPING = 0.7
-# On orthogonal rows, GGAMP's variances are too large by up to 1 / (1 − the share of coefficients kept).
-MOST_KEPT = 0.5
+# The first θ for independent entries, where damping costs recoveries near the phase transition, and for
+# orthogonal rows, where correlated columns need it.
+INDEPENDENT_DAMPING, ORTHOGONAL_DAMPING = 0.95, 0.8
 # Float32 products jitter the mean by a squared change near 1e-13. For a tolerance below this, float64 takes over.
 SINGLE_PRECISION_TOL = 1e-11
 
 
 class Rotated(Solver):
-    """The fast solver: one eigendecomposition, then two products a step, ending with exact zeros in γ.
+    """The fast solver for random-like matrices. It learns the distribution of γ and averages over it.
 
-    An operator cannot be rotated, so its rows must be close to orthogonal already.
+    A step takes two products. Before the first, a matrix whose spectrum is not flat takes one eigendecomposition.
+    An operator cannot be rotated, so its spectrum must be close to flat already.
 
     Args:
-        damping: The first θ, in (0, 1]. By default a matrix starts undamped. It tightens as needed.
+        damping: The first θ, in (0, 1]; by default 0.8 to 0.95. It tightens if the run starts to cycle.
     """
 
     method = Method.ROTATED
@@ -48,63 +48,128 @@ class Rotated(Solver):
     def prepare(self, matrix: Prepared, rough: bool) -> Prepared:
         return rotated(matrix, rough)
 
-    def e_step(self, problem: Problem) -> EStep:
-        channel, damping, coherence, local = scalar_variance_channel(problem)
-        suitable = (coherence < MOST_COHERENCE) & ~local & (damping > FLAT_DAMPING)
-        return OneIteration(problem, channel, damping if self.damping is None else self.damping, suitable, True, 1)
+    def e_step(self, problem: Problem) -> "VectorAMP":
+        matrix, survey, basis = problem.matrix, problem.matrix.survey, cosines(problem)
+        assert survey is not None and survey.orthogonality is not None
+        phi, y = survey.orthogonality, basis.to_modes(problem.y)
+        rows = Rows(matrix.operator, y, survey.row_energies, phi, survey.peakiness, matrix.column_norms > 0)
+        usual = jnp.minimum(phi * ORTHOGONAL_DAMPING + (1 - phi) * INDEPENDENT_DAMPING, surveyed_damping(matrix))
+        return VectorAMP(problem, rows, basis, usual if self.damping is None else self.damping.astype(phi.dtype))
 
     def m_step(self) -> Rule:
-        return Prune(SharedVarianceSearch())
+        return LearnPrior()
 
 
-class OneIteration(MessagePassing):
-    """One iteration per M-step, with the frames rotated too, into the AR(1) prior's independent modes.
+Unknowns = tuple[Messages, Scalar]  # with the damping that the run ended on
 
-    Frame by frame, GGAMP underrates the variance that correlated frames share, and diverges without damping.
-    The messages hold x and s by frame, since a learned β moves the modes, and τ_x by mode.
-    """
 
-    def start(self, hyper: Hyper, guess: Chain) -> Memory:
-        prior = modes(hyper.beta, self.problem.frames)[0][:, None] * hyper.gamma
-        return super().start(hyper, guess._replace(variance=jnp.minimum(prior, jnp.sum(guess.variance, axis=0))))
+class Memory(NamedTuple):
+    messages: Messages
+    mean: Inexact[Array, "t n"]
+    watch: Watch
 
-    def iterate(self, hyper: Hyper, theta: Scalar, messages: Messages) -> tuple[Messages, Belief]:
-        scales, basis = modes(hyper.beta, self.problem.frames)
-        channel = dataclasses.replace(self.channel, y=basis.T @ self.channel.y)
-        messages = Messages(basis.T @ messages.x, basis.T @ messages.s, messages.tau_x)
-        (x, s, tau_x), belief = iterate(
-            channel, independent_prior(hyper.gamma, scales), hyper.noise_var, theta, messages
-        )
-        posterior = from_modes(basis, x, tau_x)
-        return Messages(posterior.mean, basis @ s, tau_x), belief._replace(posterior=posterior)
+
+class VectorAMP(EStep):
+    """One iteration for each M-step. The frames stay in the cosine basis until `in_frames` is asked for them."""
+
+    rows: Rows
+    cosines: Cosines
+    damping: Scalar
+
+    def start(self, guess: Estimate, unexplained: Scalar) -> tuple[Averages, Memory]:
+        rows, (hyper, posterior, restart) = self.rows, guess
+        mean = self.cosines.to_modes(posterior.mean)
+        residual = rows.y - self.products(False).a.forward(mean)
+        # Each mode takes its share of the variance from its share of the residual.
+        powers = jnp.sum(abs2(residual), axis=1, keepdims=True) + noise_floor(mean.dtype)
+        variance = (jnp.mean(posterior.variance) + noise_floor(mean.dtype)) * powers / jnp.mean(powers)
+        centre, width, s = mean, variance, jnp.zeros_like(residual)
+        if restart is not None:
+            usable = (unexplained == 0) & jnp.all(restart.width > 0)
+            centre = jnp.where(usable, self.cosines.to_modes(restart.centre), centre)
+            width = jnp.where(usable, restart.width[:, None], width)
+            s = jnp.where(usable, (1 - rows.phi) * residual / hyper.noise_var, s)
+        q = jnp.zeros_like(mean) if restart is None else self.products(False).a.adjoint(s)
+        memory = Memory(Messages(centre, width, variance, s, q, mean, width), mean, Watch.first(self.damping, mean))
+        return _averages(mean, jnp.broadcast_to(variance, mean.shape), hyper), memory
 
     def run(self, hyper: Hyper, memory: Memory, tol: Scalar, unrolled: bool) -> Outcome:
         # The default tolerance tightens as the error falls, so float64 is used for the last steps at most.
-        precise = anywhere(tol < SINGLE_PRECISION_TOL)
-        return MessagePassing.run(self._with_products(precise), hyper, memory, tol, unrolled)
+        rows = self.products(anywhere(tol < SINGLE_PRECISION_TOL))
+        # Damping blends in the last messages, and the first step has none.
+        theta = jnp.where(memory.watch.steps > 0, memory.watch.damping, 1)
+        moments, messages = self._iterate(rows, hyper, theta, memory.messages, memory.mean)
+        mean = moments.posterior.mean
+        return Outcome(moments, Memory(messages, mean, memory.watch.after(mean, memory.mean)))
 
-    def misfit(self, hyper: Hyper, messages: Messages) -> Scalar:
-        # The residual at a fixed point, with no third product.
-        return jnp.sum(abs2(hyper.noise_var * messages.s)) + self.problem.leftover
+    def refresh(self, hyper: Hyper, unknowns: Unknowns) -> tuple[Averages, Unknowns]:
+        theta = lax.stop_gradient(unknowns[1])
+        moments, messages = self._iterate(self.rows, hyper, theta, unknowns[0], None)
+        return moments, (messages, theta)
 
-    def is_plausible(self, hyper: Hyper, moments: Moments) -> Flag:
-        a, squares = self._with_products(False).channel.a, self.channel.squares
-        kept = hyper.gamma * moments.precision > 1
-        tau_s = 1 / (squares.matvec(jnp.mean(moments.posterior.variance, axis=0)) + hyper.noise_var)
-        weights = tau_s / jnp.mean(squares.rmatvec(tau_s))
-        signs = kept * jnp.sign(jnp.sum(moments.posterior.mean, axis=0, keepdims=True))
-        distinct = is_well_posed(lambda x: kept * a.adjoint(weights * a.forward(x)), signs)
-        return distinct & (jnp.mean(kept) <= MOST_KEPT) & super().is_plausible(hyper, moments)
+    def relative(self, squares: Float[Array, "t n"], mean: Inexact[Array, "t n"], hyper: Hyper) -> Scalar:
+        # Pooled, since a mode may hold next to nothing.
+        return relative_change(*(jnp.mean(part, 0, keepdims=True) for part in (squares, abs2(mean))), hyper)
 
-    def _with_products(self, precise: Flag | bool) -> "OneIteration":
-        if not isinstance(self.channel.a, MixedPrecision):
-            return self
-        return eqx.tree_at(lambda e_step: e_step.channel.a, self, self.channel.a.precise_if(precise))
+    def pace(self, memory: Memory) -> Scalar:
+        return memory.watch.damping
+
+    def unknowns(self, memory: Memory) -> Unknowns:
+        return memory.messages, memory.watch.damping
+
+    def units(self, noise_var: Scalar, unknowns: Unknowns) -> Unknowns:
+        messages, sigma = unknowns[0], jnp.sqrt(unknowns[0].tau)
+        s = lax.rsqrt(noise_var + messages.variance * self.rows.energies[None])
+        return Messages(sigma, messages.width, messages.variance, s, 1 / sigma, sigma, messages.tau), unknowns[1]
+
+    def weigh(self, hyper: Hyper, r: Inexact[Array, "t n"], precision: Float[Array, "t #n"]) -> Weighed:
+        assert hyper.weights is not None
+        return weigh(Mixture(hyper.gamma, hyper.weights), self.cosines.sign * hyper.beta, r, precision)
+
+    def in_frames(self, hyper: Hyper, posterior: Chain, unknowns: Unknowns) -> Chain:
+        r, precision = self.observed(unknowns)
+        return in_frames(self.cosines, smooth(hyper.gamma, self.cosines.sign * hyper.beta, r, precision))
+
+    def observed(self, unknowns: Unknowns) -> tuple[Inexact[Array, "t n"], Float[Array, "t n"]]:
+        """r and its precision, which is zero for a column of zeros."""
+        return unknowns[0].r, jnp.where(self.rows.seen[None], 1 / unknowns[0].tau, 0)
+
+    def products(self, precise: Flag | bool) -> Rows:
+        """The rows, multiplied in float32 unless `precise`, where that is an option."""
+        a = self.rows.a
+        return dataclasses.replace(self.rows, a=a.precise_if(precise)) if isinstance(a, MixedPrecision) else self.rows
+
+    def _iterate(
+        self, rows: Rows, hyper: Hyper, theta: Scalar, messages: Messages, last: Inexact[Array, "t n"] | None
+    ) -> tuple[Averages, Messages]:
+        messages, s, gain = from_data(rows, hyper.noise_var, theta, messages, wary=hyper.weights is not None)
+        if hyper.weights is None:
+            held = smooth(hyper.gamma, self.cosines.sign * hyper.beta, messages.r, 1 / messages.tau)
+            mean, variance, wanted = held.mean, held.variance, hyper
+        else:
+            weighed = self.weigh(hyper, messages.r, 1 / messages.tau)
+            mean, variance = weighed.moments()
+            wanted = self._wanted(hyper, weighed, 1 / jnp.mean(1 / messages.tau), s, gain)
+        step = jnp.zeros_like(messages.tau) if last is None else rows.across(abs2(mean - last))
+        return _averages(mean, variance, wanted), from_prior(rows, theta, messages, mean, rows.across(variance), step)
+
+    def _wanted(
+        self, hyper: Hyper, weighed: Weighed, tau: Scalar, s: Inexact[Array, "t m"], gain: Float[Array, "t m"]
+    ) -> Hyper:
+        problem, (levels, noise_var, beta, weights) = self.problem, hyper
+        assert weights is not None
+        prior, sign = Mixture(levels, weights), self.cosines.sign
+        levels, weights = improved(prior, weighed, self.rows.seen, tau)
+        if problem.given.noise_var is None:
+            misfit = jnp.sum(abs2(noise_var * s)) + problem.leftover
+            noise_var = noise_estimate(noise_var, misfit, jnp.sum(noise_var * gain) + (problem.measurements - s.size))
+        else:
+            noise_var = problem.given.noise_var
+        if problem.given.beta is None:
+            beta, factor = correlation_estimate(prior, sign * beta, weighed, self.rows.seen)
+            return Hyper(factor * levels, noise_var, sign * beta, weights)
+        return Hyper(levels, noise_var, problem.given.beta, weights)
 
 
-def scalar_variance_channel(problem: Problem) -> tuple[Channel, Scalar, Scalar, Flag]:
-    """The channel, the damping that it needs, its coherence, and whether its columns overlap locally."""
-    operator, survey = problem.matrix.operator, problem.matrix.survey
-    assert survey is not None
-    channel = Channel(operator, SharedSquares(survey.row_energies, operator.shape[1]), problem.y)
-    return channel, damping_rule(operator.shape, survey.peakiness / min(operator.shape)), survey.coherence, survey.local
+def _averages(mean: Inexact[Array, "t n"], variance: Float[Array, "t n"], wanted: Hyper) -> Averages:
+    return Averages(Chain(mean, variance, variance[:0]), wanted)

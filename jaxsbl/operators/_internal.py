@@ -40,9 +40,10 @@ class MixedPrecision(Operator):
     quick: Dense
     precise: Flag | bool
 
-    def __init__(self, rotation: Inexact[Array, "m m"], matrix: Inexact[Array, "m n"]) -> None:
-        self.rotation, self.unrotated = Dense(rotation), Dense(matrix)
-        self.quick = Dense(single(rotation).conj().T @ single(matrix))
+    def __init__(
+        self, rotation: Inexact[Array, "m m"], matrix: Inexact[Array, "m n"], quick: Inexact[Array, "m n"]
+    ) -> None:
+        self.rotation, self.unrotated, self.quick = Dense(rotation), Dense(matrix), Dense(quick)
         self.precise = True
         self.shape, self.dtype = self.unrotated.shape, self.unrotated.dtype
 

@@ -1,0 +1,84 @@
+"""Between a `Solution` in the user's units and the solvers' arrays in working units."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact
+
+from .._default.engine import Answer
+from .._model.frames import Chain
+from .._model.problem import Estimate, Given, Hyper, Problem
+from .._solution import Averaging, Restart, Solution, Status
+from .._support.numerics import Scalar, all_finite, select
+
+
+def given_gamma(solution: Solution) -> Chain:
+    """A solution's moments if its γ were known, with frames along the first axis."""
+    variance, lag = (solution.variance, solution.lag_covariance)
+    if solution._averaging is not None:
+        variance, lag = solution._averaging.variance_given_gamma, solution._averaging.lag_given_gamma
+    return Chain(*(part.reshape(len(part), -1).T for part in (solution.mean, variance)), lag.T)
+
+
+def to_working_units(problem: Problem, start: Solution | None) -> Estimate | None:
+    """A warm start. One from a failed run counts as none."""
+    if start is None:
+        return None
+    unit, real, (mean, variance, lag) = problem.x_unit[None], problem.y_unit.dtype, given_gamma(start)
+    hyper = start.gamma / unit[0] / unit[0], start.noise_var / problem.y_unit / problem.y_unit, start.beta
+    posterior = Chain((mean / unit).astype(problem.y.dtype), *((x / unit / unit).astype(real) for x in (variance, lag)))
+    restart = None
+    if start._averaging is not None:
+        *variances, centre = _rescaled(start._averaging.restart, 1 / problem.y_unit)
+        restart = Restart(*(part.astype(real) for part in variances), centre.astype(problem.y.dtype))
+    estimate = Estimate(Hyper(*(part.astype(real) for part in hyper)), posterior, restart)
+    return select(all_finite(estimate), estimate, jax.tree.map(jnp.zeros_like, estimate))
+
+
+def to_user_units(problem: Problem, given: Given, answer: Answer, ndim: int) -> Solution:
+    """Values that the user gave come back as given. Where there is no answer, the rest is NaN."""
+    hyper, posterior, unit = answer.hyper, answer.posterior, problem.x_unit
+    lost = (answer.status == Status.BAD_INPUT.value) | (answer.status == Status.DIVERGED.value)
+    blank = jnp.where(lost, jnp.nan, 0).astype(unit.dtype)
+
+    def columns(rows: Inexact[Array, "t n"], power: int, squeeze: bool = ndim == 1) -> Inexact[Array, "n ..."]:
+        scaled = (rows * unit[None] if power == 1 else rows * unit[None] * unit[None]).T + blank
+        return scaled[:, 0] if squeeze else scaled
+
+    # y = 0 has no scale of its own, and so no floor under its noise.
+    noise_unit = jnp.where(jnp.any(problem.y != 0) | (problem.leftover > 0), problem.y_unit, 0) ** 2
+    learned = Hyper(hyper.gamma * unit * unit + blank, hyper.noise_var * noise_unit + blank, hyper.beta + blank)
+    gamma, noise_var, beta, _ = given.over(learned)
+    history, averaging = answer.history, answer.averaging
+    if history is not None:
+        history = dataclasses.replace(history, noise_var=history.noise_var * problem.y_unit**2)
+    if averaging is not None:
+        averaging = Averaging(
+            inclusion=averaging.inclusion + blank,
+            slab_mean=columns(averaging.slab_mean, 1),
+            slab_variance=columns(averaging.slab_variance, 2),
+            variance_given_gamma=columns(averaging.variance_given_gamma, 2),
+            lag_given_gamma=columns(averaging.lag_given_gamma, 2, False),
+            restart=_rescaled(averaging.restart, problem.y_unit),
+        )
+    return Solution(
+        mean=columns(posterior.mean, 1),
+        variance=columns(posterior.variance, 2),
+        lag_covariance=columns(posterior.lag, 2, False),
+        gamma=gamma,
+        support=answer.support & ~lost,
+        noise_var=noise_var,
+        beta=beta,
+        status=answer.status,
+        method=answer.method,
+        steps=answer.steps,
+        inner_steps=answer.inner_steps,
+        history=history,
+        _averaging=averaging,
+    )
+
+
+def _rescaled(restart: Restart, unit: Scalar) -> Restart:
+    levels, weights, width, centre = restart
+    return Restart(levels * unit * unit, weights, width * unit * unit, centre * unit)

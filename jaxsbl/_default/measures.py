@@ -1,0 +1,130 @@
+"""What the policy looks at. These functions measure; the limits are all in `policy`."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import entr
+from jaxtyping import Array, Float, Inexact, Int
+
+from .._loop.driver import Iterate
+from .._model.coherence import sample_columns, sketch_coherence, sketching_matrix
+from .._model.prepared import Prepared, is_dense
+from .._model.problem import Hyper, Moments, Problem
+from .._rules.estimates import determined, needed
+from .._solvers.message_passing import MessagePassing
+from .._solvers.rotated import VectorAMP
+from .._solvers.vamp import predicted
+from .._support.numerics import Flag, Scalar, abs2, divide, half_dimension, inner, sqrt
+from .._support.spectra import row_spectrum
+
+Vector = Inexact[Array, "1 n"]
+
+# A null direction shows within this many steps, or else the residual falls to a share too small to hide one.
+MOST_STEPS, NEGLIGIBLE = 20, 1e-4
+
+
+def overlap(e_step: MessagePassing | VectorAMP) -> tuple[Scalar, Flag]:
+    """The largest cosine between two columns, as the E-step sees them; and whether columns overlap locally."""
+    matrix = e_step.problem.matrix
+    if isinstance(e_step, MessagePassing) and is_dense(matrix):
+        (m, n), centred = matrix.shape, e_step.channel.a.to_dense()
+        sketch = sketching_matrix(m, centred.dtype) @ centred[:m, :n]
+        return sketch_coherence(sketch), sample_columns(matrix.operator)[1]
+    assert matrix.survey is not None
+    return matrix.survey.coherence, matrix.survey.local
+
+
+def misfit_and_freedom(e_step: MessagePassing | VectorAMP, state: Iterate) -> tuple[Scalar, Scalar]:
+    """‖y − A mean‖² / σ², and the degrees of freedom left, which it should about equal."""
+    problem, posterior = e_step.problem, state.moments.posterior
+    if isinstance(e_step, VectorAMP):
+        rows, messages = e_step.products(False), state.memory.messages
+        misfit = jnp.sum(abs2(rows.y - rows.a.forward(posterior.mean))) + problem.leftover
+        used = rows.columns * jnp.sum(jnp.minimum(messages.variance / messages.tau, 1))
+    else:
+        misfit, used = problem.misfit(posterior.mean), jnp.sum(determined(state.hyper, state.moments))
+    return misfit / state.hyper.noise_var, jnp.maximum(problem.measurements - used, 1)
+
+
+def noise_share(e_step: VectorAMP, state: Iterate) -> Scalar:
+    """The share of the error in r that comes from the noise. The rest comes from the other coefficients."""
+    rows, messages, noise_var = e_step.rows, state.memory.messages, state.hyper.noise_var
+    gain = 1 / (noise_var + predicted(rows, messages))
+    from_noise = divide((noise_var * gain**2) @ rows.energies * rows.columns, (gain @ rows.energies) ** 2, noise_var)
+    return jnp.sum(from_noise) / jnp.sum(messages.tau)
+
+
+def is_well_posed(e_step: VectorAMP, state: Iterate, least: float) -> Flag:
+    """Whether the posterior's precision, scaled to a unit diagonal, has no eigenvalue below `least`.
+
+    On a structured dictionary, message passing can explain one atom by a cluster of its neighbours. The fit is
+    then perfect and the mean barely moves, so only the near dependence of those columns gives it away.
+    """
+    rows, messages, mean = e_step.products(False), state.memory.messages, state.moments.posterior.mean
+    gain = 1 / (state.hyper.noise_var + jnp.mean(predicted(rows, messages), axis=0, keepdims=True))
+    weights = divide(gain * rows.columns, gain[0] @ rows.energies)
+    # The share of each coefficient's precision that comes from the data.
+    share = divide(*(jnp.sum(part, axis=0, keepdims=True) for part in (inner(mean, messages.r), abs2(messages.r))))
+    root = sqrt(share)
+
+    def shifted(x: Vector) -> Vector:
+        return (1 - share - least) * x + root * rows.a.adjoint(weights * rows.a.forward(root * x))
+
+    return _is_definite(shifted, share * jnp.sign(jnp.sum(mean, axis=0, keepdims=True)))
+
+
+def choice_and_checks(problem: Problem, hyper: Hyper, moments: Moments) -> tuple[Scalar, Scalar, Scalar]:
+    """The nats that it takes to choose the support, the nats that check it, and the share of x that A sees.
+
+    Beyond the phase transition SBL still comes to rest, on a support that fits y perfectly and is wrong. Counting
+    gives it away: so few measurements are left to check the fit that one of the many supports was bound to pass.
+    """
+    n, size = len(hyper.gamma), needed(hyper, moments) / problem.frames
+    choice = n * (entr(size / n) + entr(1 - size / n))  # about ln (N choose size)
+
+    # The support takes up the strongest directions of A. Each of the others checks it, by its SNR.
+    snr = _spectrum(problem.matrix) * jnp.mean(hyper.gamma) / hyper.noise_var
+    spare = jnp.clip(len(snr) - size - jnp.arange(len(snr), dtype=snr.dtype), 0, 1)
+    checks = half_dimension(problem.y.dtype) * problem.frames * jnp.sum(spare * jnp.log1p(snr))
+    return choice, checks, jnp.sum(snr / (1 + snr)) / n
+
+
+def _spectrum(a: Prepared) -> Float[Array, " r"]:
+    """The eigenvalues of AAᴴ or AᴴA in rising order. An operator's are taken as equal."""
+    m, n = a.shape
+    if not is_dense(a):
+        return jnp.full(min(m, n), n / min(m, n), a.column_norms.dtype)
+    if a.survey is not None:
+        return a.survey.row_energies
+    matrix = a.operator.to_dense()
+    return jnp.maximum(row_spectrum(matrix.T if len(matrix) > n else matrix)[0], 0)
+
+
+class _Search(NamedTuple):
+    residual: Vector
+    direction: Vector
+    size: Scalar
+    definite: Flag
+    steps: Int[Array, ""]
+
+
+def _is_definite(apply: Callable[[Vector], Vector], start: Vector) -> Flag:
+    """Run conjugate gradients, and watch for a direction of negative curvature."""
+    first = jnp.sum(abs2(start))
+
+    def going(search: _Search) -> Flag:
+        return search.definite & (search.size > NEGLIGIBLE * first) & (search.steps < MOST_STEPS)
+
+    def step(search: _Search) -> _Search:
+        image = apply(search.direction)
+        curvature = jnp.sum(inner(image, search.direction))
+        residual = search.residual - divide(search.size, curvature) * image
+        size = jnp.sum(abs2(residual))
+        direction = residual + size / search.size * search.direction
+        return _Search(residual, direction, size, curvature > 0, search.steps + 1)
+
+    return lax.while_loop(
+        going, step, _Search(start, start, first, first >= 0, jnp.zeros_like(first, jnp.int32))
+    ).definite

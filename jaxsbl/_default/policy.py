@@ -1,0 +1,110 @@
+"""The whole policy: which solver runs, when it falls back, and when an answer is trusted."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+
+from .._loop.driver import Iterate, Options
+from .._model.prepared import Prepared, is_dense
+from .._rules import EM, LearnPrior, Prune, Rule
+from .._solution import Status
+from .._solvers import CovarianceFree, EStep, Exact, Rotated, Solver
+from .._solvers.damping import surveyed_damping
+from .._solvers.message_passing import MessagePassing
+from .._solvers.rotated import VectorAMP
+from .._support.control import anywhere
+from .._support.numerics import Flag, abs2
+from ..hyperpriors import Flat
+from . import measures
+
+# Below this many rows or columns the exact E-step costs milliseconds, and message passing's averages are rough.
+SMALL = 100
+
+# The paper's families stay below these cosines, before and after levelling; lead fields and spectra exceed them.
+MOST_COHERENCE = {MessagePassing: 0.98, VectorAMP: 0.88}
+# An operator is not rotated. If the paper's rule would damp it more than this, its spectrum is too uneven.
+FLAT_DAMPING = 0.7
+
+# A right answer misfits by about σ² for each degree of freedom left, and by 1.3 σ² at low SNR. Operators get more
+# room, since their signals are often only compressible and their fallback is far slower.
+MATRIX_MISFIT, OPERATOR_MISFIT = 1.5, 4.0
+# Right supports in the paper's families have a least eigenvalue above 0.04, and wrong ones mostly below 1e-4.
+LEAST_EIGENVALUE = 0.02
+
+# After a recovery, noise causes over a fifth of the error even at a condition number of 1000.
+LEAST_NOISE_SHARE = 0.1
+# The nats that choose a support, over those that check it. Right answers stayed below 0.75 when pruned, and below
+# 1.1 under the evidence alone, which keeps a share of the zeros.
+MOST_CHOICE_PRUNED, MOST_CHOICE = 0.9, 1.4
+# If A sees this share of x above the noise, any support that fits gives much the same x.
+FULLY_SEEN = 0.9
+# In heavy noise the support is always in doubt, but a variance above this share of the mean's power says as much.
+MODEST = 0.005
+
+
+class Auto(eqx.Module):
+    """The default: `Rotated` where it can be trusted, else `Exact` for a matrix or `CovarianceFree` for an operator.
+
+    The second runs if A is small or has nearly parallel columns, and if the first diverges, runs out of steps or ends
+    in an implausible fit. Either way, the variance includes the doubt about the support.
+    """
+
+    def candidates(self, matrix: Prepared) -> tuple[Solver, ...]:
+        """The solvers to try, in order. The last can work with the matrix as the first prepares it."""
+        if not is_dense(matrix):
+            return Rotated(), CovarianceFree()
+        return (Exact("prune"),) if min(matrix.shape) < SMALL else (Rotated(), Exact("prune"))
+
+
+def suits(e_step: EStep) -> Flag:
+    """Whether A alone allows this E-step to be trusted."""
+    if not isinstance(e_step, MessagePassing | VectorAMP):
+        return jnp.array(True)
+    coherence, local = measures.overlap(e_step)
+    flat = isinstance(e_step, MessagePassing) or surveyed_damping(e_step.problem.matrix) > FLAT_DAMPING
+    return (coherence < MOST_COHERENCE[type(e_step)]) & ~local & flat
+
+
+def falls_back(first: Iterate, options: Options) -> Flag:
+    """Whether the second solver runs. With `tol=0`, running out of steps is what the user asked for."""
+    as_asked = options.tol is not None and (options.tol == 0) & (first.status == Status.MAX_STEPS.value)
+    return ~(first.settled | as_asked | (first.status == Status.BAD_INPUT.value))
+
+
+def judged(e_step: EStep, rule: Rule, state: Iterate) -> Iterate:
+    """The last state of a run, with the status that the tests give it. An untrusted one is not `settled`."""
+    if e_step.problem.given.gamma is not None:  # with γ held, the mean at a fixed point is exact on any matrix
+        return state
+    trusted = suits(e_step) & _is_plausible(e_step, state)
+    converged = state.status == Status.CONVERGED.value
+    passed = converged & trusted
+    # The count can take a factorisation, which a run that has already failed is spared.
+    ambiguous = lax.cond(anywhere(passed), lambda: passed & _is_ambiguous(e_step, rule, state), lambda: passed)
+    status = jnp.where(converged & ~trusted, Status.UNRELIABLE.value, state.status)
+    return state._replace(status=jnp.where(ambiguous, Status.AMBIGUOUS.value, status), settled=state.settled & trusted)
+
+
+def _is_plausible(e_step: EStep, state: Iterate) -> Flag | bool:
+    """Whether message passing shows no sign of having come to rest on a wrong answer."""
+    if not isinstance(e_step, MessagePassing | VectorAMP):
+        return True
+    misfit, freedom = measures.misfit_and_freedom(e_step, state)
+    allowed = MATRIX_MISFIT if is_dense(e_step.problem.matrix) else OPERATOR_MISFIT
+    fits = misfit <= allowed * freedom + 2 * jnp.sqrt(2 * freedom) + 1
+    return fits & measures.is_well_posed(e_step, state, LEAST_EIGENVALUE) if isinstance(e_step, VectorAMP) else fits
+
+
+def _is_ambiguous(e_step: EStep, rule: Rule, state: Iterate) -> Flag | bool:
+    """Whether the data fail to single out a sparse answer."""
+    problem, posterior = e_step.problem, state.moments.posterior
+    learns_noise = problem.given.noise_var is None
+    if isinstance(rule, LearnPrior):  # a learned σ² takes up a failure, and the variance admits to it
+        assert isinstance(e_step, VectorAMP)
+        return not learns_noise and measures.noise_share(e_step, state) < LEAST_NOISE_SHARE
+    # Unpruned, a right answer uses up the measurements too if σ² is learned or a hyperprior keeps every γ positive.
+    if not isinstance(rule, Prune) and (learns_noise or isinstance(rule, EM) and not isinstance(rule.hyperprior, Flat)):
+        return False
+    choice, checks, seen = measures.choice_and_checks(problem, state.hyper, state.moments)
+    confident = jnp.sum(posterior.variance) < MODEST * jnp.sum(abs2(posterior.mean))
+    most = MOST_CHOICE_PRUNED if isinstance(rule, Prune) else MOST_CHOICE
+    return (choice > most * checks) & (seen < FULLY_SEEN) & confident

@@ -1,0 +1,90 @@
+"""The default M-step: it learns the distribution of γ, σ² and β, and never picks a γ for one coefficient."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._model.cosines import roughness
+from .._model.frames import Chain
+from .._model.problem import Estimate, Hyper, Problem, noise_floor
+from .._support.numerics import Flag, Scalar, abs2, divide, eps, select
+from .base import Rule
+from .estimates import correlation_root
+from .mixture import Mixture, Weighed, first_mixture
+
+# The first guess is that this share of the measurements is needed. Twice as much took a tenth more steps.
+FIRST_LOAD = 0.3
+# The default tolerance, as the mean's squared step over its variance: 1.5% of a standard deviation.
+# The variance must be steady too, or slow stretches on ill-conditioned matrices pass for the end, 3 dB short.
+FINAL_MOVEMENT, STEADY_VARIANCE = 2.4e-4, 2e-3
+
+
+class Averages(NamedTuple):
+    """What an E-step finds under a mixture: the posterior, and the hyperparameters that would explain it best."""
+
+    posterior: Chain
+    wanted: Hyper
+    cost: None = None
+
+
+class LearnPrior(Rule):
+    creeps = False
+
+    def start(self, problem: Problem, guess: Estimate, unexplained: Scalar) -> tuple[Hyper, Scalar]:
+        (_, noise_var, beta, _), posterior, restart = guess
+        m, n = problem.matrix.shape
+        power = jnp.mean(abs2(posterior.mean) + posterior.variance) + noise_floor(noise_var.dtype)
+        prior = first_mixture(power, min(FIRST_LOAD * m / n, 0.5))
+        if restart is not None:
+            usable = (unexplained == 0) & jnp.all(restart.levels > 0) & jnp.all(restart.weights > 0)
+            prior = select(usable, Mixture(restart.levels, restart.weights), prior)
+        if problem.given.noise_var is None:
+            # From a low σ² the first steps are well conditioned, and `noise_estimate` soon raises it.
+            noise_var = jnp.where(unexplained > 0, unexplained / problem.measurements, noise_var)
+        return Hyper(prior.levels, noise_var, beta, prior.weights), jnp.zeros_like(power)
+
+    def update(
+        self, problem: Problem, hyper: Hyper, moments: Averages, schedule: Scalar, movement: Scalar
+    ) -> tuple[Hyper, Scalar, Flag]:
+        variance = jnp.sum(moments.posterior.variance)
+        return moments.wanted, variance, jnp.abs(variance - schedule) <= STEADY_VARIANCE * variance
+
+    def target(self, problem: Problem, hyper: Hyper, moments: Averages) -> Hyper:
+        return moments.wanted
+
+    def tolerance(self, uncertainty: Scalar) -> Scalar:
+        return jnp.maximum(FINAL_MOVEMENT * jnp.minimum(uncertainty, 1), (30 * eps(uncertainty.dtype)) ** 2)
+
+
+def noise_estimate(noise_var: Scalar, misfit: Scalar, freedom: Scalar) -> Scalar:
+    """The misfit for each degree of freedom left. One is set aside, so σ² cannot sink to where it leaves none."""
+    return jnp.clip((misfit + noise_var) / freedom, noise_floor(misfit.dtype), 1)
+
+
+def correlation_estimate(
+    prior: Mixture, beta: Scalar, weighed: Weighed, seen: Bool[Array, " n"]
+) -> tuple[Scalar, Scalar]:
+    """The β and the common factor on the levels that together maximise the expected log prior.
+
+    Near β = 1 the two trade off closely, and updating them in turn would take hundreds of steps.
+    """
+    given, frames = weighed.given, weighed.given.mean.shape[1]
+    shares = divide(jnp.where(seen[None], weighed.probability, 0), prior.gammas[:, None])
+    powers = jnp.sum(shares[:, None] * (abs2(given.mean) + given.variance), axis=(0, 2))
+    whole, rough, ends = (
+        jnp.sum(powers),
+        powers @ roughness(frames).astype(beta.dtype),
+        jnp.sum(shares * given.end_power),
+    )
+
+    def innovations(beta: Scalar) -> Scalar:
+        """(1 − β²) Σ E[xᴴK⁻¹x] / γ"""
+        return ((1 - beta) ** 2 * whole + beta * rough + beta * (1 - beta) * ends) / whole
+
+    def slope(beta: Scalar) -> Scalar:
+        growth = (rough + (1 - 2 * beta) * ends) / whole - 2 * (1 - beta)
+        return -frames * growth * (1 - beta**2) - 2 * beta * innovations(beta)
+
+    best = correlation_root(slope, whole)
+    return best, innovations(best) / innovations(beta) * (1 - beta**2) / (1 - best**2)

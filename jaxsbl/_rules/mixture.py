@@ -1,0 +1,93 @@
+"""A learned distribution of γ: zero, or one of a few levels. Averaging over it, and improving it by EM."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact
+
+from .._model.cosines import Smoothed, smooth
+from .._support.numerics import Scalar, abs2, half_dimension
+
+# The levels start a decade apart, and one pseudo-observation each keeps them apart. Five levels did no better.
+SPREAD = np.array([0.1, 1.0, 10.0])
+# EM creeps where levels overlap. Each step stands for 2³, but adds at most STRIDE to their logarithms.
+DOUBLINGS, STRIDE = 3, 0.3
+
+
+class Mixture(NamedTuple):
+    """γ is zero with probability `weights[0]`, and `levels[k]` with probability `weights[k + 1]`."""
+
+    levels: Float[Array, " levels"]
+    weights: Float[Array, " levels+1"]
+
+    @property
+    def gammas(self) -> Float[Array, " levels+1"]:
+        return jnp.pad(self.levels, (1, 0))
+
+
+def first_mixture(power: Scalar, share: Scalar | float) -> Mixture:
+    """A mixture with the mean γ `power`, under which `share` of the coefficients are not zero."""
+    ones = jnp.ones_like(power, shape=len(SPREAD))
+    weights = jnp.concatenate([(1 - share) * ones[:1], share / len(SPREAD) * ones])
+    return Mixture(power / share * (SPREAD / SPREAD.mean()).astype(power.dtype), weights)
+
+
+class Weighed(NamedTuple):
+    """The posterior given each value of γ, along a first axis, and how probable each value is."""
+
+    given: Smoothed
+    log_odds: Float[Array, "levels+1 n"]
+    probability: Float[Array, "levels+1 n"]
+
+    def average(self, values: Inexact[Array, "levels+1 t #n"]) -> Inexact[Array, "t n"]:
+        return jnp.sum(self.probability[:, None] * values, axis=0)
+
+    def moments(self) -> tuple[Inexact[Array, "t n"], Float[Array, "t n"]]:
+        """The mean and the variance, by mode."""
+        mean = self.average(self.given.mean)
+        return mean, self.average(self.given.variance + abs2(self.given.mean - mean[None]))
+
+
+def weigh(prior: Mixture, beta: Scalar, r: Inexact[Array, "t n"], precision: Float[Array, "t #n"]) -> Weighed:
+    given = jax.vmap(lambda gamma: smooth(gamma, beta, r, precision))(prior.gammas)
+    log_odds = jnp.log(prior.weights)[:, None] - half_dimension(r.dtype) * given.deviance
+    return Weighed(given, log_odds, jax.nn.softmax(log_odds, axis=0))
+
+
+def improved(prior: Mixture, weighed: Weighed, seen: Bool[Array, " n"], resolution: Scalar) -> Mixture:
+    """The next mixture, from the coefficients `seen`. `resolution` is the variance of the noise in r."""
+    half, count = half_dimension(weighed.given.mean.dtype), len(prior.weights)
+    probability = jnp.where(seen[None], weighed.probability, 0)
+    fit, cost = (prior.levels[:, None] * part[1:] for part in (weighed.given.fit, weighed.given.cost))
+
+    # A level far below the resolution could not be told from zero, so the pseudo-observations lie above it.
+    typical = prior.weights[1:] @ prior.levels / jnp.sum(prior.weights[1:])
+    anchors = SPREAD.astype(typical.dtype) * typical + resolution
+    members = jnp.sum(probability, axis=1) + 1
+    fits = jnp.sum(probability[1:] * fit, axis=1) + anchors / prior.levels
+    costs = jnp.sum(probability[1:] * cost, axis=1) + 1
+    step = jnp.log(jnp.concatenate([members / jnp.sum(members) / prior.weights, fits / costs]))  # EM; MacKay
+
+    # Were each coefficient's level known, its scores in the logarithms would be 1 and `slope` at that level alone.
+    # Their variance is the missing information, whose share of the whole is EM's rate (Dempster, Laird and Rubin).
+    slope = half * (fit - cost)
+    scores = jnp.concatenate([probability, probability[1:] * slope])
+    first, second = jnp.sum(scores[count:], axis=1), jnp.sum(scores[count:] * slope, axis=1)
+    paired = jnp.diag(jnp.pad(first, (1, 0)), count - 1)
+    own = jnp.diag(jnp.concatenate([members - 1, second])) + paired + paired.T
+    whole = jnp.concatenate([members, half * jnp.maximum(fits, costs)])
+    factors = jnp.exp(_hastened(step, (own - jnp.einsum("in,jn->ij", scores, scores)) / whole[:, None]))
+    weights = prior.weights * factors[:count]
+    return Mixture(prior.levels * factors[count:], weights / jnp.sum(weights))
+
+
+def _hastened(step: Float[Array, " p"], rate: Float[Array, "p p"]) -> Float[Array, " p"]:
+    """The sum of the next steps of a linear iteration, each `rate` times the last."""
+    rate /= jnp.maximum(jnp.max(jnp.abs(rate)) / 10, 1)  # far from a fixed point its powers could overflow
+    total = step
+    for _ in range(DOUBLINGS):
+        total, rate = total + rate @ total, rate @ rate
+    extra = total - step
+    return step + extra * STRIDE / jnp.sqrt(STRIDE**2 + extra @ extra)

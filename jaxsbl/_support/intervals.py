@@ -1,0 +1,58 @@
+"""Credible intervals of a quantity that is either zero or Gaussian."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import ndtri
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+from .arrays import as_numbers, is_traced
+from .numerics import Scalar, divide, is_complex, real_dtype, sqrt
+
+Bounds = tuple[Inexact[Array, "n ..."], Inexact[Array, "n ..."]]
+
+
+def credible_interval(
+    level: Any, estimate: Inexact[Array, "n ..."], inclusion: ArrayLike, mean: ArrayLike, variance: ArrayLike
+) -> Bounds:
+    """Equal tails of a Gaussian that has the probability `inclusion`, stretched to reach the `estimate`.
+
+    A traced level outside (0, 1) gives NaN.
+    """
+    level = as_numbers("level", level)
+    if level.size != 1 or is_complex(level.dtype) or not (is_traced(level) or 0 < np.asarray(level).item() < 1):
+        raise ValueError(f"level must be one probability strictly between 0 and 1, such as 0.9; got {level}.")
+    real = real_dtype(estimate.dtype)
+    tail = jnp.asarray((1 - level.reshape(())) / 2, real)
+    return _bounds(tail, estimate, jnp.asarray(inclusion, real), mean, variance)
+
+
+@jax.jit
+def _bounds(
+    tail: Scalar,
+    estimate: Inexact[Array, "n ..."],
+    inclusion: Float[Array, " n"],
+    mean: Inexact[Array, "n ..."],
+    variance: Float[Array, "n ..."],
+) -> Bounds:
+    inclusion = inclusion.reshape(inclusion.shape + (1,) * (mean.ndim - inclusion.ndim))
+    deviation = sqrt(variance / 2 if is_complex(mean.dtype) else variance)
+    spoilt = jnp.where((tail > 0) & (tail < 0.5), 0, jnp.full_like(tail, jnp.nan))
+
+    def lower(estimate: Float[Array, "n ..."], mean: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
+        # The quantile lies below zero, where the Gaussian alone fills the tail, or above, or else at zero.
+        below, above = divide(tail, inclusion, 1.0), divide(tail - (1 - inclusion), inclusion)
+        negative = jnp.where(below < 1, mean + deviation * ndtri(jnp.where(below < 1, below, 0.5)), 0)
+        positive = jnp.where(above > 0, mean + deviation * ndtri(jnp.where(above > 0, above, 0.5)), 0)
+        return jnp.minimum(jnp.minimum(negative, 0) + jnp.maximum(positive, 0), estimate) + spoilt
+
+    def by_parts(sign: int) -> Inexact[Array, "n ..."]:
+        real = sign * lower(sign * estimate.real, sign * mean.real)
+        return (
+            lax.complex(real, sign * lower(sign * estimate.imag, sign * mean.imag)) if is_complex(mean.dtype) else real
+        )
+
+    return by_parts(1), by_parts(-1)

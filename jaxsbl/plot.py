@@ -17,7 +17,10 @@ __all__ = ["convergence", "estimate", "sweep"]
 
 
 def estimate(solution: Solution, truth: Any = None, *, frame: int = 0, ax: Axes | None = None) -> Axes:
-    """One frame's posterior mean with bars of two standard deviations, against the truth. Real parts, if complex."""
+    """One frame's mean with bars of two standard deviations, against the truth. Real parts, if complex.
+
+    Coefficients outside the support get grey bars, which are long where one may have been missed.
+    """
     if solution.gamma.ndim != 1:
         raise ValueError("estimate draws one solution: pick a member of the batch with jax.tree.map.")
     ax, n = _axes(ax), len(solution.gamma)
@@ -27,8 +30,11 @@ def estimate(solution: Solution, truth: Any = None, *, frame: int = 0, ax: Axes 
         truth = np.reshape(np.asarray(truth), (n, -1))[:, frame]
         places = np.flatnonzero(truth)
         ax.plot(places, truth[places].real, "o", color="0.3", markerfacecolor="none", markersize=8, label="truth")
-    kept, share = np.flatnonzero(solution.support), 0.5 if np.iscomplexobj(mean) else 1.0
-    ax.errorbar(kept, mean[kept].real, 2 * np.sqrt(share * variance[kept]), fmt=".", capsize=2, label="mean ± 2 s.d.")
+    bars = 2 * np.sqrt(variance / 2 if np.iscomplexobj(mean) else variance)
+    kept, doubted = np.flatnonzero(solution.support), np.flatnonzero(~np.asarray(solution.support) & (bars > 0))
+    ax.errorbar(kept, mean[kept].real, bars[kept], fmt=".", capsize=2, label="mean ± 2 s.d.")
+    if doubted.size:
+        ax.errorbar(doubted, mean[doubted].real, bars[doubted], fmt="none", ecolor="0.6", zorder=1, label="left out")
     ax.set(xlabel="index", ylabel="Re x" if np.iscomplexobj(mean) else "x", xlim=(-0.02 * n - 0.5, 1.02 * n - 0.5))
     ax.legend()
     return ax

@@ -1,14 +1,15 @@
 """SBL as a scikit-learn regressor."""
 
 import warnings
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from . import ConvergenceWarning, Solution, Status, prepare, sbl
 from ._support.extras import needs
+from ._support.intervals import credible_interval
 
 with needs("sklearn"):
     from sklearn import exceptions
@@ -26,13 +27,15 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     Args:
         noise_var: The noise variance, or None to learn it.
         fit_intercept: Whether to add an intercept, under a flat prior.
-        solver, tol, max_steps: As for `jaxsbl.sbl`.
+        sparse, solver, tol, max_steps: As for `jaxsbl.sbl`. `sparse=False` predicts better.
 
     Attributes:
         coef_: The posterior mean of the weights.
         intercept_: The posterior mean of the intercept.
         support_: Which features are kept.
-        sigma_: The posterior covariance of the kept weights; a list for several targets.
+        inclusion_: The probability that each weight is not zero.
+        variance_: The expected squared error of each weight, doubt about the support included.
+        sigma_: The covariance of the kept weights, if they were the only ones; a list for several targets.
         gamma_: The prior variance of each weight.
         noise_var_: The noise variance.
         status_: The `Status`. Any failure warns, except AMBIGUOUS with a learned noise level: collinear features
@@ -45,12 +48,14 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         noise_var: float | None = None,
         *,
         fit_intercept: bool = True,
+        sparse: bool = True,
         solver: Any = None,
         tol: float | None = None,
         max_steps: int | None = None,
     ) -> None:
         self.noise_var = noise_var
         self.fit_intercept = fit_intercept
+        self.sparse = sparse
         self.solver = solver
         self.tol = tol
         self.max_steps = max_steps
@@ -66,33 +71,48 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             X, targets = _without_mean(X), _without_mean(targets)
 
         solutions = self._solve(X, targets)
-        self._covariances = [_covariance(X, s.support, s.gamma, float(s.noise_var)) for s in solutions]  # type: ignore[arg-type]
+        self._slabs = [_slab(s) for s in solutions]
+        self._spreads = [_Spread.given(X, np.maximum(s.gamma, s.variance), float(s.noise_var)) for s in solutions]
         pick = 0 if y.ndim == 1 else slice(None)
         self.coef_ = np.stack([s.mean for s in solutions])[pick]
         self.gamma_ = np.stack([s.gamma for s in solutions])[pick]
         self.support_ = np.stack([s.support for s in solutions])[pick]
         self.noise_var_ = np.stack([s.noise_var for s in solutions])[pick]
         self.status_ = np.stack([s.status for s in solutions])[pick]
-        self.sigma_ = self._covariances[pick]
+        self.inclusion_ = np.stack([s.inclusion for s in solutions])[pick]
+        self.variance_ = np.stack([s.variance for s in solutions])[pick]
+        self.sigma_ = [_covariance(X, s) for s in solutions][pick]
         self.intercept_ = target_means[pick] - self.coef_ @ self._centre
         self.n_iter_ = max(int(s.steps) for s in solutions)
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
-        """The predictive mean, and with `return_std` its standard deviation, which includes the noise."""
+        """The predictive mean, and with `return_std` its standard deviation: noise and doubt about the weights."""
         check_is_fitted(self)
         X = validate_data(self, X, dtype=np.float64, reset=False)
         mean = X @ self.coef_.T + self.intercept_
         if not return_std:
             return mean
-        kept = [(X - self._centre)[:, support] for support in np.atleast_2d(self.support_)]
-        spread = np.stack(
-            [np.sum(x @ sigma * x, axis=1) for x, sigma in zip(kept, self._covariances, strict=True)], axis=1
-        )
+        spread = np.stack([spread.along(X - self._centre) for spread in self._spreads], axis=1)
         return mean, np.sqrt(spread + self.noise_var_ * (1 + self._intercept_share)).reshape(mean.shape)
 
+    def interval(self, level: float = 0.9) -> tuple[Float[np.ndarray, "... n"], Float[np.ndarray, "... n"]]:
+        """Bounds on the weights, shaped like `coef_`. See `Solution.interval`."""
+        check_is_fitted(self)
+        mean, variance = (np.reshape(part, self.coef_.shape) for part in zip(*self._slabs, strict=True))
+        with jax.enable_x64(True):
+            return jax.device_get(credible_interval(level, self.coef_, self.inclusion_, mean, variance))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"sparse": True} | (_from_first_format(state) if "_covariances" in state else state))
+
     def _solve(self, X: Float[np.ndarray, "m n"], targets: Float[np.ndarray, "m targets"]) -> list[Solution]:
-        options = {"solver": self.solver, "tol": self.tol, "max_steps": self.max_steps}
+        options: dict[str, Any] = {
+            "sparse": self.sparse,
+            "solver": self.solver,
+            "tol": self.tol,
+            "max_steps": self.max_steps,
+        }
         with jax.enable_x64(True), warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             a = X if targets.shape[1] == 1 else prepare(X)
             solutions = jax.device_get([sbl(a, target, self.noise_var, **options) for target in targets.T])
@@ -113,11 +133,50 @@ def _without_mean(data: Float[np.ndarray, "m n"]) -> Float[np.ndarray, "m-1 n"]:
     return centred[1:] - centred[0] / (1 + np.sqrt(len(data)))
 
 
-def _covariance(
-    X: Float[np.ndarray, "m n"], support: Bool[np.ndarray, " n"], gamma: Float[np.ndarray, " n"], noise_var: float
-) -> Float[np.ndarray, "k k"]:
+class _Spread(NamedTuple):
+    """A covariance W (I − V Vᵀ + V diag(shares) Vᵀ) W: the prior's, shrunk along the directions that were seen."""
+
+    widths: Float[np.ndarray, " n"]
+    directions: Float[np.ndarray, "n r"]
+    shares: Float[np.ndarray, " r"]
+
+    @staticmethod
+    def given(X: Float[np.ndarray, "m n"], gamma: Float[np.ndarray, " n"], noise_var: float) -> "_Spread":
+        directions, sizes, _ = np.linalg.svd((X * np.sqrt(gamma)).T, full_matrices=False)
+        return _Spread(np.sqrt(gamma), directions, noise_var / np.maximum(sizes**2 + noise_var, np.finfo(float).tiny))
+
+    def along(self, rows: Float[np.ndarray, "p n"]) -> Float[np.ndarray, " p"]:
+        """The variance of each row's product with the weights. As a sum of squares, it survives a tiny σ²."""
+        seen = rows * self.widths @ self.directions
+        return seen**2 @ self.shares + np.sum((rows * self.widths - seen @ self.directions.T) ** 2, axis=1)
+
+
+def _slab(solution: Solution) -> tuple[Any, Any]:
+    """The mean and variance of each weight, given that it is not zero."""
+    return (solution.mean, solution.variance) if solution._averaging is None else solution._averaging[1:3]
+
+
+def _covariance(X: Float[np.ndarray, "m n"], solution: Solution) -> Float[np.ndarray, "k k"]:
     """(XᵀX / σ² + Γ⁻¹)⁻¹ on the support, by way of a square root that stays accurate for a tiny σ²."""
-    widths = np.sqrt(gamma[support])
+    support, noise_var = np.asarray(solution.support), float(solution.noise_var)
+    widths = np.sqrt(solution.gamma[support])
     root = np.linalg.qr(np.vstack([X[:, support] * widths, np.sqrt(noise_var) * np.eye(len(widths))]), "r")
     half = widths[:, None] * np.linalg.pinv(root)
     return noise_var * half @ half.T
+
+
+def _from_first_format(state: dict[str, Any]) -> dict[str, Any]:
+    """Version 0.1 kept only the covariance on the support, and had no doubt about the rest."""
+    state, spreads, variances = dict(state), [], []
+    supports, gammas = np.atleast_2d(state["support_"], state["gamma_"])
+    for support, gamma, covariance in zip(supports, gammas, state.pop("_covariances"), strict=True):
+        widths, placed = np.sqrt(gamma * support), np.zeros((len(gamma), len(covariance)))
+        shares, placed[support] = np.linalg.eigh(covariance / np.outer(widths[support], widths[support]))
+        spreads.append(_Spread(widths, placed, np.maximum(shares, 0)))
+        variances.append(widths**2 * (placed**2 @ spreads[-1].shares))
+    return state | {
+        "_spreads": spreads,
+        "_slabs": list(zip(np.atleast_2d(state["coef_"]), variances, strict=True)),
+        "inclusion_": state["support_"].astype(float),
+        "variance_": np.reshape(variances, state["coef_"].shape),
+    }

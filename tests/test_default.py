@@ -66,13 +66,14 @@ def test_the_fast_solver_alone_never_passes_off_a_wrong_answer(name):
 
 def test_a_dependent_support_sends_the_default_to_the_exact_solver():
     """A common mean hides the frame from the tests on A, so only the test on the support can object."""
-    a, fell_back = ref.fourier_frame(M, N) + 1.0, 0
+    a = ref.fourier_frame(M, N) + 1.0
+    survey = jaxsbl.prepare(a).survey
+    assert survey.coherence < 0.8 and not survey.local
     for seed in range(6):
         p = ref.measure(a, 4, 90, seed)
         solution = jaxsbl.sbl(p.a, p.y, p.v)
         assert error(solution.mean, p.x) < 1e-4  # a cluster in place of an atom leaves about 0.3
-        fell_back += solution.method == Method.EXACT
-    assert 0 < fell_back < 6
+        assert solution.method == Method.EXACT
 
 
 def test_a_dense_signal_gets_exact_variances():

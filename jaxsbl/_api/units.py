@@ -15,10 +15,11 @@ from .._support.numerics import Scalar, all_finite, select
 
 def given_gamma(solution: Solution) -> Chain:
     """A solution's moments if its γ were known, with frames along the first axis."""
-    variance, lag = (solution.variance, solution.lag_covariance)
+    variance, lag = solution.variance, solution.lag_covariance
     if solution._averaging is not None:
         variance, lag = solution._averaging.variance_given_gamma, solution._averaging.lag_given_gamma
-    return Chain(*(part.reshape(len(part), -1).T for part in (solution.mean, variance)), lag.T)
+    n = len(solution.gamma)
+    return Chain(solution.mean.reshape(n, -1).T, variance.reshape(n, -1).T, lag.T)
 
 
 def to_working_units(problem: Problem, start: Solution | None) -> Estimate | None:
@@ -30,8 +31,8 @@ def to_working_units(problem: Problem, start: Solution | None) -> Estimate | Non
     posterior = Chain((mean / unit).astype(problem.y.dtype), *((x / unit / unit).astype(real) for x in (variance, lag)))
     restart = None
     if start._averaging is not None:
-        *variances, centre = _rescaled(start._averaging.restart, 1 / problem.y_unit)
-        restart = Restart(*(part.astype(real) for part in variances), centre.astype(problem.y.dtype))
+        levels, weights, width, centre = _rescaled(start._averaging.restart, 1 / problem.y_unit)
+        restart = Restart(levels.astype(real), weights.astype(real), width.astype(real), centre.astype(problem.y.dtype))
     estimate = Estimate(Hyper(*(part.astype(real) for part in hyper)), posterior, restart)
     return select(all_finite(estimate), estimate, jax.tree.map(jnp.zeros_like, estimate))
 

@@ -65,9 +65,9 @@ def from_messages(e_step: VectorAMP, point: Point) -> Belief:
 
 def around(problem: Problem, point: Point) -> Belief:
     """From a fit that picked each γ: free one γ at a time, and fit a mixture to what the data then say."""
-    (gamma, noise_var, beta, _), (mean, variance, _), operator = point.hyper, point.posterior, problem.matrix.operator
-    assert point.cost is not None
-    precision = point.cost / divide(jnp.sum(variance, axis=0), gamma, float(problem.frames))
+    (gamma, noise_var, beta, _), mean, precision = point.hyper, point.posterior.mean, point.precision
+    assert precision is not None
+    operator = problem.matrix.operator
     seen: Bool[Array, " n"] = precision > 0
     basis, slope = cosines(problem), operator.adjoint(problem.y - operator.forward(mean)) / noise_var
     r = basis.to_modes(mean + divide(slope, precision[None]))

@@ -70,32 +70,45 @@ def answer(solver: Solver, e_step: EStep, run: Run, options: Options, wanted: Fl
     problem, state = e_step.problem, run.state
     rule = _rule(problem, solver)
     point = _point(e_step, rule, state, options)
-    counts = jnp.int32(solver.method.value), state.steps, state.inner_steps, run.history
-    if not isinstance(e_step, VectorAMP) or problem.given.gamma is not None:
-        posterior = e_step.in_frames(point.hyper, point.posterior, point.unknowns)
-        if problem.given.gamma is None:  # damping only shrinks the mean of a pruned coefficient, step by step
-            posterior = Chain(*(jnp.where(point.hyper.gamma[None] != 0, moment, 0) for moment in posterior))
-        support = rule.support(problem, state.hyper, state.moments)
-        picked = Answer(point.hyper, posterior, support, None, state.status, *counts)
+
+    def result(hyper: Hyper, posterior: Chain, support: Bool[Array, " n"]) -> Answer:
+        method = jnp.full_like(state.steps, solver.method.value)
+        return Answer(
+            hyper, posterior, support, None, state.status, method, state.steps, state.inner_steps, run.history
+        )
+
+    # A run finds one of the two answers, the averaged or the sparse. Holding the other's γ gives the other.
+    found_averaged = point.hyper.weights is not None
+    if found_averaged:
+        assert isinstance(e_step, VectorAMP)
+        belief = averaging.from_messages(e_step, point)
+    else:
+        point = point._replace(posterior=_picked_posterior(e_step, point, state))
+        picked = result(point.hyper, point.posterior, rule.support(problem, state.hyper, state.moments))
         if not options.averaged:
             return picked
-        belief = averaging.around(problem, point._replace(posterior=posterior))
+        belief = averaging.around(problem, point)
         if options.sparse:
             return _with_doubt(picked, belief)
-    else:
-        belief = averaging.from_messages(e_step, point)
 
-    # The run found one of the two answers, the sparse or the averaged. Holding γ gives the other.
-    gamma = belief.gamma(options.sparse)
-    hyper = Hyper(gamma, point.hyper.noise_var, point.hyper.beta)
-    support = gamma > 0 if options.sparse else belief.inclusion > 0.5
-    if isinstance(e_step, VectorAMP) and not options.sparse:
+    hyper = Hyper(belief.gamma(options.sparse), point.hyper.noise_var, point.hyper.beta)
+    support = hyper.gamma > 0 if options.sparse else belief.inclusion > 0.5
+    if found_averaged and not options.sparse:
         posterior = e_step.in_frames(hyper, point.posterior, point.unknowns)._replace(mean=belief.mean)
-        return _with_doubt(Answer(hyper, posterior, support, None, state.status, *counts), belief)
+        return _with_doubt(result(hyper, posterior, support), belief)
     posterior, held = _held(solver, e_step, state, hyper, options, wanted)
-    status = jnp.where((state.status == Status.CONVERGED.value) & (held.steps > 0), held.status, state.status)
-    result = Answer(hyper, posterior, support, None, status, *counts)
-    return _with_doubt(result._replace(inner_steps=state.inner_steps + held.inner_steps), belief)
+    status = jnp.where(state.status == Status.CONVERGED.value, held.status, state.status)
+    both = result(hyper, posterior, support)._replace(status=status, inner_steps=state.inner_steps + held.inner_steps)
+    return _with_doubt(both, belief)
+
+
+def _picked_posterior(e_step: EStep, point: Point, state: Iterate) -> Chain:
+    """The posterior at a γ that was picked or given. Damping only shrinks a pruned mean, so it is cut off here."""
+    posterior = e_step.in_frames(point.hyper, point.posterior, point.unknowns)
+    if e_step.problem.given.gamma is not None:
+        return posterior
+    kept = (point.hyper.gamma != 0) | (state.steps == 0)  # a run that never began keeps its NaN derivatives
+    return Chain(*(jnp.where(kept[None], moment, 0) for moment in posterior))
 
 
 def _with_doubt(given_gamma: Answer, belief: averaging.Belief) -> Answer:
@@ -108,22 +121,17 @@ def _held(
 ) -> tuple[Chain, Iterate]:
     """The posterior at `hyper`, by going on from `state` with no M-step."""
     tol = driver.default_tolerance(e_step, solver.m_step(), state) if options.tol is None else options.tol
-    options = Options(frozen(tol), options.max_steps or solver.max_steps, options.unrolled)
+    options = Options(frozen(tol), options.max_steps, options.unrolled)
     e_step = dataclasses.replace(e_step, problem=dataclasses.replace(e_step.problem, given=Given(*hyper[:3])))
-    alive = state.steps > 0
-    alive &= state.status != Status.DIVERGED.value
-    if isinstance(e_step, VectorAMP):
-        moments, memory = state.moments._replace(wanted=hyper), state.memory
-    else:
-        moments, memory = e_step.start(Estimate(hyper, state.moments.posterior), hyper.noise_var)
+    alive = (state.steps > 0) & (state.status != Status.DIVERGED.value)
+    first = driver.first_iterate(alive, hyper, *e_step.resume(hyper, state.moments, state.memory), None)
 
-    def go_on(e_step: EStep, options: Options, state: Iterate) -> Iterate:
-        return driver.run(e_step, Hold(), options, solver.max_steps, state)[0]
+    def go_on(e_step: EStep, options: Options, first: Iterate) -> Iterate:
+        return driver.run(e_step, Hold(), options, solver.max_steps, first)[0]
 
-    arguments = _constant((e_step, options, driver.first_iterate(alive, hyper, moments, memory, None)), options)
-    last = go_on(*arguments) if wanted is None else only_where(wanted, go_on, arguments[2], *arguments)
-    last = last._replace(settled=last.settled | (state.settled & (options.tol < tol)))
-    point = _point(e_step, Hold(), last, options)
+    arguments = _constant((e_step, options, first), options)
+    last = go_on(*arguments) if wanted is None else only_where(wanted, go_on, arguments[-1], *arguments)
+    point = _point(e_step, Hold(), last._replace(settled=last.settled | state.settled), options)
     return e_step.in_frames(point.hyper, point.posterior, point.unknowns), last
 
 
@@ -159,8 +167,8 @@ def judged(e_step: EStep, rule: Rule, state: Iterate) -> Iterate:
 
 def _point(e_step: EStep, rule: Rule, state: Iterate, options: Options) -> Point:
     """The last state's arrays, with the derivatives of their fixed point unless the loop has its own."""
-    cost = state.moments.cost if options.averaged else None
-    point = Point(state.hyper, state.moments.posterior, cost, e_step.unknowns(state.memory))
+    precision = state.moments.precision if options.averaged else None
+    point = Point(state.hyper, state.moments.posterior, precision, e_step.unknowns(state.memory))
     if options.unrolled:
         return point
     # The map is linearised at a harmless point if the run diverged, so that its NaNs can be masked out.

@@ -28,6 +28,8 @@ FLAT_DAMPING = 0.7
 # A right answer misfits by about σ² for each degree of freedom left, and by 1.3 σ² at low SNR. Operators get more
 # room, since their signals are often only compressible and their fallback is far slower.
 MATRIX_MISFIT, OPERATOR_MISFIT = 1.5, 4.0
+# Vector AMP stops once its steps are small beside the error that it admits, so this share of that may show too.
+UNFINISHED = 0.01
 # Right supports in the paper's families have a least eigenvalue above 0.04, and wrong ones mostly below 1e-4.
 LEAST_EIGENVALUE = 0.02
 
@@ -90,8 +92,11 @@ def _is_plausible(e_step: EStep, state: Iterate) -> Flag | bool:
         return True
     misfit, freedom = measures.misfit_and_freedom(e_step, state)
     allowed = MATRIX_MISFIT if is_dense(e_step.problem.matrix) else OPERATOR_MISFIT
-    fits = misfit <= allowed * freedom + 2 * jnp.sqrt(2 * freedom) + 1
-    return fits & measures.is_well_posed(e_step, state, LEAST_EIGENVALUE) if isinstance(e_step, VectorAMP) else fits
+    limit = allowed * freedom + 2 * jnp.sqrt(2 * freedom) + 1
+    if isinstance(e_step, MessagePassing):
+        return misfit <= limit
+    limit += UNFINISHED * jnp.sum(state.moments.posterior.variance) / state.hyper.noise_var
+    return (misfit <= limit) & measures.is_well_posed(e_step, state, LEAST_EIGENVALUE)
 
 
 def _is_ambiguous(e_step: EStep, rule: Rule, state: Iterate) -> Flag | bool:

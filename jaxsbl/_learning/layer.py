@@ -28,7 +28,7 @@ class SBLLayer(eqx.Module):
         noise_var: The first σ².
         beta: The first β.
         train_matrix: Whether gradients reach A. If not they are zero, so mask A from any weight decay.
-        solver, tol, max_steps, gradient: As for `tsbl`.
+        sparse, solver, tol, max_steps, gradient: As for `tsbl`.
     """
 
     A: Inexact[Array, "m n"] | Operator | Prepared
@@ -39,6 +39,7 @@ class SBLLayer(eqx.Module):
     tol: float | None = eqx.field(static=True)
     max_steps: int | None = eqx.field(static=True)
     gradient: Gradient = eqx.field(static=True)
+    sparse: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -47,6 +48,7 @@ class SBLLayer(eqx.Module):
         beta: Any = 0.0,
         *,
         train_matrix: bool = False,
+        sparse: bool = True,
         solver: Solver | Auto | None = None,
         tol: float | None = None,
         max_steps: int | None = None,
@@ -58,11 +60,14 @@ class SBLLayer(eqx.Module):
         noise_var, beta = inputs.noise_and_beta(noise_var, beta, real_dtype(a.dtype))
         if noise_var is None or beta is None or (not is_traced(noise_var) and np.asarray(noise_var) == 0):
             raise ValueError("A layer needs numbers to start from: a positive noise_var, and beta.")
-        inputs.options(tol, max_steps, real_dtype(a.dtype), gradient)
+        inputs.options(tol, max_steps, real_dtype(a.dtype), gradient, sparse=sparse)
         self.A = a.matrix if isinstance(a, Dense) else a
         self.log_noise_var, self.artanh_beta = jnp.log(noise_var), jnp.arctanh(beta)
         self.solver, self.train_matrix = solver, train_matrix
-        self.tol, self.max_steps, self.gradient = tol, max_steps, gradient
+        self.tol, self.max_steps, self.gradient, self.sparse = tol, max_steps, gradient, bool(sparse)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"sparse": True} | state)  # version 0.1 had no choice
 
     @property
     def noise_var(self) -> Scalar:
@@ -73,10 +78,10 @@ class SBLLayer(eqx.Module):
         return correlation(self.artanh_beta)
 
     def solve(self, y: Any) -> Solution:
-        """The whole solution, with its status."""
+        """The whole solution, with its status, `inclusion` and `interval`."""
         a, solver = self.A if self.train_matrix else frozen(self.A), frozen(self.solver)
         options: dict[str, Any] = {"tol": self.tol, "max_steps": self.max_steps, "gradient": self.gradient}
-        return tsbl(a, y, self.noise_var, self.beta, solver=solver, **options)
+        return tsbl(a, y, self.noise_var, self.beta, sparse=self.sparse, solver=solver, **options)
 
     def __call__(self, y: Any, *, key: Array | None = None) -> Inexact[Array, "n ..."]:
         """`key` is ignored; `eqx.nn.Sequential` passes one."""

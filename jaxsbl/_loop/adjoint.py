@@ -32,7 +32,7 @@ class Point(NamedTuple):
 
     hyper: Hyper
     posterior: Chain
-    cost: Float[Array, " n"] | None
+    precision: Float[Array, " n"] | None
     unknowns: Any
 
 
@@ -132,7 +132,7 @@ def _limit(inputs: Inputs, point: Point, going: Flag) -> tuple[Point, Flag]:
 def _update(inputs: Inputs, point: Point) -> Point:
     moments, unknowns = inputs.e_step.refresh(point.hyper, point.unknowns)
     target = inputs.rule.target(inputs.e_step.problem, point.hyper, moments)
-    return Point(target, moments.posterior, None if point.cost is None else moments.cost, unknowns)
+    return Point(target, moments.posterior, None if point.precision is None else moments.precision, unknowns)
 
 
 def _units(inputs: Inputs, point: Point) -> Point:
@@ -140,8 +140,9 @@ def _units(inputs: Inputs, point: Point) -> Point:
     gamma, noise_var, beta, weights = point.hyper
     sigma = jnp.sqrt(noise_var)
     hyper = Hyper(sigma * jnp.sqrt(gamma + noise_var), noise_var, 1 - beta**2, weights)
-    cost = None if point.cost is None else 1 / (gamma + noise_var)
-    return Point(hyper, Chain(sigma, noise_var, noise_var), cost, inputs.e_step.units(noise_var, point.unknowns))
+    precision = None if point.precision is None else 1 / noise_var
+    unknowns = inputs.e_step.units(noise_var, point.unknowns)
+    return Point(hyper, Chain(sigma, noise_var, noise_var), precision, unknowns)
 
 
 def _coordinates(point: Point, units: Point) -> tuple[Callable[[Point], Vector], Callable[[Vector], Point]]:

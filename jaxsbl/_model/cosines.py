@@ -46,18 +46,18 @@ class Smoothed(NamedTuple):
     """
 
     mean: Inexact[Array, "t n"]
-    variance: Float[Array, "t #n"]
+    variance: Float[Array, " t #n"]
     deviance: Float[Array, " n"]  # rᴴC⁻¹r + ln det C, up to a term that does not depend on γ
     fit: Float[Array, " n"]
     cost: Float[Array, " #n"]
     end_power: Float[Array, " n"]  # E|x|² of the first frame plus the last
-    h: Float[Array, "t #n"]
+    h: Float[Array, " t #n"]
     lean: Float[Array, "ends t #n"]
     weight: Float[Array, "ends 1 #n"]
 
 
 def smooth(
-    gamma: Float[Array, " #n"], beta: Scalar, r: Inexact[Array, "t n"], precision: Float[Array, "t #n"]
+    gamma: Float[Array, " #n"], beta: Scalar, r: Inexact[Array, "t n"], precision: Float[Array, " t #n"]
 ) -> Smoothed:
     """By the Sherman–Morrison formula. `beta` includes the basis's sign, and γ or the precision may be zero."""
     diagonal, ends, strength = _inverse_covariance(beta, len(r))
@@ -99,7 +99,7 @@ def _heights(frames: int) -> Float[np.ndarray, " t"]:
 
 
 def _inverse_covariance(beta: Scalar, frames: int) -> tuple[Float[Array, "t 1"], Float[Array, "ends t 1"], Scalar]:
-    """K⁻¹ = diag(diagonal) + strength · Σ end endᵀ. The ends' sum lies in the even modes, their difference in the odd."""
+    """K⁻¹ = diag(diagonal) + strength · Σ end endᵀ. The ends' sum is in the even modes, their difference in the odd."""
     if frames == 1:
         return jnp.ones((1, 1), beta.dtype), jnp.zeros((0, 1, 1), beta.dtype), beta
     diagonal = ((1 - beta) ** 2 + beta * roughness(frames).astype(beta.dtype)) / ((1 - beta) * (1 + beta))

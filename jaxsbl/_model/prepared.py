@@ -20,7 +20,7 @@ from .flatness import flatness, orthogonality
 # An operator with at most this many entries (2 MiB) is solved faster and more exactly as a matrix.
 SMALL_OPERATOR = 2**18
 # With fewer rows an eigendecomposition costs less than the steps that it saves.
-LEAST_UNROTATED = 256
+LEAST_UNROTATED = 400
 
 
 class Survey(NamedTuple):

@@ -25,7 +25,7 @@ class Averages(NamedTuple):
 
     posterior: Chain
     wanted: Hyper
-    cost: None = None
+    precision: None = None
 
 
 class LearnPrior(Rule):
@@ -72,11 +72,8 @@ def correlation_estimate(
     given, frames = weighed.given, weighed.given.mean.shape[1]
     shares = divide(jnp.where(seen[None], weighed.probability, 0), prior.gammas[:, None])
     powers = jnp.sum(shares[:, None] * (abs2(given.mean) + given.variance), axis=(0, 2))
-    whole, rough, ends = (
-        jnp.sum(powers),
-        powers @ roughness(frames).astype(beta.dtype),
-        jnp.sum(shares * given.end_power),
-    )
+    whole, rough = jnp.sum(powers), powers @ roughness(frames).astype(beta.dtype)
+    ends = jnp.sum(shares * given.end_power)
 
     def innovations(beta: Scalar) -> Scalar:
         """(1 − β²) Σ E[xᴴK⁻¹x] / γ"""

@@ -10,8 +10,10 @@ from jaxtyping import Array, Bool, Float, Inexact
 from .._model.cosines import Smoothed, smooth
 from .._support.numerics import Scalar, abs2, half_dimension
 
-# The levels start a decade apart, and one pseudo-observation each keeps them apart. Five levels did no better.
-SPREAD = np.array([0.1, 1.0, 10.0])
+# The levels start a decade apart, and one pseudo-observation each keeps them apart. Three levels lost a dB on an ECG.
+SPREAD = np.array([0.03, 0.3, 3.0, 30.0])
+# A level this far above the resolution has a quarter of its say in where the pseudo-observations lie.
+VISIBLE = 10
 # EM creeps where levels overlap. Each step stands for 2³, but adds at most STRIDE to their logarithms.
 DOUBLINGS, STRIDE = 3, 0.3
 
@@ -50,7 +52,7 @@ class Weighed(NamedTuple):
         return mean, self.average(self.given.variance + abs2(self.given.mean - mean[None]))
 
 
-def weigh(prior: Mixture, beta: Scalar, r: Inexact[Array, "t n"], precision: Float[Array, "t #n"]) -> Weighed:
+def weigh(prior: Mixture, beta: Scalar, r: Inexact[Array, "t n"], precision: Float[Array, " t #n"]) -> Weighed:
     given = jax.vmap(lambda gamma: smooth(gamma, beta, r, precision))(prior.gammas)
     log_odds = jnp.log(prior.weights)[:, None] - half_dimension(r.dtype) * given.deviance
     return Weighed(given, log_odds, jax.nn.softmax(log_odds, axis=0))
@@ -62,8 +64,10 @@ def improved(prior: Mixture, weighed: Weighed, seen: Bool[Array, " n"], resoluti
     probability = jnp.where(seen[None], weighed.probability, 0)
     fit, cost = (prior.levels[:, None] * part[1:] for part in (weighed.given.fit, weighed.given.cost))
 
-    # A level far below the resolution could not be told from zero, so the pseudo-observations lie above it.
-    typical = prior.weights[1:] @ prior.levels / jnp.sum(prior.weights[1:])
+    # A level below the resolution could not be told from zero. So the pseudo-observations lie above it, around
+    # the levels that stand out, and one huge coefficient does not carry them off.
+    visible = prior.weights[1:] * (prior.levels / (prior.levels + VISIBLE * resolution)) ** 2
+    typical = jnp.exp(visible @ jnp.log(prior.levels) / jnp.sum(visible))
     anchors = SPREAD.astype(typical.dtype) * typical + resolution
     members = jnp.sum(probability, axis=1) + 1
     fits = jnp.sum(probability[1:] * fit, axis=1) + anchors / prior.levels

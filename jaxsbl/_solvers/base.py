@@ -33,6 +33,10 @@ class EStep(eqx.Module):
         moments = Moments(guess.posterior, unset, unset, unset, jnp.zeros_like(unexplained))
         return moments, self.first_memory(guess.hyper, guess.posterior)
 
+    def resume(self, hyper: Hyper, moments: Any, memory: Any) -> tuple[Any, Any]:
+        """The same, to go on at other hyperparameters from where a run ended."""
+        return self.start(Estimate(hyper, moments.posterior), hyper.noise_var)
+
     def first_memory(self, hyper: Hyper, guess: Chain) -> Any:
         return None
 

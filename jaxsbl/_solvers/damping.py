@@ -15,6 +15,8 @@ MARGIN = 1.1
 LEAST_DAMPING = 0.01
 # Cycles of vector AMP take two to six steps. One or two tightenings end most.
 WINDOW, TIGHTENING = 10, 0.7
+# Near the phase transition the mean wanders too, but its variance falls by more than this factor in a window.
+PROGRESS = 0.95
 
 
 def damping_rule(shape: tuple[int, int], energy_share: Scalar) -> Scalar:
@@ -29,26 +31,35 @@ def surveyed_damping(matrix: Prepared) -> Scalar:
 
 
 class Watch(NamedTuple):
-    """Lowers θ when the mean keeps moving for a whole `WINDOW` of steps and gets nowhere."""
+    """Lowers θ when the mean keeps moving for a whole `WINDOW` of steps, gets nowhere, and grows no surer."""
 
     damping: Scalar
     steps: Int[Array, ""]
     origin: Inexact[Array, "t n"]  # the mean when this window began
     path: Scalar  # the squared steps since then
     last_path: Scalar
+    least_error: Scalar  # the least variance at the end of any window
 
     @staticmethod
     def first(damping: Scalar, mean: Inexact[Array, "t n"]) -> "Watch":
         zero = jnp.zeros_like(mean.real, shape=())
-        return Watch(zero + damping, zero.astype(jnp.int32), mean, zero, zero + jnp.inf)
+        return Watch(zero + damping, zero.astype(jnp.int32), mean, zero, zero + jnp.inf, zero + jnp.inf)
 
-    def after(self, mean: Inexact[Array, "t n"], last: Inexact[Array, "t n"]) -> "Watch":
+    def after(self, mean: Inexact[Array, "t n"], last: Inexact[Array, "t n"], error: Scalar) -> "Watch":
         steps, path = self.steps + 1, self.path + jnp.sum(abs2(mean - last))
         # Steps in one direction would go WINDOW times as far as `path`, and unrelated ones as far.
         stuck = (2 * path > self.last_path) & (jnp.sum(abs2(mean - self.origin)) < 2 * path)
+        stuck &= error > PROGRESS * self.least_error
         stuck &= path > (100 * eps(mean.dtype)) ** 2 * jnp.sum(abs2(mean))
         lower = jnp.maximum(TIGHTENING * self.damping, jnp.minimum(self.damping, LEAST_DAMPING))
-        closed = Watch(jnp.where(stuck, lower, self.damping), steps, mean, jnp.zeros_like(path), path)
+        closed = Watch(
+            jnp.where(stuck, lower, self.damping),
+            steps,
+            mean,
+            jnp.zeros_like(path),
+            path,
+            jnp.minimum(error, self.least_error),
+        )
         return select(steps % WINDOW == 0, closed, self._replace(steps=steps, path=path))
 
 

@@ -93,23 +93,28 @@ class VectorAMP(EStep):
         memory = Memory(Messages(centre, width, variance, s, q, mean, width), mean, Watch.first(self.damping, mean))
         return _averages(mean, jnp.broadcast_to(variance, mean.shape), hyper), memory
 
+    def resume(self, hyper: Hyper, moments: Averages, memory: Memory) -> tuple[Averages, Memory]:
+        return moments._replace(wanted=hyper), memory
+
     def run(self, hyper: Hyper, memory: Memory, tol: Scalar, unrolled: bool) -> Outcome:
         # The default tolerance tightens as the error falls, so float64 is used for the last steps at most.
         rows = self.products(anywhere(tol < SINGLE_PRECISION_TOL))
         # Damping blends in the last messages, and the first step has none.
-        theta = jnp.where(memory.watch.steps > 0, memory.watch.damping, 1)
-        moments, messages = self._iterate(rows, hyper, theta, memory.messages, memory.mean)
+        thetas = jnp.where(memory.watch.steps > 0, jnp.stack([self.damping, memory.watch.damping]), 1)
+        moments, messages = self._iterate(rows, hyper, thetas, memory.messages, memory.mean)
         mean = moments.posterior.mean
-        return Outcome(moments, Memory(messages, mean, memory.watch.after(mean, memory.mean)))
+        return Outcome(
+            moments, Memory(messages, mean, memory.watch.after(mean, memory.mean, jnp.sum(messages.variance)))
+        )
 
     def refresh(self, hyper: Hyper, unknowns: Unknowns) -> tuple[Averages, Unknowns]:
-        theta = lax.stop_gradient(unknowns[1])
-        moments, messages = self._iterate(self.rows, hyper, theta, unknowns[0], None)
-        return moments, (messages, theta)
+        thetas = lax.stop_gradient(jnp.stack([self.damping, unknowns[1]]))
+        moments, messages = self._iterate(self.rows, hyper, thetas, unknowns[0], None)
+        return moments, (messages, thetas[1])
 
     def relative(self, squares: Float[Array, "t n"], mean: Inexact[Array, "t n"], hyper: Hyper) -> Scalar:
         # Pooled, since a mode may hold next to nothing.
-        return relative_change(*(jnp.mean(part, 0, keepdims=True) for part in (squares, abs2(mean))), hyper)
+        return relative_change(jnp.mean(squares, axis=0)[None], jnp.mean(abs2(mean), axis=0)[None], hyper)
 
     def pace(self, memory: Memory) -> Scalar:
         return memory.watch.damping
@@ -122,7 +127,7 @@ class VectorAMP(EStep):
         s = lax.rsqrt(noise_var + messages.variance * self.rows.energies[None])
         return Messages(sigma, messages.width, messages.variance, s, 1 / sigma, sigma, messages.tau), unknowns[1]
 
-    def weigh(self, hyper: Hyper, r: Inexact[Array, "t n"], precision: Float[Array, "t #n"]) -> Weighed:
+    def weigh(self, hyper: Hyper, r: Inexact[Array, "t n"], precision: Float[Array, " t #n"]) -> Weighed:
         assert hyper.weights is not None
         return weigh(Mixture(hyper.gamma, hyper.weights), self.cosines.sign * hyper.beta, r, precision)
 
@@ -140,9 +145,15 @@ class VectorAMP(EStep):
         return dataclasses.replace(self.rows, a=a.precise_if(precise)) if isinstance(a, MixedPrecision) else self.rows
 
     def _iterate(
-        self, rows: Rows, hyper: Hyper, theta: Scalar, messages: Messages, last: Inexact[Array, "t n"] | None
+        self,
+        rows: Rows,
+        hyper: Hyper,
+        thetas: Float[Array, "2"],
+        messages: Messages,
+        last: Inexact[Array, "t n"] | None,
     ) -> tuple[Averages, Messages]:
-        messages, s, gain = from_data(rows, hyper.noise_var, theta, messages, wary=hyper.weights is not None)
+        # Only the damping of x tightens. Slowing s as well would leave a cycle as it is, only slower.
+        messages, s, gain = from_data(rows, hyper.noise_var, thetas[0], messages, wary=hyper.weights is not None)
         if hyper.weights is None:
             held = smooth(hyper.gamma, self.cosines.sign * hyper.beta, messages.r, 1 / messages.tau)
             mean, variance, wanted = held.mean, held.variance, hyper
@@ -151,7 +162,8 @@ class VectorAMP(EStep):
             mean, variance = weighed.moments()
             wanted = self._wanted(hyper, weighed, 1 / jnp.mean(1 / messages.tau), s, gain)
         step = jnp.zeros_like(messages.tau) if last is None else rows.across(abs2(mean - last))
-        return _averages(mean, variance, wanted), from_prior(rows, theta, messages, mean, rows.across(variance), step)
+        messages = from_prior(rows, thetas[1], messages, mean, rows.across(variance), step)
+        return _averages(mean, variance, wanted), messages
 
     def _wanted(
         self, hyper: Hyper, weighed: Weighed, tau: Scalar, s: Inexact[Array, "t m"], gain: Float[Array, "t m"]

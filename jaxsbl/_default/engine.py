@@ -48,19 +48,21 @@ def solved(problem: Problem, solvers: tuple[Solver, ...], guess: Estimate | None
 
     if len(solvers) == 1:
         return alone(solvers[0])
-    (fast, safe), (fast_step, safe_step) = solvers, (solver.e_step(problem) for solver in solvers)
+    fast, safe = solvers
+    fast_step = fast.e_step(problem)
     if options.unrolled:  # a few fixed steps are not meant to converge, so A alone decides
         return lax.cond(policy.suits(fast_step), lambda: alone(fast), lambda: alone(safe))
 
     run = _attempt(*frozen((fast, fast_step, guess, options)), picky=True)
     first, failed = answer(fast, fast_step, run, options), policy.falls_back(run.state, options)
-    unused = Run(driver.begin(frozen(safe_step), safe.m_step(), None)._replace(memory=None), run.history)
-    last = only_where(failed, _second_attempt, unused, *frozen((safe, safe_step, guess, options)))
+    # The second E-step is set up inside each branch, since that can cost more than the whole first run.
+    unused = driver.begin(safe.e_step(frozen(problem)), safe.m_step(), None)._replace(memory=None)
+    last = only_where(failed, _second_attempt, Run(unused, run.history), *frozen((safe, problem, guess, options)))
 
     # The checkpoint keeps a branch that is not taken from filling its residuals with zeros.
     @jax.checkpoint
     def second() -> Answer:
-        return answer(safe, safe_step, last, options, failed)
+        return answer(safe, safe.e_step(problem), last, options, failed)
 
     return lax.cond(anywhere(failed), lambda: select(failed, second(), first), lambda: first)
 
@@ -155,8 +157,8 @@ def _attempt(solver: Solver, e_step: EStep, guess: Estimate | None, options: Opt
     return Run(judged(e_step, rule, state), history)
 
 
-def _second_attempt(solver: Solver, e_step: EStep, guess: Estimate | None, options: Options) -> Run:
-    state, history = _attempt(solver, e_step, guess, options)
+def _second_attempt(solver: Solver, problem: Problem, guess: Estimate | None, options: Options) -> Run:
+    state, history = _attempt(solver, solver.e_step(problem), guess, options)
     return Run(state._replace(memory=None), history)  # it has no unknowns, and its memory can be large
 
 

@@ -108,39 +108,44 @@ def _surveyed_operator(a: Prepared) -> Prepared:
     return dataclasses.replace(a, survey=survey)
 
 
-def _rotated_matrix(a: Prepared, rough: bool) -> Prepared:
-    _, local = sample_columns(a.operator)
-    (m, n), a = a.shape, compressed(a)
-    matrix, one = a.operator.to_dense(), jnp.ones_like(a.column_norms, shape=())
-
-    def turned() -> _Rows:
-        rotation = rough_row_rotation(matrix) if rough else row_rotation(matrix)
-        rows = single(rotation).conj().T @ single(matrix) if rough else rotation.conj().T @ matrix
-        return _Rows(rotation, rows, jnp.sum(abs2(rows), axis=1).astype(one.dtype), one, one)
-
-    if rough and LEAST_UNROTATED <= m <= n:
-        flat, peakiness, phi = flatness(frozen(single(matrix)))
-        energies = jnp.full(m, jnp.sum(a.column_norms > 0, dtype=one.dtype) / m)
-        kept = _Rows(
-            jnp.eye(m, dtype=a.dtype), single(matrix), energies, *(x.astype(one.dtype) for x in (peakiness, phi))
-        )
-        rotation, rows, energies, peakiness, phi = lax.cond(
-            anywhere(~flat), lambda: select(flat, kept, turned()), lambda: kept
-        )
-    else:
-        rotation, rows, energies, peakiness, phi = turned()
-    operator = MixedPrecision(rotation, matrix, rows) if rows.dtype != matrix.dtype else Dense(rows)
-    basis = rotation if a.basis is None else a.basis @ rotation
-    coherence = _levelled_coherence(*frozen((single(rows), single(basis), single(energies)))).astype(one.dtype)
-    return Prepared(operator, basis, a.column_norms, a.finite, Survey(energies, peakiness, coherence, local, phi))
-
-
 class _Rows(NamedTuple):
     rotation: Inexact[Array, "m m"]
     rows: Inexact[Array, "m n"]
     energies: Float[Array, " m"]
-    peakiness: Scalar
-    orthogonality: Scalar
+    sketch: Inexact[Array, "d n"]
+
+
+def _rotated_matrix(a: Prepared, rough: bool) -> Prepared:
+    (m, n), original, a = a.shape, a, compressed(a)
+    matrix, one = a.operator.to_dense(), jnp.ones_like(a.column_norms, shape=())
+    quick = lax.optimization_barrier(single(matrix)) if rough else matrix  # rounded once, not by each user
+    _, local = sample_columns(Dense(quick) if m <= n else original.operator)
+    mixing = sketching_matrix(m, quick.dtype)
+    if a.basis is not None:
+        mixing @= frozen(a.basis).astype(quick.dtype)
+
+    def turned(flat: Flag | bool = False) -> _Rows:
+        rotation = rough_row_rotation(matrix, quick) if rough else row_rotation(matrix)
+        rotation = jnp.where(flat, jnp.eye(len(matrix), dtype=a.dtype), rotation)
+        rows = rotation.astype(quick.dtype).conj().T @ quick
+        energies = jnp.sum(abs2(rows), axis=1)
+        sketch = _levelled(*frozen((mixing @ rotation.astype(quick.dtype), jnp.where(flat, 1, energies)))) @ rows
+        return _Rows(rotation, rows, energies.astype(one.dtype), sketch)
+
+    peakiness, phi = one, one
+    if rough and LEAST_UNROTATED <= m <= n:
+        flat, peak, roughly = flatness(frozen(quick))
+        even = jnp.full(m, jnp.sum(a.column_norms > 0, dtype=one.dtype) / m)
+        rotation, rows, energies, sketch = lax.cond(
+            anywhere(~flat), lambda: turned(flat), lambda: _Rows(jnp.eye(m, dtype=a.dtype), quick, even, mixing @ quick)
+        )
+        measured = even, peak.astype(one.dtype), roughly.astype(one.dtype)
+        energies, peakiness, phi = select(flat, measured, (energies, peakiness, phi))
+    else:
+        rotation, rows, energies, sketch = turned()
+    operator = MixedPrecision(rotation, matrix, rows) if rows.dtype != matrix.dtype else Dense(rows)
+    survey = Survey(energies, peakiness, sketch_coherence(sketch).astype(one.dtype), local, phi)
+    return Prepared(operator, rotation if a.basis is None else a.basis @ rotation, a.column_norms, a.finite, survey)
 
 
 def unrotated(a: Prepared) -> Prepared:
@@ -150,10 +155,7 @@ def unrotated(a: Prepared) -> Prepared:
     return Prepared(Dense(a.basis @ a.operator.to_dense()), None, a.column_norms, a.finite)
 
 
-def _levelled_coherence(
-    rows: Inexact[Array, "r n"], basis: Inexact[Array, "m r"], energies: Float[Array, " r"]
-) -> Scalar:
-    """Coherence once the stronger half of the rows is levelled: a mean shared by all columns does no harm."""
+def _levelled(mixing: Inexact[Array, "d r"], energies: Float[Array, " r"]) -> Inexact[Array, "d r"]:
+    """A sketch of the rows with their stronger half levelled: a mean shared by all columns does no harm."""
     level = energies[len(energies) // 2] + 1e-6 * jnp.mean(energies)
-    mixing = divide(sketching_matrix(len(basis), basis.dtype) @ basis, jnp.sqrt(energies + level))
-    return sketch_coherence(mixing @ rows)
+    return divide(mixing, jnp.sqrt(energies + level)[None])

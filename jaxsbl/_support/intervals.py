@@ -16,7 +16,7 @@ Bounds = tuple[Inexact[Array, "n ..."], Inexact[Array, "n ..."]]
 
 
 def credible_interval(
-    level: Any, estimate: Inexact[Array, "n ..."], inclusion: ArrayLike, mean: ArrayLike, variance: ArrayLike
+    level: Any, estimate: Any, inclusion: ArrayLike, mean: ArrayLike, variance: ArrayLike
 ) -> Bounds:
     """Equal tails of a Gaussian that has the probability `inclusion`, stretched to reach the `estimate`.
 
@@ -51,8 +51,8 @@ def _bounds(
 
     def by_parts(sign: int) -> Inexact[Array, "n ..."]:
         real = sign * lower(sign * estimate.real, sign * mean.real)
-        return (
-            lax.complex(real, sign * lower(sign * estimate.imag, sign * mean.imag)) if is_complex(mean.dtype) else real
-        )
+        if not is_complex(mean.dtype):
+            return real
+        return lax.complex(real, sign * lower(sign * estimate.imag, sign * mean.imag))
 
     return by_parts(1), by_parts(-1)

@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from .control import anywhere
-from .numerics import abs2, eps, is_single, single, sqrt
+from .numerics import abs2, eps, is_single, sqrt
 
 Matrix = Inexact[Array, "m n"]
 Square = Inexact[Array, "m m"]
@@ -34,14 +34,14 @@ def row_spectrum(a: Matrix) -> tuple[Float[Array, " m"], Square]:
     return values, vectors
 
 
-def rough_row_rotation(a: Matrix) -> Square:
-    """`row_rotation` as a constant, found in float32 if A's conditioning allows.
+def rough_row_rotation(a: Matrix, rounded: Matrix) -> Square:
+    """`row_rotation` as a constant, found from A `rounded` to float32 if its conditioning allows.
 
     It is then unitary to 1e-6, which changes the noise covariance by that share and leaves noise-free
     data exact. A fixed point's first derivatives do not depend on how the rotation moves.
     """
     a = lax.stop_gradient(a)
-    values, vectors = row_spectrum(single(a))
+    values, vectors = row_spectrum(lax.stop_gradient(rounded))
     if is_single(a.dtype):
         return vectors
     blurred = values[0] < SINGLE_PRECISION_RANGE * values[-1]

@@ -25,9 +25,9 @@ MOST_COHERENCE = {MessagePassing: 0.98, VectorAMP: 0.88}
 # An operator is not rotated. If the paper's rule would damp it more than this, its spectrum is too uneven.
 FLAT_DAMPING = 0.7
 
-# A right answer misfits by about σ² for each degree of freedom left, and by 1.3 σ² at low SNR. Operators get more
-# room, since their signals are often only compressible and their fallback is far slower.
-MATRIX_MISFIT, OPERATOR_MISFIT = 1.5, 4.0
+# A right answer misfits by about σ² for each degree of freedom left, and GGAMP's by 1.3 σ² at low SNR. Vector AMP
+# widens its error bars to match the misfit. Operators' signals are often only compressible.
+MOST_MISFIT, MOST_GGAMP_MATRIX_MISFIT = 4.0, 1.5
 # Vector AMP stops once its steps are small beside the error that it admits, so this share of that may show too.
 UNFINISHED = 0.01
 # Right supports in the paper's families have a least eigenvalue above 0.04, and wrong ones mostly below 1e-4.
@@ -91,8 +91,8 @@ def _is_plausible(e_step: EStep, state: Iterate) -> Flag | bool:
     if not isinstance(e_step, MessagePassing | VectorAMP):
         return True
     misfit, freedom = measures.misfit_and_freedom(e_step, state)
-    allowed = MATRIX_MISFIT if is_dense(e_step.problem.matrix) else OPERATOR_MISFIT
-    limit = allowed * freedom + 2 * jnp.sqrt(2 * freedom) + 1
+    strict = isinstance(e_step, MessagePassing) and is_dense(e_step.problem.matrix)
+    limit = (MOST_GGAMP_MATRIX_MISFIT if strict else MOST_MISFIT) * freedom + 2 * jnp.sqrt(2 * freedom) + 1
     if isinstance(e_step, MessagePassing):
         return misfit <= limit
     limit += UNFINISHED * jnp.sum(state.moments.posterior.variance) / state.hyper.noise_var

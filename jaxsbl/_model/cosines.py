@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from .._support.numerics import Scalar, abs2, inner
-from .frames import Chain
+from .frames import Chain, lag_correlation
 from .problem import Problem
 
 
@@ -30,8 +30,8 @@ class Cosines(NamedTuple):
 
 def cosines(problem: Problem) -> Cosines:
     """Cosines nearly decorrelate frames only if β > 0, so the sign follows β, or y if β is to be learned."""
-    frames, y, beta = problem.frames, problem.y, problem.given.beta
-    lean = jnp.sum(inner(y[1:], y[:-1])) if beta is None else beta
+    frames, beta = problem.frames, problem.given.beta
+    lean = lag_correlation(problem.y) if beta is None else beta
     sign = jnp.where((lean < 0) & (frames > 1), -1, jnp.ones_like(problem.y_unit))
     time, mode = jnp.arange(frames)[:, None], jnp.arange(frames)
     turns = ((2 * time + 1) * mode % (4 * frames)).astype(sign.dtype)  # reduced in integers, which lose no digits

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from .._support.numerics import Scalar, abs2, inner
+from .._support.numerics import Scalar, abs2, divide, inner, largest_correlation
 
 Pair = Any  # two arrays of length N
 
@@ -60,6 +60,12 @@ def neighbours(chain: Chain) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     power = abs2(chain.mean) + chain.variance
     cross = inner(chain.mean[1:], chain.mean[:-1]) + chain.lag
     return jnp.mean(power[1:] + power[:-1], axis=0) / 2, jnp.mean(cross, axis=0)
+
+
+def lag_correlation(frames: Inexact[Array, "t m"]) -> Scalar:
+    """The sample correlation between one frame and the next."""
+    limit, power = largest_correlation(frames.dtype), jnp.sum(abs2(frames[1:]) + abs2(frames[:-1])) / 2
+    return jnp.clip(divide(jnp.sum(inner(frames[1:], frames[:-1])), power), -limit, limit)
 
 
 def modes(beta: Scalar, frames: int) -> tuple[Float[Array, " t"], Float[Array, "t t"]]:

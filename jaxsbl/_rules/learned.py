@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._model.cosines import roughness
-from .._model.frames import Chain
+from .._model.frames import Chain, lag_correlation
 from .._model.problem import Estimate, Hyper, Problem, noise_floor
 from .._support.numerics import Flag, Scalar, abs2, divide, eps, select
 from .base import Rule
@@ -42,6 +42,8 @@ class LearnPrior(Rule):
         if problem.given.noise_var is None:
             # From a low σ² the first steps are well conditioned, and `noise_estimate` soon raises it.
             noise_var = jnp.where(unexplained > 0, unexplained / problem.measurements, noise_var)
+        if problem.given.beta is None:
+            beta = jnp.where(unexplained > 0, lag_correlation(problem.y), beta)
         return Hyper(prior.levels, noise_var, beta, prior.weights), jnp.zeros_like(power)
 
     def update(

@@ -76,8 +76,9 @@ def from_data(
     tau = jnp.maximum(divide(rows.columns - len(rows.energies) + unfitted, sharpness), noise_var)
     r = centre + divide(rows.columns, sharpness) * q
     if wary:
+        # One factor for all modes: discounting only those that defy the prior would let the others erase x.
         surprise = divide(jnp.sum(energies * abs2(solved), axis=1, keepdims=True), sharpness)
-        excess = jnp.maximum(surprise / LEEWAY, 1)
+        excess = jnp.maximum(jnp.mean(surprise) / LEEWAY, 1)
         s, q, tau = s / excess, q / excess, tau * excess
     return Messages(centre, width, variance, s, q, r, tau), solved, gain
 

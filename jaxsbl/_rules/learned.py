@@ -39,9 +39,6 @@ class LearnPrior(Rule):
         if restart is not None:
             usable = (unexplained == 0) & jnp.all(restart.levels > 0) & jnp.all(restart.weights > 0)
             prior = select(usable, Mixture(restart.levels, restart.weights), prior)
-        if problem.given.noise_var is None:
-            # From a low σ² the first steps are well conditioned, and `noise_estimate` soon raises it.
-            noise_var = jnp.where(unexplained > 0, unexplained / problem.measurements, noise_var)
         if problem.given.beta is None:
             beta = jnp.where(unexplained > 0, lag_correlation(problem.y), beta)
         return Hyper(prior.levels, noise_var, beta, prior.weights), jnp.zeros_like(power)

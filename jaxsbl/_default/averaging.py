@@ -8,13 +8,16 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from .._loop.adjoint import Point
-from .._model.cosines import Cosines, cosines, in_frames
+from .._model.cosines import Cosines, Smoother, cosines, inverse_covariance
 from .._model.frames import Chain
 from .._model.problem import Problem
-from .._rules.mixture import Mixture, Weighed, first_mixture, improved, weigh
+from .._rules.mixture import Mixture, first_mixture, improved
+from .._rules.weighing import Weighed, weigh
 from .._solution import Averaging, Restart
 from .._solvers.rotated import VectorAMP
-from .._support.numerics import abs2, divide, inner
+from .._support.numerics import abs2, divide, inner, select, unrolled_sum
+
+ByColumn = Float[Array, " n"]
 
 # A sparse answer fades a coefficient in between these probabilities, which keeps it continuous in y.
 FADE = 0.4, 0.6
@@ -33,7 +36,7 @@ class Belief(NamedTuple):
 
     @property
     def inclusion(self) -> Float[Array, " n"]:
-        return jnp.minimum(jnp.sum(self.probability[1:], axis=0), 1)
+        return jnp.minimum(unrolled_sum(self.probability[1:]), 1)
 
     @property
     def mean(self) -> Inexact[Array, "t n"]:
@@ -43,14 +46,13 @@ class Belief(NamedTuple):
         """The γ whose Gaussian prior shrinks r as much as the mixture does; if `sparse`, zero where improbable."""
         kept = jnp.clip((self.inclusion - FADE[0]) / (FADE[1] - FADE[0]), 0, 1) if sparse else 1.0
         costs = self.probability * self.cost
-        return divide(kept * (self.gammas @ costs), (1 - kept) * self.cost[0] + kept * jnp.sum(costs, axis=0))
+        fits = unrolled_sum(self.gammas[:, None] * costs)
+        return divide(kept * fits, (1 - kept) * self.cost[0] + kept * unrolled_sum(costs))
 
     def errors(self, given_gamma: Chain) -> tuple[Chain, Averaging]:
         """The same mean with its expected squared error, and what else a solution keeps."""
-        mean, slab = given_gamma.mean, self.slab
-        zero = Chain(*map(jnp.zeros_like, slab))
-        either = jax.tree.map(lambda *parts: jnp.stack(parts), zero, slab)
-        errors = _about(mean, jnp.stack([self.probability[0], self.inclusion]), either)
+        slab = self.slab
+        errors = _about(given_gamma.mean, (self.probability[0], _nothing(slab.mean)), (self.inclusion, slab))
         return errors, Averaging(self.inclusion, slab.mean, slab.variance, *given_gamma[1:], self.restart)
 
 
@@ -58,9 +60,15 @@ def from_messages(e_step: VectorAMP, point: Point) -> Belief:
     """Vector AMP has learned the mixture, and its messages say how the data see each coefficient."""
     assert point.hyper.weights is not None
     prior, messages = Mixture(point.hyper.gamma, point.hyper.weights), point.unknowns[0]
-    weighed = e_step.weigh(point.hyper, *e_step.observed(point.unknowns))
     restart = Restart(*prior, messages.width[:, 0], e_step.cosines.to_frames(messages.centre))
-    return _belief(e_step.cosines, prior, weighed, restart)
+    belief = _belief(e_step.cosines, prior, e_step.weigh(point.hyper, messages), restart)
+
+    # Behind a column of zeros, the prior is all there is to know.
+    power, seen = prior.weights @ prior.gammas / jnp.sum(prior.weights[1:]), e_step.rows.seen[None]
+    zero = jnp.zeros_like(power)
+    unseen = prior.weights[:, None], zero, Chain(zero, power, point.hyper.beta * power)
+    probability, cost, slab = select(seen, (belief.probability, belief.cost, belief.slab), unseen)
+    return belief._replace(probability=probability, cost=cost, slab=slab)
 
 
 def around(problem: Problem, point: Point) -> Belief:
@@ -73,7 +81,7 @@ def around(problem: Problem, point: Point) -> Belief:
     r = basis.to_modes(mean + divide(slope, precision[None]))
 
     def weighed(prior: Mixture) -> Weighed:
-        return weigh(prior, basis.sign * beta, r, precision[None])
+        return weigh(inverse_covariance(basis.sign * beta, len(r)), prior.gammas, prior.weights, r, precision[None])
 
     count = jnp.maximum(jnp.sum(seen, dtype=gamma.dtype), 1)
     resolution = divide(count, jnp.sum(precision), noise_var)
@@ -84,15 +92,28 @@ def around(problem: Problem, point: Point) -> Belief:
 
 
 def _belief(basis: Cosines, prior: Mixture, weighed: Weighed, restart: Restart) -> Belief:
-    given = jax.tree.map(lambda part: part[1:], weighed.given)
-    levels = jax.vmap(lambda smoothed: in_frames(basis, smoothed))(given)
-    shares = jax.nn.softmax(weighed.log_odds[1:], axis=0)
-    slab = _about(jnp.sum(shares[:, None] * levels.mean, axis=0), shares, levels)
-    return Belief(weighed.probability, prior.gammas, weighed.given.cost, slab, restart)
+    def merged(so_far: tuple[ByColumn, Chain], level: tuple[ByColumn, Smoother]) -> tuple[tuple[ByColumn, Chain], None]:
+        (before, slab), (log_odds, smoother) = so_far, level
+        old, new = jax.nn.sigmoid(before - log_odds), jax.nn.sigmoid(log_odds - before)
+        given = smoother.in_frames(basis, weighed.r)
+        mean = old[None] * slab.mean + new[None] * given.mean
+        return (jnp.logaddexp(before, log_odds), _about(mean, (old, slab), (new, given))), None
+
+    levels = jax.tree.map(lambda part: part[1:], (weighed.log_odds, weighed.smoothers))
+    (_, slab), _ = lax.scan(merged, (jnp.full_like(weighed.log_odds[0], -jnp.inf), _nothing(weighed.r)), levels)
+    return Belief(weighed.probability, prior.gammas, weighed.cost, slab, restart)
 
 
-def _about(mean: Inexact[Array, "t n"], shares: Float[Array, "k n"], parts: Chain) -> Chain:
-    """The second moments about `mean` of a mixture, whose `parts` lie along a first axis."""
-    offset = parts.mean - mean[None]
-    variance, lag = parts.variance + abs2(offset), parts.lag + inner(offset[:, 1:], offset[:, :-1])
-    return Chain(mean, *(jnp.sum(shares[:, None] * moment, axis=0) for moment in (variance, lag)))
+def _nothing(like: Inexact[Array, "t n"]) -> Chain:
+    zeros = jnp.zeros_like(like)
+    return Chain(zeros, zeros.real, zeros.real[1:])
+
+
+def _about(mean: Inexact[Array, "t n"], *parts: tuple[ByColumn, Chain]) -> Chain:
+    """The second moments about `mean` of a mixture, from each part's share and moments."""
+    _, variance, lag = _nothing(mean)
+    for share, part in parts:
+        offset = part.mean - mean
+        variance += share[None] * (part.variance + abs2(offset))
+        lag += share[None] * (part.lag + inner(offset[1:], offset[:-1]))
+    return Chain(mean, variance, lag)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._support.numerics import Scalar, abs2, inner
+from .._support.numerics import Scalar, unrolled_sum
 from .frames import Chain, lag_correlation
 from .problem import Problem
 
@@ -39,54 +39,61 @@ def cosines(problem: Problem) -> Cosines:
     return Cosines(jnp.where(time % 2 == 1, sign, 1) * basis, sign)
 
 
-class Smoothed(NamedTuple):
-    """The posterior of x ~ N(0, γK) given r = x + noise, by mode. Its covariance is diag(h) − Σ weight · lean leanᵀ.
+class Inverse(NamedTuple):
+    """K⁻¹ = diag(diagonal) + strength · Σ end endᵀ. The ends' sum is in the even modes, their difference in the odd."""
 
-    `fit` and `cost` are as in `Moments`. An axis marked "#n" has length 1 if all coefficients agree along it.
+    diagonal: Float[Array, "t 1"]
+    ends: Float[Array, "ends t 1"]
+    strength: Scalar
+
+
+def inverse_covariance(beta: Scalar, frames: int) -> Inverse:
+    """`beta` includes the basis's sign."""
+    if frames == 1:
+        return Inverse(jnp.ones((1, 1), beta.dtype), jnp.zeros((0, 1, 1), beta.dtype), beta)
+    diagonal = ((1 - beta) ** 2 + beta * roughness(frames).astype(beta.dtype)) / ((1 - beta) * (1 + beta))
+    first = _heights(frames) * np.cos(np.pi * np.arange(frames) / (2 * frames))
+    ends = np.sqrt(2) * first * (np.arange(frames) % 2 == np.arange(2)[:, None])
+    return Inverse(diagonal[:, None], jnp.asarray(ends[:, :, None], beta.dtype), beta / (1 + beta))
+
+
+class Smoother(NamedTuple):
+    """For x ~ N(0, γK) seen as r = x + noise: (K⁻¹ + γ · precision)⁻¹ = diag(h) − Σ weight · lean leanᵀ.
+
+    γ times this is the posterior's covariance. An axis marked "#n" has length 1 if all coefficients agree along it.
     """
 
-    mean: Inexact[Array, "t n"]
-    variance: Float[Array, " t #n"]
-    deviance: Float[Array, " n"]  # rᴴC⁻¹r + ln det C, up to a term that does not depend on γ
-    fit: Float[Array, " n"]
-    cost: Float[Array, " #n"]
-    end_power: Float[Array, " n"]  # E|x|² of the first frame plus the last
+    gamma: Float[Array, "1 #n"]
+    precision: Float[Array, " t #n"]
     h: Float[Array, " t #n"]
     lean: Float[Array, "ends t #n"]
     weight: Float[Array, "ends 1 #n"]
+    log_det: Float[Array, " #n"]  # of K⁻¹ + γ · precision
+
+    @property
+    def variance(self) -> Float[Array, " t #n"]:
+        return self.gamma * (self.h - unrolled_sum(self.weight * self.lean**2))
+
+    def mean(self, r: Inexact[Array, "t n"]) -> Inexact[Array, "t n"]:
+        shift = self.precision * r
+        pull = self.weight * jnp.sum(self.lean * shift[None], axis=1, keepdims=True)
+        return self.gamma * (self.h * shift - unrolled_sum(self.lean * pull))
+
+    def in_frames(self, cosines: Cosines, r: Inexact[Array, "t n"]) -> Chain:
+        basis, lean = cosines.basis, cosines.to_frames(self.lean)
+        variance = basis**2 @ self.h - unrolled_sum(self.weight * lean**2)
+        lag = (basis[1:] * basis[:-1]) @ self.h - unrolled_sum(self.weight * lean[:, 1:] * lean[:, :-1])
+        return Chain(cosines.to_frames(self.mean(r)), self.gamma * variance, self.gamma * lag)
 
 
-def smooth(
-    gamma: Float[Array, " #n"], beta: Scalar, r: Inexact[Array, "t n"], precision: Float[Array, " t #n"]
-) -> Smoothed:
-    """By the Sherman–Morrison formula. `beta` includes the basis's sign, and γ or the precision may be zero."""
-    diagonal, ends, strength = _inverse_covariance(beta, len(r))
-
-    def along(vectors: Float[Array, "ends t #n"], x: Inexact[Array, "#ends t #n"]) -> Inexact[Array, "ends 1 #n"]:
-        return jnp.sum(vectors * x, axis=1, keepdims=True)
-
+def smoother(inverse: Inverse, gamma: Float[Array, " #n"], precision: Float[Array, " t #n"]) -> Smoother:
+    """By the Sherman–Morrison formula. γ or the precision may be zero."""
+    (diagonal, ends, strength), gamma = inverse, gamma.reshape(1, -1)
     h = 1 / (diagonal + gamma * precision)
-    lean = ends * h
-    reach = along(ends, lean)
-    weight = strength / (1 + strength * reach)
-    m = h * precision * r - jnp.sum(weight * lean * along(lean, precision * r), axis=0)  # the mean over γ
-    spread = h - jnp.sum(weight * lean**2, axis=0)
-
-    # C⁻¹r = K⁻¹m. Unlike r − mean, this keeps its digits at high SNR.
-    at_ends = along(ends, m)
-    solved = diagonal * m + strength * jnp.sum(ends * at_ends, axis=0)
-    log_det = jnp.sum(jnp.log1p(strength * reach), axis=(0, 1)) - jnp.sum(jnp.log(h), axis=0)
-    deviance, fit = jnp.sum(inner(r, solved), axis=0) + log_det, jnp.sum(inner(m, solved), axis=0)
-    end_power = gamma * jnp.sum(gamma * abs2(at_ends) + reach / (1 + strength * reach), axis=(0, 1))
-    cost = jnp.sum(spread * precision, axis=0)
-    return Smoothed(gamma * m, gamma * spread, deviance, fit, cost, end_power, gamma * h, lean, gamma * weight)
-
-
-def in_frames(cosines: Cosines, smoothed: Smoothed) -> Chain:
-    basis, lean = cosines.basis, cosines.to_frames(smoothed.lean)
-    variance = basis**2 @ smoothed.h - jnp.sum(smoothed.weight * lean**2, axis=0)
-    lag = (basis[1:] * basis[:-1]) @ smoothed.h - jnp.sum(smoothed.weight * lean[:, 1:] * lean[:, :-1], axis=0)
-    return Chain(cosines.to_frames(smoothed.mean), variance, lag)
+    lean = ends * h[None]
+    reach = strength * jnp.sum(ends * lean, axis=1, keepdims=True)
+    log_det = unrolled_sum(jnp.log1p(reach[:, 0])) - jnp.sum(jnp.log(h), axis=0)
+    return Smoother(gamma, precision, h, lean, strength / (1 + reach), log_det)
 
 
 def roughness(frames: int) -> Float[np.ndarray, " t"]:
@@ -96,13 +103,3 @@ def roughness(frames: int) -> Float[np.ndarray, " t"]:
 
 def _heights(frames: int) -> Float[np.ndarray, " t"]:
     return np.sqrt(np.where(np.arange(frames) == 0, 1, 2) / frames)
-
-
-def _inverse_covariance(beta: Scalar, frames: int) -> tuple[Float[Array, "t 1"], Float[Array, "ends t 1"], Scalar]:
-    """K⁻¹ = diag(diagonal) + strength · Σ end endᵀ. The ends' sum is in the even modes, their difference in the odd."""
-    if frames == 1:
-        return jnp.ones((1, 1), beta.dtype), jnp.zeros((0, 1, 1), beta.dtype), beta
-    diagonal = ((1 - beta) ** 2 + beta * roughness(frames).astype(beta.dtype)) / ((1 - beta) * (1 + beta))
-    first = _heights(frames) * np.cos(np.pi * np.arange(frames) / (2 * frames))
-    ends = np.sqrt(2) * first * (np.arange(frames) % 2 == np.arange(2)[:, None])
-    return diagonal[:, None], jnp.asarray(ends[:, :, None], beta.dtype), beta / (1 + beta)

@@ -8,10 +8,11 @@ from jaxtyping import Array, Bool
 from .._model.cosines import roughness
 from .._model.frames import Chain, lag_correlation
 from .._model.problem import Estimate, Hyper, Problem, noise_floor
-from .._support.numerics import Flag, Scalar, abs2, divide, eps, select
+from .._support.numerics import Flag, Scalar, abs2, eps, select
 from .base import Rule
 from .estimates import correlation_root
-from .mixture import Mixture, Weighed, first_mixture
+from .mixture import Mixture, first_mixture
+from .weighing import Weighed
 
 # The first guess is that this share of the measurements is needed. Twice as much took a tenth more steps.
 FIRST_LOAD = 0.3
@@ -61,18 +62,14 @@ def noise_estimate(noise_var: Scalar, misfit: Scalar, freedom: Scalar) -> Scalar
     return jnp.clip((misfit + noise_var) / freedom, noise_floor(misfit.dtype), 1)
 
 
-def correlation_estimate(
-    prior: Mixture, beta: Scalar, weighed: Weighed, seen: Bool[Array, " n"]
-) -> tuple[Scalar, Scalar]:
+def correlation_estimate(beta: Scalar, weighed: Weighed, seen: Bool[Array, " n"]) -> tuple[Scalar, Scalar]:
     """The β and the common factor on the levels that together maximise the expected log prior.
 
     Near β = 1 the two trade off closely, and updating them in turn would take hundreds of steps.
     """
-    given, frames = weighed.given, weighed.given.mean.shape[1]
-    shares = divide(jnp.where(seen[None], weighed.probability, 0), prior.gammas[:, None])
-    powers = jnp.sum(shares[:, None] * (abs2(given.mean) + given.variance), axis=(0, 2))
-    whole, rough = jnp.sum(powers), powers @ roughness(frames).astype(beta.dtype)
-    ends = jnp.sum(shares * given.end_power)
+    powers, _, ends = weighed.powers(jnp.where(seen[None], weighed.probability, 0).at[0].set(0))
+    frames = len(powers)
+    whole, rough = jnp.sum(powers), powers[:, 0] @ roughness(frames).astype(beta.dtype)
 
     def innovations(beta: Scalar) -> Scalar:
         """(1 − β²) Σ E[xᴴK⁻¹x] / γ"""

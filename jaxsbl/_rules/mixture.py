@@ -1,14 +1,13 @@
-"""A learned distribution of γ: zero, or one of a few levels. Averaging over it, and improving it by EM."""
+"""A learned distribution of γ: zero, or one of a few levels. And how EM improves it."""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float
 
-from .._model.cosines import Smoothed, smooth
-from .._support.numerics import Scalar, abs2, half_dimension
+from .._support.numerics import Scalar, half_dimension, single
+from .weighing import Weighed
 
 # The levels start a decade apart, and one pseudo-observation each keeps them apart. Three levels lost a dB on an ECG.
 SPREAD = np.array([0.03, 0.3, 3.0, 30.0])
@@ -36,53 +35,30 @@ def first_mixture(power: Scalar, share: Scalar | float) -> Mixture:
     return Mixture(power / share * (SPREAD / SPREAD.mean()).astype(power.dtype), weights)
 
 
-class Weighed(NamedTuple):
-    """The posterior given each value of γ, along a first axis, and how probable each value is."""
-
-    given: Smoothed
-    log_odds: Float[Array, "levels+1 n"]
-    probability: Float[Array, "levels+1 n"]
-
-    def average(self, values: Inexact[Array, "levels+1 t #n"]) -> Inexact[Array, "t n"]:
-        return jnp.sum(self.probability[:, None] * values, axis=0)
-
-    def moments(self) -> tuple[Inexact[Array, "t n"], Float[Array, "t n"]]:
-        """The mean and the variance, by mode."""
-        mean = self.average(self.given.mean)
-        return mean, self.average(self.given.variance + abs2(self.given.mean - mean[None]))
-
-
-def weigh(prior: Mixture, beta: Scalar, r: Inexact[Array, "t n"], precision: Float[Array, " t #n"]) -> Weighed:
-    given = jax.vmap(lambda gamma: smooth(gamma, beta, r, precision))(prior.gammas)
-    log_odds = jnp.log(prior.weights)[:, None] - half_dimension(r.dtype) * given.deviance
-    return Weighed(given, log_odds, jax.nn.softmax(log_odds, axis=0))
-
-
 def improved(prior: Mixture, weighed: Weighed, seen: Bool[Array, " n"], resolution: Scalar) -> Mixture:
     """The next mixture, from the coefficients `seen`. `resolution` is the variance of the noise in r."""
-    half, count = half_dimension(weighed.given.mean.dtype), len(prior.weights)
+    half, count = half_dimension(weighed.r.dtype), len(prior.weights)
     probability = jnp.where(seen[None], weighed.probability, 0)
-    fit, cost = (prior.levels[:, None] * part[1:] for part in (weighed.given.fit, weighed.given.cost))
+    fit, cost = (prior.levels[:, None] * part[1:] for part in (weighed.fit, weighed.cost))
 
     # A level below the resolution could not be told from zero. So the pseudo-observations lie above it, around
     # the levels that stand out, and one huge coefficient does not carry them off.
     visible = prior.weights[1:] * (prior.levels / (prior.levels + VISIBLE * resolution)) ** 2
     typical = jnp.exp(visible @ jnp.log(prior.levels) / jnp.sum(visible))
     anchors = SPREAD.astype(typical.dtype) * typical + resolution
-    members = jnp.sum(probability, axis=1) + 1
-    fits = jnp.sum(probability[1:] * fit, axis=1) + anchors / prior.levels
-    costs = jnp.sum(probability[1:] * cost, axis=1) + 1
+    counts = jnp.sum(probability, axis=1)
+    fitted, spent = jnp.sum(probability[1:] * fit, axis=1), jnp.sum(probability[1:] * cost, axis=1)
+    members, fits, costs = counts + 1, fitted + anchors / prior.levels, spent + 1
     step = jnp.log(jnp.concatenate([members / jnp.sum(members) / prior.weights, fits / costs]))  # EM; MacKay
 
     # Were each coefficient's level known, its scores in the logarithms would be 1 and `slope` at that level alone.
     # Their variance is the missing information, whose share of the whole is EM's rate (Dempster, Laird and Rubin).
     slope = half * (fit - cost)
-    scores = jnp.concatenate([probability, probability[1:] * slope])
-    first, second = jnp.sum(scores[count:], axis=1), jnp.sum(scores[count:] * slope, axis=1)
-    paired = jnp.diag(jnp.pad(first, (1, 0)), count - 1)
-    own = jnp.diag(jnp.concatenate([members - 1, second])) + paired + paired.T
+    scores = single(jnp.concatenate([probability, probability[1:] * slope]))  # they only set the pace
+    paired = jnp.diag(jnp.pad(half * (fitted - spent), (1, 0)), count - 1)
+    own = jnp.diag(jnp.concatenate([counts, jnp.sum(probability[1:] * slope**2, axis=1)])) + paired + paired.T
     whole = jnp.concatenate([members, half * jnp.maximum(fits, costs)])
-    factors = jnp.exp(_hastened(step, (own - jnp.einsum("in,jn->ij", scores, scores)) / whole[:, None]))
+    factors = jnp.exp(_hastened(step, (own - (scores @ scores.T).astype(own.dtype)) / whole[:, None]))
     weights = prior.weights * factors[:count]
     return Mixture(prior.levels * factors[count:], weights / jnp.sum(weights))
 

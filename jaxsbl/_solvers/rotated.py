@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from .._model.cosines import Cosines, cosines, in_frames, smooth
+from .._model.cosines import Cosines, Inverse, cosines, inverse_covariance, smoother
 from .._model.frames import Chain
 from .._model.prepared import Prepared, rotated
 from .._model.problem import Estimate, Hyper, Problem, noise_floor, relative_change
 from .._rules import LearnPrior, Rule
 from .._rules.learned import Averages, correlation_estimate, noise_estimate
-from .._rules.mixture import Mixture, Weighed, improved, weigh
+from .._rules.mixture import Mixture, improved
+from .._rules.weighing import Weighed, weigh
 from .._solution import Method
 from .._support.control import anywhere
 from .._support.numerics import Flag, Scalar, abs2
@@ -127,22 +128,22 @@ class VectorAMP(EStep):
         s = lax.rsqrt(noise_var + messages.variance * self.rows.energies[None])
         return Messages(sigma, messages.width, messages.variance, s, 1 / sigma, sigma, messages.tau), unknowns[1]
 
-    def weigh(self, hyper: Hyper, r: Inexact[Array, "t n"], precision: Float[Array, " t #n"]) -> Weighed:
+    def weigh(self, hyper: Hyper, messages: Messages) -> Weighed:
         assert hyper.weights is not None
-        return weigh(Mixture(hyper.gamma, hyper.weights), self.cosines.sign * hyper.beta, r, precision)
+        gammas = Mixture(hyper.gamma, hyper.weights).gammas
+        return weigh(self._inverse(hyper), gammas, hyper.weights, messages.r, 1 / messages.tau)
 
     def in_frames(self, hyper: Hyper, posterior: Chain, unknowns: Unknowns) -> Chain:
-        r, precision = self.observed(unknowns)
-        return in_frames(self.cosines, smooth(hyper.gamma, self.cosines.sign * hyper.beta, r, precision))
-
-    def observed(self, unknowns: Unknowns) -> tuple[Inexact[Array, "t n"], Float[Array, "t n"]]:
-        """r and its precision, which is zero for a column of zeros."""
-        return unknowns[0].r, jnp.where(self.rows.seen[None], 1 / unknowns[0].tau, 0)
+        r, precision = unknowns[0].r, jnp.where(self.rows.seen[None], 1 / unknowns[0].tau, 0)
+        return smoother(self._inverse(hyper), hyper.gamma, precision).in_frames(self.cosines, r)
 
     def products(self, precise: Flag | bool) -> Rows:
         """The rows, multiplied in float32 unless `precise`, where that is an option."""
         a = self.rows.a
         return dataclasses.replace(self.rows, a=a.precise_if(precise)) if isinstance(a, MixedPrecision) else self.rows
+
+    def _inverse(self, hyper: Hyper) -> Inverse:
+        return inverse_covariance(self.cosines.sign * hyper.beta, self.problem.frames)
 
     def _iterate(
         self,
@@ -155,10 +156,10 @@ class VectorAMP(EStep):
         # Only the damping of x tightens. Slowing s as well would leave a cycle as it is, only slower.
         messages, s, gain = from_data(rows, hyper.noise_var, thetas[0], messages, wary=hyper.weights is not None)
         if hyper.weights is None:
-            held = smooth(hyper.gamma, self.cosines.sign * hyper.beta, messages.r, 1 / messages.tau)
-            mean, variance, wanted = held.mean, held.variance, hyper
+            held = smoother(self._inverse(hyper), hyper.gamma, 1 / messages.tau)
+            mean, variance, wanted = held.mean(messages.r), held.variance, hyper
         else:
-            weighed = self.weigh(hyper, messages.r, 1 / messages.tau)
+            weighed = self.weigh(hyper, messages)
             mean, variance = weighed.moments()
             wanted = self._wanted(hyper, weighed, 1 / jnp.mean(1 / messages.tau), s, gain)
         step = jnp.zeros_like(messages.tau) if last is None else rows.across(abs2(mean - last))
@@ -178,7 +179,7 @@ class VectorAMP(EStep):
         else:
             noise_var = problem.given.noise_var
         if problem.given.beta is None:
-            beta, factor = correlation_estimate(prior, sign * beta, weighed, self.rows.seen)
+            beta, factor = correlation_estimate(sign * beta, weighed, self.rows.seen)
             return Hyper(factor * levels, noise_var, sign * beta, weights)
         return Hyper(levels, noise_var, problem.given.beta, weights)
 

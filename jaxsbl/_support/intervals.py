@@ -15,9 +15,7 @@ from .numerics import Scalar, divide, is_complex, real_dtype, sqrt
 Bounds = tuple[Inexact[Array, "n ..."], Inexact[Array, "n ..."]]
 
 
-def credible_interval(
-    level: Any, estimate: Any, inclusion: ArrayLike, mean: ArrayLike, variance: ArrayLike
-) -> Bounds:
+def credible_interval(level: Any, estimate: Any, inclusion: ArrayLike, mean: ArrayLike, variance: ArrayLike) -> Bounds:
     """Equal tails of a Gaussian that has the probability `inclusion`, stretched to reach the `estimate`.
 
     A traced level outside (0, 1) gives NaN.

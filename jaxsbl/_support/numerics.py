@@ -79,6 +79,11 @@ def norm(x: Inexact[Array, "..."], axis: int | None = None) -> Float[Array, "...
     return jnp.squeeze(peak, axis) * sqrt(jnp.sum(abs2(x / peak), axis))
 
 
+def unrolled_sum(x: Inexact[Array, "few ..."]) -> Inexact[Array, "..."]:
+    """The sum along a short first axis. XLA fuses plain additions, and runs a reduction ten times slower."""
+    return sum(x[1:], x[0]) if len(x) else jnp.zeros_like(x, shape=x.shape[1:])
+
+
 def select(condition: Flag, then: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), then, otherwise)
 

@@ -138,3 +138,18 @@ def bumps(m, n, width):
 def fourier_frame(m, n):
     phases = 2 * np.pi * np.outer(np.arange(m // 2) + 0.5, np.arange(n)) / n
     return np.concatenate([np.cos(phases), np.sin(phases)])
+
+
+def mixture_posterior(r, gammas, weights, v, beta):
+    """P(x ≠ 0), mean and covariance over frames for each row of r = x + noise, by enumerating its γ."""
+    frames, half = r.shape[1], 1 if np.iscomplexobj(r) else 0.5
+    priors = [gamma * toeplitz(beta, frames) for gamma in gammas]
+    inverses = np.array([np.linalg.inv(prior + v * np.eye(frames)) for prior in priors])
+    deviances = np.einsum("ns,kst,nt->kn", r.conj(), inverses, r).real - np.linalg.slogdet(inverses)[1][:, None]
+    odds = np.asarray(weights)[:, None] * np.exp(-half * (deviances - deviances.min(axis=0)))
+    odds /= odds.sum(axis=0)
+    gains = np.array(priors) @ inverses
+    means = np.einsum("kst,nt->kns", gains, r)
+    mean = np.einsum("kn,kns->ns", odds, means)
+    spread = np.einsum("kn,kns,knt->nst", odds, means - mean, (means - mean).conj()).real
+    return odds[1:].sum(axis=0), mean, spread + np.einsum("kn,kst->nst", odds, v * gains)

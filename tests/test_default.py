@@ -1,5 +1,7 @@
 """The default solver: its accuracy, its choice of method, and its honesty. One shape, so that it compiles once."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -9,6 +11,8 @@ from reference import error
 
 import jaxsbl
 from jaxsbl import Exact, Method, Rotated, Status
+from jaxsbl._model.prepared import scaled
+from jaxsbl.operators import Dense
 
 M, N = 120, 240
 RNG = np.random.default_rng(0)
@@ -76,11 +80,24 @@ def test_a_dependent_support_sends_the_default_to_the_exact_solver():
         assert solution.method == Method.EXACT
 
 
-def test_a_dense_signal_gets_exact_variances():
-    """With nine coefficients in ten active, message passing would report seven times the true variance."""
+def test_a_dense_signal_on_a_tall_matrix_gets_the_right_total_variance():
+    """Nine coefficients in ten are active. They share one τ, so only the total can match the exact posterior's."""
     p = ref.problem(300, 100, 90, 40)
     solution = jaxsbl.sbl(p.a, p.y, p.v)
-    assert error(solution.variance, ref.kronecker_posterior(p.a, p.y, np.array(solution.gamma), p.v)[1]) < 0.01
+    exact = ref.kronecker_posterior(p.a, p.y, np.array(solution.gamma), p.v)[1]
+    assert solution.variance.sum() == pytest.approx(exact.sum(), rel=0.05)
+
+
+def test_a_large_flat_matrix_is_not_rotated_even_beside_one_that_is():
+    """Near the phase transition too, where the mean wanders for a hundred steps before it falls into place."""
+    cases = [ref.problem(400, 800, k, 60, rho=rho) for k, rho in [(160, 0.0), (215, 0.0), (160, 0.8)]]
+    solve = functools.partial(jaxsbl.sbl, solver=Rotated())
+    batch = jax.vmap(solve)(*(np.stack([getattr(p, part) for p in cases]) for part in "ayv"))
+    for p, mean in zip(cases, batch.mean, strict=True):
+        alone = solve(p.a, p.y, p.v)
+        assert gap(alone, p) < 3 and error(mean, alone.mean) < 1e-4
+    bases = [np.asarray(Rotated().prepare(scaled(Dense(p.a)), rough=True).basis) for p in cases[1:]]
+    assert [np.array_equal(basis, np.eye(400)) for basis in bases] == [True, False]
 
 
 def test_the_exact_search_holds_up_near_the_phase_transition():
@@ -112,9 +129,9 @@ def test_the_answer_is_the_posterior_at_its_own_hyperparameters():
     mean, variance, _ = ref.kronecker_posterior(p.a, p.y, np.array(solution.gamma), p.v)
     assert error(solution.mean, mean) < 1e-7 and solution.noise_var == p.v
     assert 0.7 < np.median(solution.variance[solution.support] / variance[solution.support]) < 1.4
-    for part in (solution.gamma, solution.mean, solution.variance):
+    for part in (solution.gamma, solution.mean):
         np.testing.assert_array_equal(part != 0, solution.support)
-    assert 18 <= solution.support.sum() <= 24
+    assert 18 <= solution.support.sum() <= 24 and solution.variance.all()
 
 
 def test_error_bars_cover_the_truth():

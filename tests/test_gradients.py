@@ -51,6 +51,12 @@ def test_implicit_gradients(solver, spec, known):
     np.testing.assert_allclose(jax.jit(jax.jacrev(outputs))(0.0), finite_difference(outputs), rtol=1e-4, atol=1e-9)
 
 
+@pytest.mark.parametrize("solver", [Rotated(), None], ids=["rotated", "exact"])
+def test_gradients_of_the_averaged_answer(solver):
+    outputs = along_a_line(ref.problem(snr_db=15), solver=solver, sparse=False, **TIGHT)
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(outputs))(0.0), finite_difference(outputs), rtol=1e-4, atol=1e-9)
+
+
 def test_em_is_differentiated_at_its_limit():
     """EM stops long before its fixed point, where the linearised map has nothing to do with the answer."""
     p = ref.problem(60, 120, 10, rho=0.5)

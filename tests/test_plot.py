@@ -22,6 +22,8 @@ def test_estimate_and_convergence_draw_the_solution():
     assert plot.estimate(solution, P.x, ax=left) is left and plot.convergence(solution, ax=right) is right
     tops = [segment[1, 1] for segment in left.containers[0].lines[2][0].get_segments()]
     np.testing.assert_allclose(tops, (solution.mean + 2 * np.sqrt(solution.variance))[solution.support])
+    doubts = [segment[1, 1] for segment in left.containers[1].lines[2][0].get_segments()]
+    np.testing.assert_allclose(doubts, 2 * np.sqrt(solution.variance)[~solution.support])
     np.testing.assert_array_equal(right.lines[0].get_ydata(), solution.history.change[: solution.steps])
 
 

@@ -24,16 +24,26 @@ def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 
 
-def test_predictions_are_bayesian_regression_on_the_support():
-    """The reference keeps the intercept as a column with no prior precision."""
-    model = SBLRegressor(tol=1e-22).fit(X[:32], Y[:32])
-    kept = np.c_[X[:, model.support_], np.ones(40)]
-    precision = kept[:32].T @ kept[:32] / model.noise_var_ + np.diag(np.append(1 / model.gamma_[model.support_], 0))
-    covariance = np.linalg.inv(precision)
+def bayesian_regression(gamma, noise_var):
+    """Mean and variance on the last rows. The intercept is a column with no prior precision."""
+    kept = np.c_[X[:, gamma > 0] - X[0, gamma > 0], np.ones(40)]
+    covariance = np.linalg.inv(kept[:32].T @ kept[:32] / noise_var + np.diag(np.append(1 / gamma[gamma > 0], 0)))
+    mean = kept[32:] @ covariance @ kept[:32].T @ Y[:32] / noise_var
+    return mean, np.sum(kept[32:] @ covariance * kept[32:], axis=1) + noise_var
+
+
+@pytest.mark.parametrize("sparse", [True, False])
+def test_predictions_are_bayesian_regression_with_doubt_about_the_other_features(sparse):
+    model = SBLRegressor(sparse=sparse, tol=1e-22).fit(X[:32], Y[:32])
     mean, std = model.predict(X[32:], return_std=True)
-    np.testing.assert_allclose(mean, kept[32:] @ covariance @ kept[:32].T @ Y[:32] / model.noise_var_, atol=1e-4)
-    np.testing.assert_allclose(std**2, np.sum(kept[32:] @ covariance * kept[32:], axis=1) + model.noise_var_, rtol=1e-6)
+    expected, without_doubt = bayesian_regression(model.gamma_, model.noise_var_)
+    _, variance = bayesian_regression(np.maximum(model.gamma_, model.variance_), model.noise_var_)
+    np.testing.assert_allclose(mean, expected, atol=1e-4)
+    np.testing.assert_allclose(std**2, variance, rtol=1e-6)
     assert model.support_[[3, 50, 81]].all() and model.coef_[7] == 0 and 0.004 < model.noise_var_ < 0.02
+    assert (variance > without_doubt).all() and (np.count_nonzero(model.coef_) < 10) == sparse
+    low, high = model.interval(0.999)
+    assert ((low <= WEIGHTS) & (high >= WEIGHTS)).all() and (low[3] > 0) and model.inclusion_[3] > 0.99
 
 
 def test_a_pipeline_cross_validates_with_more_features_than_samples():
@@ -47,6 +57,7 @@ def test_data_frames_with_several_targets_in_float64_whatever_jax_uses():
         model = SBLRegressor().fit(features, pd.DataFrame({"one": Y[:32], "other": -2 * Y[:32]}))
         assert jax.numpy.ones(1).dtype == np.float32
     mean, std = model.predict(features, return_std=True)
+    np.testing.assert_allclose(model.interval()[1][1], -2 * model.interval()[0][0], rtol=1e-6)
     assert model.coef_.shape == (2, 90) and model.feature_names_in_[3] == "x3"
     np.testing.assert_allclose(mean[:, 1], -2 * mean[:, 0], rtol=1e-10)
     np.testing.assert_allclose(std[:, 1], 2 * std[:, 0], rtol=1e-6)

@@ -1,0 +1,50 @@
+"""What version 0.1.0 pickled still opens and works. The file holds its objects for the problem below."""
+
+import pickle
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import reference as ref
+from sklearn.base import clone
+from sklearn.exceptions import InconsistentVersionWarning
+
+import jaxsbl
+
+P = ref.problem(16, 24, 2, 40)
+
+
+@pytest.fixture(scope="module")
+def saved():
+    with warnings.catch_warnings(action="ignore", category=InconsistentVersionWarning):
+        return pickle.loads((Path(__file__).parent / "saved" / "format-1.pickle").read_bytes())
+
+
+def test_a_solution_has_intervals_and_starts_a_run(saved):
+    solution = saved["solution"]
+    np.testing.assert_array_equal(solution.inclusion, P.x != 0)
+    np.testing.assert_allclose(solution.interval(0.9)[1], solution.mean + 1.6448536 * np.sqrt(solution.variance))
+    assert jaxsbl.sbl(P.a, P.y, P.v, start=solution).steps <= 5
+
+
+def test_layers_stay_sparse(saved):
+    for layer in saved["layers"]:
+        assert layer.noise_var == pytest.approx(P.v)
+        np.testing.assert_array_equal(layer(P.y) != 0, P.x != 0)
+
+
+def test_prepared_matrices_and_operators(saved):
+    assert ref.db(jaxsbl.sbl(saved["prepared"], P.y, P.v, solver=jaxsbl.Rotated()).mean, P.x) < -35
+    x = np.zeros(1024)
+    x[[5, 700]] = 1, -2
+    y = saved["operator"].operator.unscaled @ x
+    assert ref.db(jaxsbl.sbl(saved["operator"], y, 1e-10, solver=jaxsbl.Rotated()).mean, x) < -70
+
+
+def test_estimators_predict_as_they_did(saved):
+    for model, predicted in saved["estimators"]:
+        np.testing.assert_allclose(model.predict(P.a + 0.1, return_std=True), predicted, rtol=1e-9)
+        assert clone(model).sparse and (model.interval()[1] > model.coef_).sum() == model.support_.sum() > 0
+    model = saved["estimators"][0][0]
+    np.testing.assert_allclose(model.variance_[model.support_], np.diag(model.sigma_))

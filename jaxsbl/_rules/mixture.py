@@ -36,8 +36,13 @@ def first_mixture(power: Scalar, share: Scalar | float) -> Mixture:
     return Mixture(power / share * (SPREAD / SPREAD.mean()).astype(power.dtype), weights)
 
 
-def improved(prior: Mixture, weighed: Weighed, seen: Bool[Array, " n"], resolution: Scalar) -> Mixture:
-    """The next mixture, from the coefficients `seen`. `resolution` is the variance of the noise in r."""
+def improved(
+    prior: Mixture, weighed: Weighed, seen: Bool[Array, " n"], resolution: Scalar, fixed: bool = False
+) -> Mixture:
+    """The next mixture, from the coefficients `seen`. `resolution` is the variance of the noise in r.
+
+    At a `fixed` point the pace of the step has no effect, so its derivative is left out.
+    """
     half, count = half_dimension(weighed.r.dtype), len(prior.weights)
     probability = jnp.where(seen[None], weighed.probability, 0)
     fit, cost = (prior.levels[:, None] * part[1:] for part in (weighed.fit, weighed.cost))
@@ -60,7 +65,8 @@ def improved(prior: Mixture, weighed: Weighed, seen: Bool[Array, " n"], resoluti
     own = jnp.diag(jnp.concatenate([counts, jnp.sum(probability[1:] * slope**2, axis=1)])) + paired + paired.T
     whole = jnp.concatenate([members, half * jnp.maximum(fits, costs)])
     missing = own - lax.map(lambda row: scores @ row, scores)  # row by row, five times faster than one thin product
-    factors = jnp.exp(_hastened(step, missing / whole[:, None]))
+    rate = missing / whole[:, None]
+    factors = jnp.exp(_hastened(step, lax.stop_gradient(rate) if fixed else rate))
     weights = prior.weights * factors[:count]
     return Mixture(prior.levels * factors[count:], weights / jnp.sum(weights))
 

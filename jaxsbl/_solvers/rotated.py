@@ -161,18 +161,17 @@ class VectorAMP(EStep):
         else:
             weighed = self.weigh(hyper, messages)
             mean, variance = weighed.moments()
-            wanted = self._wanted(hyper, weighed, 1 / jnp.mean(1 / messages.tau), s, gain)
+            resolution = 1 / jnp.mean(1 / messages.tau)
+            prior = improved(Mixture(hyper.gamma, hyper.weights), weighed, rows.seen, resolution, fixed=last is None)
+            wanted = self._wanted(hyper, prior, weighed, s, gain)
         step = jnp.zeros_like(messages.tau) if last is None else rows.across(abs2(mean - last))
         messages = from_prior(rows, thetas[1], messages, mean, rows.across(variance), step)
         return _averages(mean, variance, wanted), messages
 
     def _wanted(
-        self, hyper: Hyper, weighed: Weighed, tau: Scalar, s: Inexact[Array, "t m"], gain: Float[Array, "t m"]
+        self, hyper: Hyper, prior: Mixture, weighed: Weighed, s: Inexact[Array, "t m"], gain: Float[Array, "t m"]
     ) -> Hyper:
-        problem, (levels, noise_var, beta, weights) = self.problem, hyper
-        assert weights is not None
-        prior, sign = Mixture(levels, weights), self.cosines.sign
-        levels, weights = improved(prior, weighed, self.rows.seen, tau)
+        problem, sign, (levels, weights), (_, noise_var, beta, _) = self.problem, self.cosines.sign, prior, hyper
         if problem.given.noise_var is None:
             misfit = jnp.sum(abs2(noise_var * s)) + problem.leftover
             noise_var = noise_estimate(noise_var, misfit, jnp.sum(noise_var * gain) + (problem.measurements - s.size))

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool
 from .._model.cosines import roughness
 from .._model.frames import Chain, lag_correlation
 from .._model.problem import Estimate, Hyper, Problem, noise_floor
-from .._support.numerics import Flag, Scalar, abs2, eps, select
+from .._support.numerics import Flag, Scalar, abs2, divide, eps, select
 from .base import Rule
 from .estimates import correlation_root
 from .mixture import Mixture, first_mixture
@@ -40,6 +40,14 @@ class LearnPrior(Rule):
         if restart is not None:
             usable = (unexplained == 0) & jnp.all(restart.levels > 0) & jnp.all(restart.weights > 0)
             prior = select(usable, Mixture(restart.levels, restart.weights), prior)
+        if problem.given.noise_var is None:
+            # Weak rows reveal the noise, and then σ² best comes from below. On even rows it would stay too low.
+            assert problem.matrix.survey is not None
+            energies = problem.matrix.survey.row_energies
+            first = jnp.maximum(
+                noise_var * divide(jnp.min(energies), jnp.mean(energies)), unexplained / problem.measurements
+            )
+            noise_var = jnp.where(unexplained > 0, first, noise_var)
         if problem.given.beta is None:
             beta = jnp.where(unexplained > 0, lag_correlation(problem.y), beta)
         return Hyper(prior.levels, noise_var, beta, prior.weights), jnp.zeros_like(power)

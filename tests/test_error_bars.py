@@ -81,7 +81,7 @@ def test_compressible_signals_stay_on_the_fast_path_and_admit_their_error(signal
     draw = {
         "power law": lambda: rng.permutation(1 / np.arange(1, N + 1)),
         "Student-t": lambda: rng.standard_t(3, N),
-        "one huge coefficient": lambda: rng.permutation(np.append(30, np.geomspace(1, 1e-5, N - 1))),
+        "one huge coefficient": lambda: rng.permutation(np.append(30, np.arange(1, N) ** -2.0)),
     }[signal]
     truths = [draw() * rng.choice([-1, 1], N) for _ in range(4)]
     solutions = [solve(A, *observed(x, 70, seed)) for seed, x in enumerate(truths)]

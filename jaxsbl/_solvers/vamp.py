@@ -22,6 +22,8 @@ LEAST_SLOPE, MOST_SLOPE = 1e-6, 0.99
 RESTLESSNESS = 0.5
 # A residual may exceed its prediction by this factor, as it does by chance, before τ is raised to match.
 LEEWAY = 1.2
+# The Richardson step suits eigenvalues from here to the peak. At 1, orthogonal rows would sit on a kink.
+LEAST_EIGENVALUE = 0.9
 
 
 class Rows(eqx.Module):
@@ -67,7 +69,7 @@ def from_data(
     gain = 1 / (noise_var + spread)
     solved = gain * (rows.y - rows.a.forward(centre + phi * width * q) + spread * s)
     # On orthogonal rows `solved` is exact. On others it is a Richardson step, which must not overshoot.
-    s += jnp.minimum(theta + phi * (1 - theta), 2 / (1 + phi * rows.peak)) * (solved - s)
+    s += jnp.minimum(theta + phi * (1 - theta), 2 / (LEAST_EIGENVALUE + phi * rows.peak)) * (solved - s)
     q = rows.a.adjoint(s)
 
     sharpness = jnp.sum(energies * gain, axis=1, keepdims=True)

@@ -74,10 +74,8 @@ def answer(solver: Solver, e_step: EStep, run: Run, options: Options, wanted: Fl
     point = _point(e_step, rule, state, options)
 
     def result(hyper: Hyper, posterior: Chain, support: Bool[Array, " n"]) -> Answer:
-        method = jnp.full_like(state.steps, solver.method.value)
-        return Answer(
-            hyper, posterior, support, None, state.status, method, state.steps, state.inner_steps, run.history
-        )
+        counts = jnp.full_like(state.steps, solver.method.value), state.steps, state.inner_steps
+        return Answer(hyper, posterior, support, None, state.status, *counts, run.history)
 
     # A run finds one of the two answers, the averaged or the sparse. Holding the other's γ gives the other.
     found_averaged = point.hyper.weights is not None

@@ -44,10 +44,8 @@ class LearnPrior(Rule):
             # Weak rows reveal the noise, and then σ² best comes from below. On even rows it would stay too low.
             assert problem.matrix.survey is not None
             energies = problem.matrix.survey.row_energies
-            first = jnp.maximum(
-                noise_var * divide(jnp.min(energies), jnp.mean(energies)), unexplained / problem.measurements
-            )
-            noise_var = jnp.where(unexplained > 0, first, noise_var)
+            first = noise_var * divide(jnp.min(energies), jnp.mean(energies))
+            noise_var = jnp.where(unexplained > 0, jnp.maximum(first, unexplained / problem.measurements), noise_var)
         if problem.given.beta is None:
             beta = jnp.where(unexplained > 0, lag_correlation(problem.y), beta)
         return Hyper(prior.levels, noise_var, beta, prior.weights), jnp.zeros_like(power)

@@ -1,4 +1,4 @@
-"""A learned distribution of γ: zero, or one of a few levels. And how EM improves it."""
+"""A learned distribution of γ: zero, or one of a few levels; and the EM step that improves it."""
 
 from typing import NamedTuple
 

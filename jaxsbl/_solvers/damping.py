@@ -31,10 +31,12 @@ def surveyed_damping(matrix: Prepared) -> Scalar:
 
 
 class Watch(NamedTuple):
-    """Lowers θ when the mean keeps moving for a whole `WINDOW` of steps, gets nowhere, and grows no surer."""
+    """Lowers θ when the mean grows no surer, and either swings back and forth or gets nowhere in a whole `WINDOW`."""
 
     damping: Scalar
     steps: Int[Array, ""]
+    last_step: Inexact[Array, "t n"]
+    last_error: Scalar
     origin: Inexact[Array, "t n"]  # the mean when this window began
     path: Scalar  # the squared steps since then
     last_path: Scalar
@@ -43,30 +45,33 @@ class Watch(NamedTuple):
     @staticmethod
     def first(damping: Scalar, mean: Inexact[Array, "t n"]) -> "Watch":
         zero = jnp.zeros_like(mean.real, shape=())
-        return Watch(zero + damping, zero.astype(jnp.int32), mean, zero, zero + jnp.inf, zero + jnp.inf)
+        return Watch(zero + damping, zero.astype(jnp.int32), 0 * mean, zero, mean, zero, zero + jnp.inf, zero + jnp.inf)
 
     def after(self, mean: Inexact[Array, "t n"], last: Inexact[Array, "t n"], error: Scalar) -> "Watch":
-        steps, path = self.steps + 1, self.path + jnp.sum(abs2(mean - last))
+        steps, step = self.steps + 1, mean - last
+        path, steady = self.path + jnp.sum(abs2(step)), jnp.abs(error - self.last_error) < (1 - PROGRESS) * error
+        damping = jnp.where(steady, tightened(self.damping, mean, step, self.last_step), self.damping)
+        step = jnp.where(damping < self.damping, 0, step)  # the next step comes too soon to show the effect
         # Steps in one direction would go WINDOW times as far as `path`, and unrelated ones as far.
         stuck = (2 * path > self.last_path) & (jnp.sum(abs2(mean - self.origin)) < 2 * path)
         stuck &= error > PROGRESS * self.least_error
         stuck &= path > (100 * eps(mean.dtype)) ** 2 * jnp.sum(abs2(mean))
         lower = jnp.maximum(TIGHTENING * self.damping, jnp.minimum(self.damping, LEAST_DAMPING))
-        closed = Watch(
-            jnp.where(stuck, lower, self.damping),
-            steps,
-            mean,
-            jnp.zeros_like(path),
-            path,
-            jnp.minimum(error, self.least_error),
+        going = self._replace(damping=damping, steps=steps, last_step=step, last_error=error, path=path)
+        closed = going._replace(
+            damping=jnp.where(stuck, lower, damping),
+            origin=mean,
+            path=jnp.zeros_like(path),
+            last_path=path,
+            least_error=jnp.minimum(error, self.least_error),
         )
-        return select(steps % WINDOW == 0, closed, self._replace(steps=steps, path=path))
+        return select(steps % WINDOW == 0, closed, going)
 
 
 def tightened(
     theta: Scalar, x: Inexact[Array, "t n"], step: Inexact[Array, "t n"], last_step: Inexact[Array, "t n"]
 ) -> Scalar:
-    """Lower θ if x swings back and forth without dying down, which is how GGAMP diverges."""
+    """Lower θ if x swings back and forth without dying down, which is how message passing diverges."""
     size, last_size = jnp.sum(abs2(step)), jnp.sum(abs2(last_step))
     growth = -divide(jnp.sum(inner(step, last_step)), last_size)
     opposed = growth**2 * last_size > 0.5 * size

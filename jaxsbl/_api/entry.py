@@ -12,7 +12,7 @@ from jaxtyping import Array, Inexact
 from .._default.engine import solved
 from .._default.policy import Auto
 from .._loop.driver import Options
-from .._model.prepared import Prepared, is_dense, rotated, scaled
+from .._model.prepared import Prepared, is_dense, rotated, scaled, scaled_in_place
 from .._model.problem import Given, pose
 from .._solution import ConvergenceWarning, Solution, Status
 from .._solvers import CovarianceFree, Exact, Solver
@@ -136,11 +136,11 @@ def solve(
     options: Options,
     rough: bool,
 ) -> Solution:
-    matrix = scaled(a)
-    solvers = solver.candidates(matrix) if isinstance(solver, Auto) else (solver,)
+    problem = pose(scaled_in_place(a), y, given, few_atoms=True)
     options = dataclasses.replace(options, averaged=isinstance(solver, Auto) or not options.sparse)
-    problem = pose(solvers[0].prepare(matrix, rough), y, given)
-    return to_user_units(problem, given, solved(problem, solvers, to_working_units(problem, start), options), y.ndim)
+    guess = to_working_units(problem, start)
+    answer = solved(problem, lambda matrix: pose(matrix, y, given), solver, guess, options, rough)
+    return to_user_units(problem, given, answer, y.ndim)
 
 
 def _solve(problem: inputs.Data, solver: Solver | Auto | None, options: Options, start: Solution | None) -> Solution:

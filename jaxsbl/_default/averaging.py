@@ -8,14 +8,18 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from .._loop.adjoint import Point
+from .._model.atoms import Slots, overlaps
 from .._model.cosines import Cosines, Smoother, cosines, inverse_covariance
 from .._model.frames import Chain
 from .._model.problem import Problem
-from .._rules.mixture import Mixture, first_mixture, improved
-from .._rules.weighing import Weighed, weigh
+from .._rules.mixture import Mixture, first_mixture, improved, mixture_of
+from .._rules.weighing import ByLevel, Weighed, weigh
 from .._solution import Averaging, Restart
 from .._solvers.rotated import VectorAMP
+from .._support.control import in_turns
 from .._support.numerics import abs2, divide, inner, select, unrolled_sum
+from ..operators._internal import columns
+from .stand_ins import stand_ins
 
 ByColumn = Float[Array, " n"]
 
@@ -28,70 +32,111 @@ FITTING_STEPS = 12
 class Belief(NamedTuple):
     """The posterior of each coefficient, frame by frame."""
 
-    probability: Float[Array, "levels+1 n"]
-    gammas: Float[Array, " levels+1"]
-    cost: Float[Array, "levels+1 n"]  # given each γ
+    inclusion: ByColumn
+    exclusion: ByColumn  # 1 − inclusion, with all its digits
     slab: Chain  # given that the coefficient is not zero
+    gamma: ByColumn  # of the Gaussian prior that shrinks it as much
     restart: Restart
-
-    @property
-    def inclusion(self) -> Float[Array, " n"]:
-        return jnp.minimum(unrolled_sum(self.probability[1:]), 1)
 
     @property
     def mean(self) -> Inexact[Array, "t n"]:
         return self.inclusion[None] * self.slab.mean
 
-    def gamma(self, sparse: bool) -> Float[Array, " n"]:
-        """The γ whose Gaussian prior shrinks r as much as the mixture does; if `sparse`, zero where improbable."""
-        kept = jnp.clip((self.inclusion - FADE[0]) / (FADE[1] - FADE[0]), 0, 1) if sparse else 1.0
-        costs = self.probability * self.cost
-        fits = unrolled_sum(self.gammas[:, None] * costs)
-        return divide(kept * fits, (1 - kept) * self.cost[0] + kept * unrolled_sum(costs))
-
     def errors(self, given_gamma: Chain) -> tuple[Chain, Averaging]:
         """The same mean with its expected squared error, and what else a solution keeps."""
         slab = self.slab
-        errors = _about(given_gamma.mean, (self.probability[0], _nothing(slab.mean)), (self.inclusion, slab))
+        errors = _about(given_gamma.mean, (self.exclusion, _nothing(slab.mean)), (self.inclusion, slab))
         return errors, Averaging(self.inclusion, slab.mean, slab.variance, *given_gamma[1:], self.restart)
 
 
-def from_messages(e_step: VectorAMP, point: Point) -> Belief:
+def from_messages(e_step: VectorAMP, point: Point, sparse: bool) -> Belief:
     """Vector AMP has learned the mixture, and its messages say how the data see each coefficient."""
     assert point.hyper.weights is not None
     prior, messages = Mixture(point.hyper.gamma, point.hyper.weights), point.unknowns[0]
     restart = Restart(*prior, messages.width[:, 0], e_step.cosines.to_frames(messages.centre))
-    belief = _belief(e_step.cosines, prior, e_step.weigh(point.hyper, messages), restart)
+    weighed = e_step.weigh(point.hyper, messages)
+    found = weighed.probability, weighed.cost, _slab(e_step.cosines, weighed)
 
     # Behind a column of zeros, the prior is all there is to know.
     power, seen = prior.weights @ prior.gammas / jnp.sum(prior.weights[1:]), e_step.rows.seen[None]
     zero = jnp.zeros_like(power)
     unseen = prior.weights[:, None], zero, Chain(zero, power, point.hyper.beta * power)
-    probability, cost, slab = select(seen, (belief.probability, belief.cost, belief.slab), unseen)
-    return belief._replace(probability=probability, cost=cost, slab=slab)
+    return _belief(*select(seen, found, unseen), restart, sparse)
 
 
-def around(problem: Problem, point: Point) -> Belief:
-    """From a fit that picked each γ: free one γ at a time, and fit a mixture to what the data then say."""
+def around(problem: Problem, point: Point, atoms: bool) -> Belief:
+    """From a fit that picked each γ. If it kept some `atoms` of a matrix, other columns may stand in for them."""
+    if not atoms:
+        return _one_by_one(problem, point, _slope(problem, point), None)
+    (m, _), gamma = problem.matrix.operator.shape, point.hyper.gamma
+    largest = jnp.argsort(-lax.stop_gradient(gamma))[: min(problem.frames, 2) * m]
+    return in_turns(_around_atoms, problem, point, Slots(largest, gamma[largest] > 0), False)
+
+
+def around_few(problem: Problem, point: Point, slots: Slots) -> Belief:
+    """The same from a working set, whose precision is known in its `slots` alone."""
+    return in_turns(_around_atoms, problem, point, slots, True)
+
+
+def _around_atoms(problem: Problem, point: Point, slots: Slots, few: bool) -> Belief:
+    (gamma, noise_var, _, _), a, q = point.hyper, problem.matrix.operator, _slope(problem, point)
+    cross = a.adjoint(jnp.where(slots.used[:, None], columns(a, slots.index).T, 0)).conj()
+    geometry = overlaps(slots, cross, divide(noise_var, slots.gather(gamma), 1.0))
+    if few:
+        assert point.precision is not None
+        rest = jnp.where(problem.matrix.column_norms > 0, geometry.rest, 0)
+        point = point._replace(precision=jnp.where(gamma > 0, point.precision, rest / noise_var))
+    alone = _one_by_one(problem, point, q, mixture_of(slots.gather(gamma), len(gamma), noise_var) if few else None)
+    joining = _about(jnp.zeros_like(q), (alone.inclusion, alone.slab))._replace(mean=alone.mean)
+    others = stand_ins(slots, geometry, gamma, noise_var, point.posterior.mean, q, alone.inclusion, joining)
+
+    chance, inclusion = others.chance, (1 - others.leaves) * alone.inclusion
+    standing = _centred(Chain(*(divide(part, chance[None]) for part in others.moments)))
+    staying = Chain(*(part + more for part, more in zip(alone.slab, _centred(others.shift), strict=True)))
+    share = chance / jnp.where(chance > 0, inclusion + chance, 1)
+    slab = _about(staying.mean + share[None] * (standing.mean - staying.mean), (1 - share, staying), (share, standing))
+    exclusion = jnp.maximum(alone.exclusion + others.leaves * alone.inclusion - chance, 0)
+    gamma = (1 - others.leaves) * alone.gamma + others.gamma
+    return Belief(jnp.minimum(inclusion + chance, 1), exclusion, slab, gamma, alone.restart)
+
+
+def _slope(problem: Problem, point: Point) -> Inexact[Array, "t n"]:
+    """The residual's product with each column."""
+    operator = problem.matrix.operator
+    return operator.adjoint(problem.y - operator.forward(point.posterior.mean))
+
+
+def _one_by_one(problem: Problem, point: Point, q: Inexact[Array, "t n"], prior: Mixture | None) -> Belief:
+    """Free one γ at a time. Without a `prior`, fit one to what the data then say."""
     (gamma, noise_var, beta, _), mean, precision = point.hyper, point.posterior.mean, point.precision
     assert precision is not None
-    operator = problem.matrix.operator
     seen: Bool[Array, " n"] = precision > 0
-    basis, slope = cosines(problem), operator.adjoint(problem.y - operator.forward(mean)) / noise_var
-    r = basis.to_modes(mean + divide(slope, precision[None]))
+    basis = cosines(problem)
+    r = basis.to_modes(mean + divide(q / noise_var, precision[None]))
 
     def weighed(prior: Mixture) -> Weighed:
         return weigh(inverse_covariance(basis.sign * beta, len(r)), prior.gammas, prior.weights, r, precision[None])
 
-    count = jnp.maximum(jnp.sum(seen, dtype=gamma.dtype), 1)
-    resolution = divide(count, jnp.sum(precision), noise_var)
-    kept = jnp.sum(gamma * precision / (1 + gamma * precision))
-    first = first_mixture((jnp.sum(gamma) + resolution) / count, (kept + 1) / (count + 2))
-    prior, _ = lax.scan(lambda p, _: (improved(p, weighed(p), seen, resolution), None), first, length=FITTING_STEPS)
-    return _belief(basis, prior, weighed(prior), Restart(*prior, jnp.zeros_like(mean[:, 0].real), mean))
+    if prior is None:
+        count = jnp.maximum(jnp.sum(seen, dtype=gamma.dtype), 1)
+        resolution = divide(count, jnp.sum(precision), noise_var)
+        kept = jnp.sum(gamma * precision / (1 + gamma * precision))
+        first = first_mixture((jnp.sum(gamma) + resolution) / count, (kept + 1) / (count + 2))
+        prior, _ = lax.scan(lambda p, _: (improved(p, weighed(p), seen, resolution), None), first, length=FITTING_STEPS)
+    last, restart = weighed(prior), Restart(*prior, jnp.zeros_like(mean[:, 0].real), mean)
+    return _belief(last.probability, last.cost, _slab(basis, last), restart, sparse=False)
 
 
-def _belief(basis: Cosines, prior: Mixture, weighed: Weighed, restart: Restart) -> Belief:
+def _belief(probability: ByLevel, cost: ByLevel, slab: Chain, restart: Restart, sparse: bool) -> Belief:
+    """`cost` is given each γ. If `sparse`, the γ of an improbable coefficient is zero."""
+    inclusion, costs = jnp.minimum(unrolled_sum(probability[1:]), 1), probability * cost
+    kept = jnp.clip((inclusion - FADE[0]) / (FADE[1] - FADE[0]), 0, 1) if sparse else 1.0
+    fits = unrolled_sum(restart.levels[:, None] * costs[1:])
+    gamma = divide(kept * fits, (1 - kept) * cost[0] + kept * unrolled_sum(costs))
+    return Belief(inclusion, probability[0], slab, gamma, restart)
+
+
+def _slab(basis: Cosines, weighed: Weighed) -> Chain:
     def merged(so_far: tuple[ByColumn, Chain], level: tuple[ByColumn, Smoother]) -> tuple[tuple[ByColumn, Chain], None]:
         (before, slab), (log_odds, smoother) = so_far, level
         old, new = jax.nn.sigmoid(before - log_odds), jax.nn.sigmoid(log_odds - before)
@@ -101,7 +146,13 @@ def _belief(basis: Cosines, prior: Mixture, weighed: Weighed, restart: Restart) 
 
     levels = jax.tree.map(lambda part: part[1:], (weighed.log_odds, weighed.smoothers))
     (_, slab), _ = lax.scan(merged, (jnp.full_like(weighed.log_odds[0], -jnp.inf), _nothing(weighed.r)), levels)
-    return Belief(weighed.probability, prior.gammas, weighed.cost, slab, restart)
+    return slab
+
+
+def _centred(moments: Chain) -> Chain:
+    """From second moments about zero to those about the mean."""
+    mean, square, lag = moments
+    return Chain(mean, jnp.maximum(square - abs2(mean), 0), lag - inner(mean[1:], mean[:-1]))
 
 
 def _nothing(like: Inexact[Array, "t n"]) -> Chain:

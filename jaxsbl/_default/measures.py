@@ -13,6 +13,7 @@ from .._model.coherence import sample_columns, sketch_coherence, sketching_matri
 from .._model.prepared import Prepared, is_dense
 from .._model.problem import Hyper, Moments, Problem
 from .._rules.estimates import determined, needed
+from .._solvers.greedy import Found
 from .._solvers.message_passing import MessagePassing
 from .._solvers.rotated import VectorAMP
 from .._solvers.vamp import predicted
@@ -34,6 +35,20 @@ def overlap(e_step: MessagePassing | VectorAMP) -> tuple[Scalar, Flag]:
         return sketch_coherence(sketch), sample_columns(matrix.operator)[1]
     assert matrix.survey is not None
     return matrix.survey.coherence, matrix.survey.local
+
+
+def likeness_to_columns(problem: Problem, found: Found) -> tuple[Scalar, Scalar]:
+    """How much more of the residual the columns see than of white noise, and the gamma shape of that ratio for noise.
+
+    Many small coefficients, none of which shows alone, leave a residual that favours A's strong directions.
+    """
+    (slots, atoms, geometry, _, _, q), m = found.fit, problem.matrix.shape[0]
+    q, trace = q.astype(problem.y.dtype), jnp.sum(geometry.rest, dtype=found.misfit.dtype)
+    image, seen, free = problem.matrix.operator.forward(q), jnp.sum(abs2(q)), m - jnp.sum(slots.used, dtype=trace.dtype)
+    image -= image @ atoms.conj().T @ geometry.inverse.T @ atoms
+    # The variance of the eigenvalues over their squared mean. One probe does not resolve less than a tenth.
+    unevenness = jnp.maximum(free * divide(jnp.sum(abs2(image)), seen * trace) - 1, 0.1)
+    return divide(free * seen, trace * found.misfit), half_dimension(q.dtype) * problem.frames * free / unevenness
 
 
 def misfit_and_freedom(e_step: MessagePassing | VectorAMP, state: Iterate) -> tuple[Scalar, Scalar]:

@@ -1,24 +1,33 @@
 """The whole policy: which solver runs, when it falls back, and when an answer is trusted."""
 
+import math
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
 from .._loop.driver import Iterate, Options
 from .._model.prepared import Prepared, is_dense
+from .._model.problem import Problem
 from .._rules import EM, LearnPrior, Prune, Rule
 from .._solution import Status
 from .._solvers import CovarianceFree, EStep, Exact, Rotated, Solver
 from .._solvers.damping import surveyed_damping
+from .._solvers.greedy import Found
 from .._solvers.message_passing import MessagePassing
 from .._solvers.rotated import VectorAMP
 from .._support.control import anywhere
-from .._support.numerics import Flag, abs2
+from .._support.numerics import Flag, abs2, half_dimension, tail
 from ..hyperpriors import Flat
 from . import measures
 
 # Below this many rows or columns the exact E-step costs milliseconds, and message passing's averages are rough.
 SMALL = 100
+
+# A few atoms are trusted if at most a fifth are worth under three times their price: where many are, more lie hidden.
+SURE_WORTH, MOST_UNSURE = 3.0, 0.2
+# What they leave must pass for noise, to within these nats. A learned σ² could hide anything, so it must be low too.
+SURPRISE, MOST_UNEXPLAINED = 5.0, 0.1
 
 # The paper's families stay below these cosines, before and after levelling; lead fields and spectra exceed them.
 MOST_COHERENCE = {MessagePassing: 0.98, VectorAMP: 0.88}
@@ -56,6 +65,29 @@ class Auto(eqx.Module):
         if not is_dense(matrix):
             return Rotated(), CovarianceFree()
         return (Exact("prune"),) if min(matrix.shape) < SMALL else (Rotated(), Exact("prune"))
+
+
+def tries_few_atoms(solver: Solver | Auto, problem: Problem, options: Options) -> bool:
+    """Whether a greedy search comes first. It has no steps to unroll, and needs rows to spare."""
+    return (
+        isinstance(solver, Auto) and is_dense(problem.matrix) and not options.unrolled and problem.matrix.shape[0] > 3
+    )
+
+
+def is_clear_cut(problem: Problem, found: Found) -> Flag:
+    """Whether the atoms found stand well above the noise, and leave nothing but noise."""
+    (m, n), half = problem.matrix.shape, half_dimension(problem.y.dtype)
+    count = jnp.sum(found.fit.slots.used, dtype=found.misfit.dtype)
+    freedom, power = problem.frames * (m - count), jnp.sum(abs2(problem.y)) + problem.leftover
+    if (noise_var := problem.given.noise_var) is None:
+        noise_var, fits = jnp.maximum(found.misfit / freedom, problem.floor), found.misfit < MOST_UNEXPLAINED * power
+    else:
+        fits = found.misfit < tail(half * freedom, SURPRISE) * freedom * noise_var
+    checks = half * freedom * jnp.log(power / problem.measurements / noise_var)
+    excess, shape = measures.likeness_to_columns(problem, found)
+    white = (excess < tail(shape, SURPRISE)) | (found.misfit < problem.floor * freedom)
+    sure = jnp.sum(found.worth < SURE_WORTH, dtype=count.dtype) <= MOST_UNSURE * count
+    return found.finished & fits & white & sure & (count > 0) & (count * math.log(n) < MOST_CHOICE_PRUNED * checks)
 
 
 def suits(e_step: EStep) -> Flag:

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from .._model.frames import Chain
-from .._model.problem import Estimate, Hyper, noise_floor
+from .._model.problem import Estimate, Hyper
 from .._rules import Rule
 from .._rules.estimates import FIRST_NOISE
 from .._solution import History, Status
@@ -61,7 +61,7 @@ def begin(e_step: EStep, rule: Rule, start: Estimate | None) -> Iterate:
         unexplained = jnp.maximum(problem.misfit(start.posterior.mean) / problem.measurements - EXPLAINED * expected, 0)
 
     fresh = jnp.where(problem.matrix.column_norms > 0, unexplained * m / n, 0) if given.gamma is None else given.gamma
-    noise_var = jnp.maximum(start.hyper.noise_var + FIRST_NOISE * unexplained, noise_floor(fresh.dtype))
+    noise_var = jnp.maximum(start.hyper.noise_var + FIRST_NOISE * unexplained, problem.floor)
     hyper = given.over(Hyper(start.hyper.gamma + fresh, noise_var, start.hyper.beta))
     guess = Estimate(hyper, start.posterior._replace(variance=start.posterior.variance + fresh), start.restart)
     hyper, schedule = rule.start(problem, guess, unexplained)

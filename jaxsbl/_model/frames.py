@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from .._support.numerics import Scalar, abs2, divide, inner, largest_correlation
+from .._support.numerics import Scalar, abs2, divide, falling_root, inner, largest_correlation
 
 Pair = Any  # two arrays of length N
 
@@ -71,15 +71,23 @@ def lag_correlation(frames: Inexact[Array, "t m"]) -> Scalar:
 def modes(beta: Scalar, frames: int) -> tuple[Float[Array, " t"], Float[Array, "t t"]]:
     """K's eigenvalues and eigenvectors: in this basis the frames are independent.
 
-    They come from the tridiagonal part of K⁻¹, whose eigenvalues are distinct for every β. K's own all
-    meet at β = 0, where its eigenvectors would have no derivative.
+    They are sinusoids (Kac, Murdock and Szegő), each with a phase that solves one equation. Unlike the result of a
+    factorisation, they have derivatives at β = 0, where the eigenvalues meet, and their signs never flip.
     """
     if frames == 1:
         return jnp.ones(1, beta.dtype), jnp.ones((1, 1), beta.dtype)
-    ends = jnp.zeros(frames, beta.dtype).at[jnp.array([0, -1])].set(beta)
-    path = jnp.eye(frames, k=1, dtype=beta.dtype) + jnp.eye(frames, k=-1, dtype=beta.dtype)
-    _, basis = jnp.linalg.eigh(path + jnp.diag(ends))
-    basis *= jnp.sign(basis[:1])  # a sign that flipped as β moved would spoil a warm start
+    count, span = jnp.arange(1, frames + 1), frames + 1
+    order = count.astype(beta.dtype)
+
+    def mismatch(phase: Float[Array, " t"]) -> Float[Array, " t"]:
+        half = (jnp.pi * order - 2 * phase) / (2 * span)  # of the frequency
+        cosine = (1 - beta) * jnp.cos(half) ** 2 + (1 + beta) * jnp.sin(half) ** 2
+        return jnp.arctan2(beta * jnp.sin(2 * half), cosine) - phase
+
+    phase = falling_root(mismatch, jnp.pi / 2, jnp.zeros_like(beta, shape=frames))
+    turns = (jnp.outer(count, count) % (2 * span)).astype(beta.dtype)  # reduced in integers, which lose no digits
+    basis = jnp.sin(jnp.pi / span * turns + jnp.outer(1 - 2 * order / span, phase))
+    basis /= jnp.sqrt(jnp.sum(basis**2, axis=0, keepdims=True))
     return 1 / energy(basis, beta), basis
 
 

@@ -13,7 +13,7 @@ from .._support.memory import require_room
 from .._support.numerics import Flag, Scalar, abs2, all_finite, divide, frozen, select, single
 from .._support.spectra import range_basis, rough_row_rotation, row_rotation
 from ..operators import Dense, Operator
-from ..operators._internal import MixedPrecision, Scaled
+from ..operators._internal import MixedPrecision, Scaled, UnitColumns
 from .coherence import sample_columns, sketch_coherence, sketching_matrix
 from .flatness import flatness, orthogonality
 
@@ -55,12 +55,18 @@ class Prepared(eqx.Module):
 def is_dense(a: Operator | Prepared) -> bool:
     """Whether the solvers treat A as a matrix."""
     if isinstance(a, Prepared):
-        return isinstance(a.operator, Dense | MixedPrecision)
+        return isinstance(a.operator, Dense | MixedPrecision | UnitColumns)
     return isinstance(a, Dense) or a.shape[0] * a.shape[1] <= SMALL_OPERATOR
 
 
 def scaled(a: Operator | Prepared) -> Prepared:
     """A with unit columns. Non-finite values are noted and left out."""
+    a = scaled_in_place(a)
+    return dataclasses.replace(a, operator=Dense(a.operator.to_dense())) if isinstance(a.operator, UnitColumns) else a
+
+
+def scaled_in_place(a: Operator | Prepared) -> Prepared:
+    """The same, but a matrix is not copied: that takes longer than finding a few atoms."""
     if isinstance(a, Prepared):
         return a
     if is_dense(a):
@@ -69,7 +75,7 @@ def scaled(a: Operator | Prepared) -> Prepared:
         norms = Dense(matrix).column_norms()
         usable = jnp.isfinite(norms)
         norms = jnp.where(usable, norms, 0)
-        return Prepared(Dense(divide(matrix, norms)), None, norms, jnp.all(usable))
+        return Prepared(UnitColumns(matrix, norms), None, norms, jnp.all(usable))
     norms = lax.optimization_barrier(a.column_norms())
     finite = all_finite((norms, eqx.filter(a, eqx.is_inexact_array)))
     return Prepared(Scaled(a, divide(1, norms)), None, norms, finite)

@@ -18,9 +18,12 @@ from .frames import Chain
 from .prepared import Prepared
 
 
-def noise_floor(dtype: DTypeLike) -> float:
-    """The least σ², over the power of y, at which rounding errors stay far below the noise."""
-    return 1e-8 if is_single(dtype) else 1e-14
+def noise_floor(dtype: DTypeLike, few_atoms: bool = False) -> float:
+    """The least σ², over the power of y, at which rounding errors stay far below the noise.
+
+    A fit of `few_atoms` never forms the covariance of y, in which σ² would be lost beside the signal.
+    """
+    return 1e-8 if is_single(dtype) else 1e-22 if few_atoms else 1e-14
 
 
 class Hyper(NamedTuple):
@@ -74,6 +77,7 @@ class Problem(eqx.Module):
     x_unit: Float[Array, " n"]
     given: Given
     valid: Flag
+    floor: float = eqx.field(static=True)  # under σ²
 
     @property
     def frames(self) -> int:
@@ -87,7 +91,7 @@ class Problem(eqx.Module):
         return jnp.sum(abs2(self.y - self.matrix.operator.forward(x))) + self.leftover
 
 
-def pose(matrix: Prepared, y: Inexact[Array, "m ..."], given: Given) -> Problem:
+def pose(matrix: Prepared, y: Inexact[Array, "m ..."], given: Given, few_atoms: bool = False) -> Problem:
     """Move to working units. Bad values are noted in `valid` and replaced, so that they cannot spread."""
     gamma, noise_var, beta = given
     valid = matrix.finite & all_finite((y, given))
@@ -102,9 +106,9 @@ def pose(matrix: Prepared, y: Inexact[Array, "m ..."], given: Given) -> Problem:
         y_unit = jnp.maximum(y_unit, sqrt(noise_var))
     y_unit = jnp.where(y_unit > 0, y_unit, 1)
     y = y.astype(jnp.promote_types(y.dtype, matrix.dtype)) / y_unit
-    x_unit = divide(y_unit, matrix.column_norms, y_unit)
+    x_unit, floor = divide(y_unit, matrix.column_norms, y_unit), noise_floor(y.dtype, few_atoms)
     if noise_var is not None:
-        noise_var = jnp.maximum(noise_var / y_unit / y_unit, noise_floor(y.dtype))
+        noise_var = jnp.maximum(noise_var / y_unit / y_unit, floor)
     if gamma is not None:
         gamma = gamma / x_unit / x_unit
 
@@ -113,7 +117,7 @@ def pose(matrix: Prepared, y: Inexact[Array, "m ..."], given: Given) -> Problem:
         original, y = y, y @ matrix.basis.conj()
         if y.shape != original.shape:
             leftover = jnp.sum(abs2(original - y @ matrix.basis.T))
-    return Problem(matrix, y, leftover, y_unit, x_unit, Given(gamma, noise_var, beta), valid)
+    return Problem(matrix, y, leftover, y_unit, x_unit, Given(gamma, noise_var, beta), valid, floor)
 
 
 def _usable(value: Float[Array, "..."] | None, low: float, high: float) -> Float[Array, "..."] | None:

@@ -1,10 +1,10 @@
 """M-steps: rules that update γ, σ² and β from an E-step's moments."""
 
 from .base import Hold, Rule
-from .classic import EM, MacKay
+from .classic import EM, MacKay, Refit
 from .learned import LearnPrior
 from .pace import Pace
 from .prune import Prune
 from .search import BlendedSearch
 
-__all__ = ["EM", "BlendedSearch", "Hold", "LearnPrior", "MacKay", "Pace", "Prune", "Rule"]
+__all__ = ["EM", "BlendedSearch", "Hold", "LearnPrior", "MacKay", "Pace", "Prune", "Refit", "Rule"]

@@ -61,6 +61,24 @@ class MacKay(Rule):
         return _stationary(problem, hyper, moments, estimates.best_gamma(problem, hyper, moments))
 
 
+class Refit(Rule):
+    """MacKay's update for atoms that are known to be needed. It arrives in two or three steps."""
+
+    creeps = False
+
+    def update(
+        self, problem: Problem, hyper: Hyper, moments: Moments, schedule: None, movement: Scalar
+    ) -> tuple[Hyper, None, Flag]:
+        gamma, noise_var, beta, _ = following = self.target(problem, hyper, moments)
+        steady = jnp.all((gamma == 0) | estimates.is_steady(gamma, hyper.gamma))
+        steady &= estimates.is_steady(noise_var, hyper.noise_var) & estimates.is_steady(1 - beta**2, 1 - hyper.beta**2)
+        return following, None, steady
+
+    def target(self, problem: Problem, hyper: Hyper, moments: Moments) -> Hyper:
+        gamma = hyper.gamma * divide(moments.fit, moments.cost)
+        return Hyper(gamma, estimates.noise_goal(problem, hyper, moments), hastened_beta(problem, hyper, moments))
+
+
 def annealing_from(problem: Problem, hyper: Hyper, unexplained: Scalar) -> Hyper:
     """Raise a given σ² to where a learned one starts."""
     if problem.given.noise_var is None:

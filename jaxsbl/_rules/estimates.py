@@ -4,12 +4,11 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from .._model.frames import energy, neighbours
-from .._model.problem import Hyper, Moments, Problem, noise_floor
-from .._support.numerics import Scalar, divide, eps, largest_correlation
+from .._model.problem import Hyper, Moments, Problem
+from .._support.numerics import Scalar, divide, eps, falling_root, largest_correlation
 
 # Annealing starts σ² at this share of the unexplained power. From a tiny σ², γ sticks to a wrong support.
 FIRST_NOISE = 0.1
@@ -47,13 +46,13 @@ def best_gamma(problem: Problem, hyper: Hyper, moments: Moments) -> Float[Array,
 def em_noise(problem: Problem, hyper: Hyper, moments: Moments) -> Scalar:
     """(M2), over all frames."""
     estimate = (moments.misfit + hyper.noise_var * jnp.sum(determined(hyper, moments))) / problem.measurements
-    return jnp.maximum(estimate, noise_floor(estimate.dtype))
+    return jnp.maximum(estimate, problem.floor)
 
 
 def residual_noise(problem: Problem, hyper: Hyper, moments: Moments) -> Scalar:
     """The misfit per degree of freedom left: (M2)'s fixed point, approached much faster."""
     left = jnp.maximum(problem.measurements - jnp.sum(determined(hyper, moments)), 1e-3 * problem.measurements)
-    return jnp.maximum(moments.misfit / left, noise_floor(left.dtype))
+    return jnp.maximum(moments.misfit / left, problem.floor)
 
 
 def noise_goal(problem: Problem, hyper: Hyper, moments: Moments) -> Scalar:
@@ -85,15 +84,5 @@ def next_beta(problem: Problem, hyper: Hyper, moments: Moments, gamma: Float[Arr
 
 
 def correlation_root(slope: Callable[[Scalar], Scalar], like: Scalar) -> Scalar:
-    """The β at which a likelihood's `slope` falls through zero: by bisection, then Newton steps for derivatives."""
-    limit = largest_correlation(like.dtype)
-
-    def halve(beta: Scalar, width: Scalar) -> tuple[Scalar, None]:
-        return beta + width * jnp.sign(slope(beta)), None
-
-    widths = limit * 0.5 ** jnp.arange(1, 27, dtype=like.dtype)
-    beta = lax.stop_gradient(lax.scan(halve, jnp.zeros_like(like), widths)[0])
-    for _ in range(2):
-        value, curvature = jax.jvp(slope, (beta,), (jnp.ones_like(beta),))
-        beta = jnp.clip(beta + divide(value, -curvature), -limit, limit)
-    return beta
+    """The β at which a likelihood's `slope` falls through zero."""
+    return falling_root(slope, largest_correlation(like.dtype), jnp.zeros_like(like))

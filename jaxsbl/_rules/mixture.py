@@ -31,9 +31,19 @@ class Mixture(NamedTuple):
 
 def first_mixture(power: Scalar, share: Scalar | float) -> Mixture:
     """A mixture with the mean γ `power`, under which `share` of the coefficients are not zero."""
-    ones = jnp.ones_like(power, shape=len(SPREAD))
-    weights = jnp.concatenate([(1 - share) * ones[:1], share / len(SPREAD) * ones])
-    return Mixture(power / share * (SPREAD / SPREAD.mean()).astype(power.dtype), weights)
+    return _evenly(power / share * (SPREAD / SPREAD.mean()).astype(power.dtype), share)
+
+
+def mixture_of(gammas: Float[Array, " k"], n: int, least: Scalar) -> Mixture:
+    """For n coefficients of which only these `gammas` are not zero: the levels are their quantiles, up to the largest."""
+    count = jnp.sum(gammas > 0, dtype=jnp.int32)
+    ranks = len(gammas) - 1 - jnp.arange(len(SPREAD) - 1, -1, -1, dtype=jnp.int32) * count // len(SPREAD)
+    return _evenly(jnp.sort(gammas)[ranks] + least, (count.astype(gammas.dtype) + 1) / (n + 2))
+
+
+def _evenly(levels: Float[Array, " levels"], share: Scalar | float) -> Mixture:
+    ones = jnp.ones_like(levels)
+    return Mixture(levels, jnp.concatenate([(1 - share) * ones[:1], share / len(levels) * ones]))
 
 
 def improved(

@@ -47,6 +47,18 @@ def _anywhere_in_batch(size: int, batched: list[bool], flags: jax.Array) -> tupl
     return anywhere(jnp.any(flags)), False
 
 
+def in_turns(function: Callable[..., Tree], *arguments: Any) -> Tree:
+    """`function(*arguments)`. Under `vmap` the members take turns in one workspace, unless derivatives are wanted."""
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+
+    def plain(arrays: Any) -> Tree:
+        return function(*eqx.combine(arrays, rest))
+
+    lean = jax.custom_jvp(sequential_vmap(plain))
+    lean.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
+    return lean(arrays)
+
+
 def only_where(needed: Flag, function: Callable[..., Tree], otherwise: Tree, *arguments: Any) -> Tree:
     """`function(*arguments)` if `needed`. Under `vmap` the members take turns, so one workspace serves all."""
     arrays, rest = eqx.partition(arguments, eqx.is_array)

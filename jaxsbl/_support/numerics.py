@@ -1,5 +1,6 @@
 """Array helpers whose values and derivatives stay finite at zero."""
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import equinox as eqx
@@ -51,6 +52,11 @@ def half_dimension(dtype: DTypeLike) -> float:
     return 1.0 if is_complex(dtype) else 0.5
 
 
+def tail(shape: ArrayLike, nats: float) -> ArrayLike:
+    """A gamma variable exceeds this multiple of its mean with a probability below e^−nats (Laurent and Massart)."""
+    return 1 + (2 * nats / shape) ** 0.5 + nats / shape
+
+
 def inner(a: Inexact[Array, "..."], b: Inexact[Array, "..."]) -> Float[Array, "..."]:
     """Re(a b*), element by element."""
     return jnp.real(a * jnp.conj(b))
@@ -77,6 +83,21 @@ def norm(x: Inexact[Array, "..."], axis: int | None = None) -> Float[Array, "...
     peak = lax.stop_gradient(jnp.max(jnp.abs(x), axis, keepdims=True))
     peak = jnp.where(peak == 0, 1, peak)
     return jnp.squeeze(peak, axis) * sqrt(jnp.sum(abs2(x / peak), axis))
+
+
+def falling_root(
+    function: Callable[[Float[Array, "..."]], Float[Array, "..."]], limit: float, zero: Float[Array, "..."]
+) -> Float[Array, "..."]:
+    """Where each entry of `function` falls through 0 within ±`limit`: by bisection, then Newton steps for derivatives."""
+
+    def halve(x: Float[Array, "..."], width: Scalar) -> tuple[Float[Array, "..."], None]:
+        return x + width * jnp.sign(function(x)), None
+
+    x = lax.stop_gradient(lax.scan(halve, zero, limit * 0.5 ** jnp.arange(1, 27, dtype=zero.dtype))[0])
+    for _ in range(2):
+        value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
+        x = jnp.clip(x + divide(value, -slope), -limit, limit)
+    return x
 
 
 def unrolled_sum(x: Inexact[Array, "few ..."]) -> Inexact[Array, "..."]:

@@ -3,9 +3,9 @@
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, Int
 
-from .._support.numerics import Flag, Scalar, single
+from .._support.numerics import Flag, Scalar, divide, single
 from ._base import Operator
 from ._function import Linear
 from ._matrices import Dense
@@ -30,6 +30,51 @@ class Scaled(Operator):
     def spectral_norm(self) -> Scalar:
         known, estimated = lambda: self.weights[0] * self.unscaled.spectral_norm(), super().spectral_norm
         return lax.cond(jnp.ptp(self.weights) == 0, known, estimated)
+
+
+class UnitColumns(Operator):
+    """A matrix over its column norms, without a copy. A norm of zero marks a column to leave out, even if NaN."""
+
+    unscaled: Dense
+    norms: Float[Array, " n"]
+
+    def __init__(self, matrix: Inexact[Array, "m n"], norms: Float[Array, " n"]) -> None:
+        self.unscaled, self.norms = Dense(matrix), norms
+        self.shape, self.dtype = self.unscaled.shape, self.unscaled.dtype
+
+    def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
+        return self.unscaled.matvec(divide(x, self.norms))
+
+    def rmatvec(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
+        return divide(self.unscaled.rmatvec(y), self.norms)
+
+    def to_dense(self) -> Inexact[Array, "m n"]:
+        return divide(self.unscaled.matrix, self.norms[None])
+
+
+class Rounded(Operator):
+    """A float32 copy of a matrix with each column in one piece, which suits a pass over a tall matrix too."""
+
+    transposed: Dense
+
+    def __init__(self, matrix: Inexact[Array, "m n"]) -> None:
+        self.transposed = Dense(single(matrix).T)
+        self.shape, self.dtype = (len(matrix), matrix.shape[1]), self.transposed.dtype
+
+    def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
+        return x @ self.transposed.matrix
+
+    def rmatvec(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
+        return self.transposed.matvec(y.conj()).conj()
+
+
+def columns(a: Operator, index: Int[Array, "..."]) -> Inexact[Array, "m ..."]:
+    """Some columns of a matrix."""
+    if isinstance(a, UnitColumns):
+        return divide(a.unscaled.matrix[:, index], a.norms[index][None])
+    if isinstance(a, Rounded):
+        return jnp.moveaxis(a.transposed.matrix[index], -1, 0)
+    return a.to_dense()[:, index]
 
 
 class MixedPrecision(Operator):

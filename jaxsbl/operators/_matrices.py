@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from .._support.arrays import as_inexact
-from .._support.numerics import Scalar, abs2, divide, norm, sqrt
+from .._support.control import anywhere
+from .._support.numerics import Scalar, abs2, divide, inner, norm, sqrt
 from ._base import Operator
 
 
@@ -28,10 +29,25 @@ class Dense(Operator):
         return (y.conj() @ self.matrix).conj()  # in a loop, several times faster than transposing the matrix
 
     def column_norms(self) -> Float[Array, " n"]:
-        return norm(self.matrix, axis=0)
+        return _column_norms(self.matrix)
 
     def to_dense(self) -> Inexact[Array, "m n"]:
         return self.matrix
+
+
+@jax.custom_jvp
+def _column_norms(matrix: Inexact[Array, "m n"]) -> Float[Array, " n"]:
+    """In one pass, unless the squares come near to overflow or underflow."""
+    plain = jnp.sqrt(jnp.sum(abs2(matrix), axis=0))
+    safe = jnp.all(jnp.isfinite(plain) & (plain > jnp.finfo(plain.dtype).tiny ** 0.25))
+    return jax.lax.cond(anywhere(~safe), lambda: norm(matrix, axis=0), lambda: plain)
+
+
+@_column_norms.defjvp
+def _column_norms_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    norms = _column_norms(*primals)
+    unit = divide(primals[0], jnp.where(jnp.isfinite(norms), norms, 0)[None])
+    return norms, jnp.sum(inner(unit, tangents[0]), axis=0)
 
 
 class Sparse(Operator):

@@ -1,0 +1,68 @@
+"""The doubt about which column an atom is: where another would explain the data as well, it shares the belief.
+
+Each atom in turn is set free, and every column is weighed by its evidence in that place, as in SuSiE (Wang, Sarkar,
+Carbonetto and Stephens). The weighing takes the frames as independent.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+from .._model.atoms import BySwap, Overlaps, Slots
+from .._model.frames import Chain
+from .._support.numerics import Scalar, abs2, divide, eps, half_dimension, inner
+
+
+class StandIns(NamedTuple):
+    """What the posterior at one support leaves out."""
+
+    leaves: Float[Array, " n"]  # the probability that an atom loses its place
+    chance: Float[Array, " n"]  # the probability that a column takes some atom's place
+    moments: Chain  # of that column's coefficient if it does, times the chance. The second ones are about zero
+    gamma: Float[Array, " n"]  # the same for its γ
+    shift: Chain  # the same for how far the atoms then move, and as other columns join them
+
+
+def stand_ins(
+    slots: Slots,
+    geometry: Overlaps,
+    gamma: Float[Array, " n"],
+    noise_var: Scalar,
+    mean: Inexact[Array, "t n"],
+    q: Inexact[Array, "t n"],
+    inclusion: Float[Array, " n"],
+    joining: Chain,
+) -> StandIns:
+    """`q` is the residual's product with each column, and `joining` each one's moments about zero as an extra atom."""
+    (frames, n), x, gammas = mean.shape, slots.gather(mean), slots.gather(gamma)
+    ridge = divide(noise_var, gammas, 1.0)[:, None]
+    gain, precision = geometry.swaps(x, q, ridge)
+    hidden = abs2(geometry.loadings) / geometry.spread
+    # Only as far as the atom hides a column is that a rival. For the rest it is an extra atom, and counted already.
+    rival = jnp.where((gamma == 0)[None] & slots.used[:, None], hidden / precision, 0)
+    log_odds = half_dimension(mean.dtype) * (gain / noise_var - frames * jnp.log(precision * geometry.spread))
+    log_odds = jnp.where(rival > 0, log_odds, -jnp.inf)
+    top = lax.stop_gradient(jnp.maximum(jnp.max(log_odds, axis=1, keepdims=True), 0))
+    odds = rival * jnp.exp(log_odds - top)
+    odds = jnp.where(odds > eps(odds.dtype) ** 2, odds, 0)  # so that dividing by their sum is safe
+    total = jnp.sum(odds, axis=1, keepdims=True) + jnp.exp(-top)
+    weights: BySwap = odds * (slots.gather(inclusion)[:, None] / total)
+
+    # A stand-in's coefficient is a multiple of the atom's, and each other atom gives way by its loading.
+    multiple = geometry.loadings.conj() / (geometry.spread * precision)
+    first, second, powers = weights * multiple, weights * abs2(multiple), (abs2(x), inner(x[1:], x[:-1]))
+    own_spread = noise_var * jnp.sum(weights / precision, axis=0, keepdims=True)
+    moments = Chain(x @ first, powers[0] @ second + own_spread, powers[1] @ second)
+    outside = Chain(*(part + jnp.where(gamma[None] == 0, more, 0) for part, more in zip(moments, joining, strict=True)))
+    squares = abs2(geometry.loadings)
+    own_first, own_second = jnp.sum(geometry.loadings * first, axis=1), jnp.sum(squares * second, axis=1)
+    shift = Chain(
+        x * own_first[None] - outside.mean @ geometry.loadings.T,
+        jnp.maximum(outside.variance @ squares.T - powers[0] * own_second[None], 0),
+        outside.lag @ squares.T - powers[1] * own_second[None],
+    )
+    leaves = slots.scatter(jnp.sum(odds, axis=1) / total[:, 0], n)
+    spread_out = Chain(*(slots.scatter(part, n) for part in shift))
+    return StandIns(leaves, jnp.sum(weights, axis=0), moments, gammas @ weights, spread_out)

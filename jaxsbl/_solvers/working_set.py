@@ -1,0 +1,58 @@
+"""SBL on a few atoms alone. Its E-step factorises their Gram matrix, so its cost follows their number."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+from .._model.atoms import Slots, inverse_root
+from .._model.frames import Chain, lag_correlation, modes
+from .._model.problem import Estimate, Hyper, Moments, Problem
+from .._support.numerics import Scalar, abs2, divide, sqrt
+from ..operators import Dense
+from ..operators._internal import columns
+from .base import EStep, Outcome, moments_from_modes
+from .greedy import Found
+
+
+class Restricted(EStep):
+    """Its problem has a column for each slot, of zeros where that is empty."""
+
+    gram: Inexact[Array, "k k"]
+
+    def run(self, hyper: Hyper, memory: None, tol: Scalar, unrolled: bool) -> Outcome:
+        return Outcome(*self.refresh(hyper, None))
+
+    def refresh(self, hyper: Hyper, unknowns: None) -> tuple[Moments, None]:
+        a, (scales, basis) = self.problem.matrix.operator, modes(hyper.beta, self.problem.frames)
+        y, prior = basis.T @ self.problem.y, scales[:, None] * hyper.gamma[None]
+        ridges = divide(hyper.noise_var, prior, 1.0)
+        halves = jax.vmap(inverse_root, (None, 0))(self.gram, ridges)
+
+        def solved(right: Inexact[Array, "t k"]) -> Inexact[Array, "t k"]:
+            return jnp.einsum("tji,tj->ti", halves.conj(), jnp.einsum("tij,tj->ti", halves, right))
+
+        mean = solved(a.adjoint(y))
+        mean += solved(a.adjoint(y - a.forward(mean)) - ridges * mean)  # wins back what the Gram matrix rounded off
+        kept = ridges * jnp.sum(abs2(halves), axis=1)
+        statistics = divide(mean, prior), divide(1 - kept, prior), kept
+        return moments_from_modes(self.problem, hyper.gamma, (scales, basis), *statistics), None
+
+
+def restricted(problem: Problem, slots: Slots) -> Restricted:
+    atoms = jnp.where(slots.used[None], columns(problem.matrix.operator, slots.index), 0)
+    norms = slots.gather(problem.matrix.column_norms)
+    matrix = dataclasses.replace(problem.matrix, operator=Dense(atoms), column_norms=norms, survey=None)
+    return Restricted(
+        dataclasses.replace(problem, matrix=matrix, x_unit=problem.x_unit[slots.index]), atoms.conj().T @ atoms
+    )
+
+
+def first_estimate(problem: Problem, found: Found) -> Estimate:
+    """From the least-squares fit."""
+    x, free = found.fit.x, problem.matrix.shape[0] - jnp.sum(found.fit.slots.used, dtype=found.misfit.dtype)
+    gamma: Float[Array, " k"] = jnp.mean(abs2(x), axis=0)
+    noise_var = jnp.maximum(found.misfit / problem.frames / free, problem.floor)
+    hyper = problem.given.over(Hyper(gamma, noise_var, lag_correlation(divide(x, sqrt(gamma)[None]))))
+    return Estimate(hyper, Chain(x, jnp.zeros_like(x.real), jnp.zeros_like(x.real[1:])))

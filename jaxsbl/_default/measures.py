@@ -10,15 +10,15 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from .._loop.driver import Iterate
 from .._model.coherence import sample_columns, sketch_coherence, sketching_matrix
-from .._model.prepared import Prepared, is_dense
+from .._model.prepared import is_dense
 from .._model.problem import Hyper, Moments, Problem
+from .._model.ridge import spectrum
 from .._rules.estimates import determined, needed
 from .._solvers.greedy import Found
 from .._solvers.message_passing import MessagePassing
 from .._solvers.rotated import VectorAMP
 from .._solvers.vamp import predicted
 from .._support.numerics import Flag, Scalar, abs2, divide, half_dimension, inner, sqrt
-from .._support.spectra import row_spectrum
 
 Vector = Inexact[Array, "1 n"]
 
@@ -100,21 +100,10 @@ def choice_and_checks(problem: Problem, hyper: Hyper, moments: Moments) -> tuple
     choice = n * (entr(size / n) + entr(1 - size / n))  # about ln (N choose size)
 
     # The support takes up the strongest directions of A. Each of the others checks it, by its SNR.
-    snr = _spectrum(problem.matrix) * jnp.mean(hyper.gamma) / hyper.noise_var
+    snr = spectrum(problem)[0] * jnp.mean(hyper.gamma) / hyper.noise_var
     spare = jnp.clip(len(snr) - size - jnp.arange(len(snr), dtype=snr.dtype), 0, 1)
     checks = half_dimension(problem.y.dtype) * problem.frames * jnp.sum(spare * jnp.log1p(snr))
     return choice, checks, jnp.sum(snr / (1 + snr)) / n
-
-
-def _spectrum(a: Prepared) -> Float[Array, " r"]:
-    """The eigenvalues of AAᴴ or AᴴA in rising order. An operator's are taken as equal."""
-    m, n = a.shape
-    if not is_dense(a):
-        return jnp.full(min(m, n), n / min(m, n), a.column_norms.dtype)
-    if a.survey is not None:
-        return a.survey.row_energies
-    matrix = a.operator.to_dense()
-    return jnp.maximum(row_spectrum(matrix.T if len(matrix) > n else matrix)[0], 0)
 
 
 class _Search(NamedTuple):

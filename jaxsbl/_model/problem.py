@@ -67,6 +67,7 @@ class Moments(NamedTuple):
     cost: Float[Array, " n"]
     precision: Float[Array, " n"]  # 1 / τ_r: how sharply the data alone see a coefficient, averaged over frames
     misfit: Scalar  # ‖y − A mean‖²
+    frames: Float[Array, " n"]  # how many independent frames inform each γ: 1 to T, or 0 if it was not examined
 
 
 class Problem(eqx.Module):

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from .._model.frames import energy, neighbours
 from .._model.problem import Hyper, Moments, Problem
-from .._support.numerics import Scalar, divide, eps, falling_root, largest_correlation
+from .._support.numerics import Scalar, correlation, divide, eps, falling_root, largest_correlation
 
 # Annealing starts σ² at this share of the unexplained power. From a tiny σ², γ sticks to a wrong support.
 FIRST_NOISE = 0.1
@@ -40,7 +40,7 @@ def expected_power(problem: Problem, hyper: Hyper, moments: Moments) -> Float[Ar
 
 def best_gamma(problem: Problem, hyper: Hyper, moments: Moments) -> Float[Array, " n"]:
     """|r|² − τ_r: the γ at which the evidence peaks with all others held, or a scoring step there if T > 1."""
-    return hyper.gamma + problem.frames * divide(divide(moments.fit, moments.cost) - 1, moments.cost)
+    return hyper.gamma + moments.frames * divide(divide(moments.fit, moments.cost) - 1, moments.cost)
 
 
 def em_noise(problem: Problem, hyper: Hyper, moments: Moments) -> Scalar:
@@ -70,17 +70,21 @@ def is_steady(noise_var: Scalar, other: Scalar) -> jax.Array:
 def next_beta(problem: Problem, hyper: Hyper, moments: Moments, gamma: Float[Array, " n"], hasten: bool) -> Scalar:
     """The β that maximises the expected log prior at the variances `gamma`, unless β is given.
 
-    Coefficients that the data leave undetermined only repeat the old β. `hasten` leaves them out of the
-    count, which keeps EM's fixed points and shortens the way there by the share they make up.
+    Coefficients that the data leave undetermined only repeat the old β. `hasten` lengthens the step by the share
+    that they make up, which keeps EM's fixed points.
     """
     if problem.given.beta is not None:
         return problem.given.beta
     beta, informed = hyper.beta, determined(hyper, moments) / problem.frames
     live = (informed > eps(beta.dtype)) & (gamma > 0)
-    count = jnp.minimum(jnp.sum(informed) + 1, len(gamma)) if hasten else len(gamma)
+    count = jnp.maximum(jnp.sum(live, dtype=beta.dtype), 1) if hasten else len(gamma)
     power, cross = (moment / jnp.where(live, gamma, 1) for moment in neighbours(moments.posterior))
     power, cross = 1 + jnp.sum(power - 1, where=live) / count, beta + jnp.sum(cross - beta, where=live) / count
-    return correlation_root(lambda beta: beta * (1 - beta**2 - 2 * power) + cross * (1 + beta**2), power)
+    best = correlation_root(lambda beta: beta * (1 - beta**2 - 2 * power) + cross * (1 + beta**2), power)
+    if not hasten:
+        return best
+    step = (jnp.arctanh(best) - jnp.arctanh(beta)) * jnp.maximum(count / (jnp.sum(informed) + 1), 1)
+    return correlation(jnp.arctanh(beta) + jnp.tanh(step))
 
 
 def correlation_root(slope: Callable[[Scalar], Scalar], like: Scalar) -> Scalar:

@@ -35,7 +35,7 @@ def first_mixture(power: Scalar, share: Scalar | float) -> Mixture:
 
 
 def mixture_of(gammas: Float[Array, " k"], n: int, least: Scalar) -> Mixture:
-    """For n coefficients of which only these `gammas` are not zero: the levels are their quantiles, up to the largest."""
+    """For n coefficients of which only these `gammas` are not zero: the levels are their quartiles."""
     count = jnp.sum(gammas > 0, dtype=jnp.int32)
     ranks = len(gammas) - 1 - jnp.arange(len(SPREAD) - 1, -1, -1, dtype=jnp.int32) * count // len(SPREAD)
     return _evenly(jnp.sort(gammas)[ranks] + least, (count.astype(gammas.dtype) + 1) / (n + 2))

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._model.frames import independent_frames
+from .._model.prepared import is_dense
 from .._model.problem import Estimate, Hyper, Moments, Problem
+from .._model.ridge import shared_gamma
 from .._support.numerics import Flag, Scalar, divide, eps, half_dimension, is_single
 from . import estimates
 from .base import Rule
@@ -42,12 +43,16 @@ class Prune(Rule):
     def start(self, problem: Problem, guess: Estimate, unexplained: Scalar) -> tuple[Hyper, Schedule]:
         searches = jnp.where(unexplained > 0, MOST_SEARCH_STEPS, 0).astype(jnp.int32)
         schedule = Schedule(searches, Pace.first(guess.hyper.gamma))
-        return annealing_from(problem, guess.hyper, unexplained), schedule
+        # From too small a γ the weak directions of A are never seen, and what lies along them passes for noise.
+        gamma = guess.hyper.gamma
+        if is_dense(problem.matrix) and problem.matrix.operator.shape[0] <= len(gamma):
+            gamma = jnp.where((gamma > 0) & (unexplained > 0), jnp.maximum(gamma, shared_gamma(problem)), gamma)
+        return annealing_from(problem, guess.hyper._replace(gamma=gamma), unexplained), schedule
 
     def update(
         self, problem: Problem, hyper: Hyper, moments: Moments, schedule: Schedule, movement: Scalar
     ) -> tuple[Hyper, Schedule, Flag]:
-        wanted = hastened_beta(problem, hyper, moments)
+        wanted, examined = hastened_beta(problem, hyper, moments), moments.frames > 0
         beta = _braked(wanted, hyper.beta, schedule.searches_left > 0) if problem.given.beta is None else wanted
 
         def search() -> tuple[Hyper, Schedule, Flag]:
@@ -55,7 +60,8 @@ class Prune(Rule):
             gamma, noise_var = self.search.gamma(*state), self.search.noise_var(*state)
             found = self.search.has_slowed(*state, movement) & estimates.is_steady(noise_var, hyper.noise_var)
             left = jnp.where(found, 0, schedule.searches_left - 1)
-            return Hyper(gamma, noise_var, beta), schedule._replace(searches_left=left), jnp.zeros_like(found)
+            following = Hyper(jnp.where(examined, gamma, hyper.gamma), noise_var, beta)
+            return following, schedule._replace(searches_left=left), jnp.zeros_like(found)
 
         def prune() -> tuple[Hyper, Schedule, Flag]:
             target, tau_r = _pruned_gamma(problem, hyper, moments)
@@ -63,11 +69,12 @@ class Prune(Rule):
             pace = schedule.pace.towards(distance)
             # This averages 1 / (γ + τ_r), in which the mean is linear and a huge γ falls as fast as a small one.
             gamma = hyper.gamma + (hyper.gamma + tau_r) * pace.share * distance / (1 - pace.share * distance)
+            gamma = _shared_out(problem, hyper, moments, gamma)
             # Many copies of one column are each far below τ_r, so their means must be below the noise too.
             faint = (gamma < SNAP * tau_r) & (gamma**2 * moments.fit < SNAP * problem.frames * hyper.noise_var)
             gamma = jnp.where((target == 0) & faint, 0, gamma)
             goal = estimates.noise_goal(problem, hyper, moments)
-            near = jnp.all(jnp.where(target > 0, jnp.abs(distance) < NEAR, gamma == 0))
+            near = jnp.all(examined & jnp.where(target > 0, jnp.abs(distance) < NEAR, gamma == 0))
             content = near & estimates.is_steady(hyper.noise_var, goal) & (jnp.abs(wanted - hyper.beta) < STEADY_BETA)
             following = Hyper(gamma, estimates.cooled(hyper.noise_var, goal), beta)
             return following, schedule._replace(pace=pace), content
@@ -91,6 +98,14 @@ def _braked(wanted: Scalar, beta: Scalar, searching: Flag) -> Scalar:
     return jnp.clip(wanted, -bound, bound)
 
 
+def _shared_out(problem: Problem, hyper: Hyper, moments: Moments, gamma: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Scale back the γ that rise, if together they claim more misfit than there is, as overlapping columns do."""
+    rise = divide(jnp.maximum(gamma - hyper.gamma, 0) * moments.cost, moments.frames)
+    claims = jnp.sum(rise / (1 + rise) * divide(moments.fit, moments.cost))
+    excess = claims / jnp.maximum(moments.misfit / hyper.noise_var / problem.frames, 1)
+    return jnp.where(rise > 0, hyper.gamma + (gamma - hyper.gamma) / jnp.maximum(excess, 1), gamma)
+
+
 def _pruned_gamma(problem: Problem, hyper: Hyper, moments: Moments) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """The evidence's best γ under a garrote, and τ_r, the variance with which the data see each coefficient.
 
@@ -98,13 +113,13 @@ def _pruned_gamma(problem: Problem, hyper: Hyper, moments: Moments) -> tuple[Flo
     κ τ_r, hardly touches a large one, and rises gently in between, so the solution moves continuously.
     """
     frames, gamma = problem.frames, hyper.gamma
-    tau_r = jnp.maximum(divide(1, moments.precision, 1.0), SHARPEST * gamma)
+    tau_r = jnp.maximum(divide(moments.frames / frames, moments.precision, 1.0), SHARPEST * gamma)
     # What a coefficient costs to describe, in nats: its place among N, and its value to within the noise.
     active = gamma / (gamma + tau_r)
     size = jnp.sum(active) + 1
     nats = jnp.log1p(len(gamma) / size) + jnp.sum(active * jnp.log1p(gamma / tau_r)) / (2 * size)
     # κ has the form of a χ² tail bound at that level. With these weights under 1% of the zeros survive.
-    level = nats / (2 * half_dimension(problem.y.dtype) * independent_frames(hyper.beta, frames))
+    level = nats / (2 * half_dimension(problem.y.dtype) * jnp.maximum(moments.frames, 1))
     kappa = 1.1 * jnp.sqrt(level) + 0.2 * level
     if problem.given.noise_var is None:
         # With few measurements to spare, each false coefficient would lower σ² and let in the next.

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._model.frames import independent_frames
 from .._model.problem import Hyper, Moments, Problem
 from .._support.numerics import Flag, Scalar, divide
 from . import estimates
@@ -24,6 +25,8 @@ class BlendedSearch(eqx.Module):
 
     def gamma(self, problem: Problem, hyper: Hyper, moments: Moments) -> Float[Array, " n"]:
         caution = self.caution_while_learning if problem.given.noise_var is None else self.caution
+        # Frames tell the weak γ from the needed ones. Left to linger, they would pass for white noise, and σ² collapse.
+        caution /= independent_frames(hyper.beta, problem.frames)
         doubt = caution * _needed_load(problem, hyper, moments) ** 2 * estimates.undetermined(problem, hyper, moments)
         return hyper.gamma * divide(hyper.gamma * moments.fit + doubt, estimates.determined(hyper, moments) + doubt)
 
@@ -33,7 +36,9 @@ class BlendedSearch(eqx.Module):
         # The coefficients in play absorb noise: the more of them, and the more columns they were picked from.
         load, choice = _needed_load(problem, hyper, moments), len(hyper.gamma) / problem.matrix.shape[0]
         inflation = 1 + choice * load**2 / (1.01 - load)
-        return estimates.cooled(hyper.noise_var, inflation * estimates.residual_noise(problem, hyper, moments))
+        residual = estimates.residual_noise(problem, hyper, moments)
+        goal = jnp.minimum(inflation * residual, jnp.maximum(residual, estimates.FIRST_NOISE))
+        return estimates.cooled(hyper.noise_var, goal)
 
     def has_slowed(self, problem: Problem, hyper: Hyper, moments: Moments, movement: Scalar) -> Flag:
         """Whether the search may end, given the mean's squared step over the posterior variance."""

@@ -30,7 +30,7 @@ class EStep(eqx.Module):
     def start(self, guess: Estimate, unexplained: Scalar) -> tuple[Any, Any]:
         """Moments that hold the guess, and the first memory."""
         unset = jnp.zeros_like(guess.hyper.gamma)
-        moments = Moments(guess.posterior, unset, unset, unset, jnp.zeros_like(unexplained))
+        moments = Moments(guess.posterior, unset, unset, unset, jnp.zeros_like(unexplained), unset)
         return moments, self.first_memory(guess.hyper, guess.posterior)
 
     def resume(self, hyper: Hyper, moments: Any, memory: Any) -> tuple[Any, Any]:
@@ -111,4 +111,6 @@ def moments_from_modes(
     prior = scales[:, None] * gamma
     posterior = from_modes(basis, prior * q, prior * kept)
     precision = scales @ divide(s, kept) / len(scales)
-    return Moments(posterior, scales @ abs2(q), scales @ s, precision, problem.misfit(posterior.mean))
+    cost = scales @ s
+    frames = divide(1, scales**2 @ divide(s, cost[None]) ** 2, 1.0) if len(s) > 1 else jnp.ones_like(cost)
+    return Moments(posterior, scales @ abs2(q), cost, precision, problem.misfit(posterior.mean), frames)

@@ -6,15 +6,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, Int
 
-from .._model.frames import modes
+from .._model.atoms import Slots
+from .._model.frames import Chain, modes
 from .._model.prepared import Prepared, compressed
 from .._model.problem import Hyper, Moments, Problem
-from .._rules import Rule
+from .._rules import Prune, Rule
 from .._solution import Method
 from .._support.control import anywhere
-from .._support.numerics import Scalar, abs2, eps, is_single
+from .._support.numerics import Scalar, abs2, eps, is_single, single
 from .._support.spectra import covariance_basis, whiten
 from ..hyperpriors import Hyperprior
 from .base import EStep, Outcome, Solver, moments_from_modes, named_rule
@@ -23,6 +24,9 @@ Statistics = tuple[Inexact[Array, "t n"], Float[Array, "t n"], Float[Array, "t n
 
 # In float32, the shared eigenvectors resolve variances down to this share of the largest γ.
 SINGLE_PRECISION_SHARE = 3e-5
+# Pruning works on one column in SHED as soon as the γ of the rest add up to a NEGLIGIBLE share of σ², and on all
+# at every SHED-th step. Below this M²N a step is too cheap to repay the compilation.
+SHED, NEGLIGIBLE, LEAST_WORK = 8, 0.1, 2**22
 
 
 class Exact(Solver):
@@ -46,7 +50,9 @@ class Exact(Solver):
         return compressed(matrix)
 
     def e_step(self, problem: Problem) -> EStep:
-        return Factorisation(problem, problem.matrix.operator.to_dense())
+        m, n = problem.matrix.operator.shape
+        sheds = isinstance(self.rule, Prune) and m * m * n >= LEAST_WORK
+        return (Shedding if sheds else Factorisation)(problem, problem.matrix.operator.to_dense())
 
     def m_step(self) -> Rule:
         return self.rule
@@ -56,43 +62,82 @@ class Factorisation(EStep):
     matrix: Inexact[Array, "m n"]
 
     def run(self, hyper: Hyper, memory: None, tol: Scalar, unrolled: bool) -> Outcome:
-        return Outcome(*self.refresh(hyper, None))
+        return Outcome(self._moments(hyper, None, shortcut=not unrolled), None)
 
     def refresh(self, hyper: Hyper, unknowns: None) -> tuple[Moments, None]:
-        a, y = self.matrix, self.problem.y
-        scales, basis = modes(hyper.beta, len(y))
+        return self._moments(hyper, None, shortcut=False), None
+
+    def _moments(self, hyper: Hyper, slots: Slots | None, shortcut: bool) -> Moments:
+        """From the columns in `slots`, or all. The `shortcut` for β = 0 has the wrong derivative in β."""
+        a, gamma = (self.matrix, hyper.gamma) if slots is None else map(slots.gather, (self.matrix, hyper.gamma))
+        scales, basis = modes(hyper.beta, self.problem.frames)
         # Below this σ², rounding would leave the covariance of y indefinite.
-        rounding = 8 * eps(a.dtype) ** (2 if is_single(a.dtype) else 1) * jnp.sum(hyper.gamma)
-        noise_vars = jnp.maximum(hyper.noise_var, rounding * scales)
-        modal = a, basis.T @ y, hyper.gamma, scales, noise_vars
-        if len(y) == 1:
-            statistics = _mode_by_mode(*modal)
-        elif is_single(a.dtype):
-            too_fine = hyper.noise_var < SINGLE_PRECISION_SHARE * jnp.max(scales) * jnp.max(hyper.gamma)
-            statistics = lax.cond(anywhere(too_fine), _mode_by_mode, _all_modes_at_once, *modal)
+        rounding = 8 * eps(a.dtype) ** (2 if is_single(a.dtype) else 1) * jnp.sum(gamma)
+        modal = a, basis.T @ self.problem.y, gamma, scales, jnp.maximum(hyper.noise_var, rounding * scales)
+        if len(scales) == 1:
+            q, s, kept = _alike(*modal)
+        elif shortcut:
+            q, s, kept = lax.cond(anywhere(hyper.beta != 0), _unlike, _alike, *modal)
         else:
-            statistics = _all_modes_at_once(*modal)
-        return moments_from_modes(self.problem, hyper.gamma, (scales, basis), *statistics), None
+            q, s, kept = _unlike(*modal)
+        if slots is None:
+            return moments_from_modes(self.problem, gamma, (scales, basis), q, s, kept)
+        n, examined = len(hyper.gamma), slots.scatter(slots.used, len(hyper.gamma))
+        kept = jnp.where(examined[None], slots.scatter(kept, n), 1)
+        moments = moments_from_modes(
+            self.problem, hyper.gamma, (scales, basis), *(slots.scatter(part, n) for part in (q, s)), kept
+        )
+        return moments._replace(frames=jnp.where(examined, moments.frames, 0))
 
 
-def _mode_by_mode(
+class Shedding(Factorisation):
+    """Leaves out the columns whose γ has collapsed. Its memory counts the steps."""
+
+    def first_memory(self, hyper: Hyper, guess: Chain) -> Int[Array, ""]:
+        return jnp.zeros_like(hyper.noise_var, jnp.int32)
+
+    def run(self, hyper: Hyper, memory: Any, tol: Scalar, unrolled: bool) -> Outcome:
+        if unrolled or self.problem.given.gamma is not None:
+            return super().run(hyper, None, tol, unrolled)._replace(memory=memory)
+        index = lax.top_k(single(hyper.gamma), -(-len(hyper.gamma) // SHED))[1]
+        slots = Slots(index, jnp.ones_like(index, bool))
+        whole = (memory % SHED == 0) | (jnp.sum(hyper.gamma.at[index].set(0)) > NEGLIGIBLE * hyper.noise_var)
+        moments = lax.cond(
+            anywhere(whole), lambda: self._moments(hyper, None, True), lambda: self._moments(hyper, slots, True)
+        )
+        return Outcome(moments, memory + 1)
+
+
+def _alike(
     a: Inexact[Array, "m n"],
     y: Inexact[Array, "t m"],
     gamma: Float[Array, " n"],
     scales: Float[Array, " t"],
     noise_vars: Float[Array, " t"],
 ) -> Statistics:
-    """Q, S and the share of prior variance kept, from one Cholesky factor for each mode."""
+    """Q, S and the share of prior variance kept, from one Cholesky factor, for modes that are all like the first."""
+    root, whitened, kept = whiten(a, scales[0] * gamma, noise_vars[0])
+    z = jax.scipy.linalg.solve_triangular(root.astype(y.dtype), y.T, lower=True).T
+    q = (z.conj() @ whitened).conj()
+    return q, jnp.broadcast_to(jnp.sum(abs2(whitened), axis=0), q.shape), jnp.broadcast_to(kept, q.shape)
 
-    def one(mode: tuple[Inexact[Array, " m"], Scalar, Scalar]) -> Statistics:
-        y, scale, noise_var = mode
-        root, whitened, kept = whiten(a, scale * gamma, noise_var)
-        z = jax.scipy.linalg.solve_triangular(root.astype(y.dtype), y, lower=True)
-        return (z.conj() @ whitened).conj(), jnp.sum(abs2(whitened), axis=0), kept
 
-    if len(y) == 1:
-        return jax.tree.map(lambda part: part[None], one((y[0], scales[0], noise_vars[0])))
-    return lax.map(jax.checkpoint(one), (y, scales, noise_vars))
+def _unlike(*modal: Any) -> Statistics:
+    """The same for any modes."""
+    a, _, gamma, scales, noise_vars = modal
+    if not is_single(a.dtype):
+        return _all_modes_at_once(*modal)
+    too_fine = jnp.min(noise_vars) < SINGLE_PRECISION_SHARE * jnp.max(scales) * jnp.max(gamma)
+    return lax.cond(anywhere(too_fine), _mode_by_mode, _all_modes_at_once, *modal)
+
+
+def _mode_by_mode(*modal: Any) -> Statistics:
+    a, y, gamma, scales, noise_vars = modal
+
+    def one(mode: tuple[Inexact[Array, "1 m"], Float[Array, "1"], Float[Array, "1"]]) -> Statistics:
+        return jax.tree.map(lambda part: part[0], _alike(a, mode[0], gamma, *mode[1:]))
+
+    return lax.map(jax.checkpoint(one), (y[:, None], scales[:, None], noise_vars[:, None]))
 
 
 @eqx.filter_custom_jvp

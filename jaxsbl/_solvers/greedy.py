@@ -57,7 +57,8 @@ class _Plan(NamedTuple):
 
 def search(problem: Problem, most_moves: int | None) -> Found:
     a, (m, n), zero = problem.matrix.operator, problem.matrix.shape, jnp.zeros_like(problem.y_unit)
-    room = min(max(m // ROWS_PER_SLOT, LEAST_ROOM), MOST_ROOM, m // 2 + 1, n + 1)
+    identifiable = min((m + problem.frames - 1) // 2, m - 2)
+    room = min(max(m // ROWS_PER_SLOT, LEAST_ROOM), MOST_ROOM, identifiable + 1, n + 1)
     most_moves = min(most_moves or MOVES_PER_SLOT * room, MOVES_PER_SLOT * room)
     quick = Rounded(a.to_dense()) if m * n >= LARGE else a
 

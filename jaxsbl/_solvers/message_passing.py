@@ -87,4 +87,5 @@ class MessagePassing(EStep):
 
     def _moments(self, hyper: Hyper, messages: Messages, belief: Belief) -> Moments:
         posterior = belief.posterior._replace(mean=messages.x[:, : len(hyper.gamma)])
-        return Moments(posterior, belief.fit, belief.cost, belief.precision, self.problem.misfit(posterior.mean))
+        misfit, frames = self.problem.misfit(posterior.mean), jnp.full_like(belief.cost, self.problem.frames)
+        return Moments(posterior, belief.fit, belief.cost, belief.precision, misfit, frames)

@@ -88,7 +88,7 @@ def norm(x: Inexact[Array, "..."], axis: int | None = None) -> Float[Array, "...
 def falling_root(
     function: Callable[[Float[Array, "..."]], Float[Array, "..."]], limit: float, zero: Float[Array, "..."]
 ) -> Float[Array, "..."]:
-    """Where each entry of `function` falls through 0 within ±`limit`: by bisection, then Newton steps for derivatives."""
+    """Where each entry falls through 0 within ±`limit`: by bisection, then Newton steps for derivatives."""
 
     def halve(x: Float[Array, "..."], width: Scalar) -> tuple[Float[Array, "..."], None]:
         return x + width * jnp.sign(function(x)), None

@@ -1,5 +1,6 @@
 """The posterior with γ averaged over its learned distribution: inclusion, true error bars, and a γ to report."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -25,7 +26,7 @@ ByColumn = Float[Array, " n"]
 
 # A sparse answer fades a coefficient in between these probabilities, which keeps it continuous in y.
 FADE = 0.4, 0.6
-# EM steps on the mixture, when it is fitted after the run. Each stands for several.
+# EM steps on the mixture, when it is fitted after the run. Each stands for several, and frames need fewer.
 FITTING_STEPS = 12
 
 
@@ -122,7 +123,8 @@ def _one_by_one(problem: Problem, point: Point, q: Inexact[Array, "t n"], prior:
         resolution = divide(count, jnp.sum(precision), noise_var)
         kept = jnp.sum(gamma * precision / (1 + gamma * precision))
         first = first_mixture((jnp.sum(gamma) + resolution) / count, (kept + 1) / (count + 2))
-        prior, _ = lax.scan(lambda p, _: (improved(p, weighed(p), seen, resolution), None), first, length=FITTING_STEPS)
+        steps = math.ceil(FITTING_STEPS / math.sqrt(len(r)))
+        prior, _ = lax.scan(lambda p, _: (improved(p, weighed(p), seen, resolution), None), first, length=steps)
     last, restart = weighed(prior), Restart(*prior, jnp.zeros_like(mean[:, 0].real), mean)
     return _belief(last.probability, last.cost, _slab(basis, last), restart, sparse=False)
 

@@ -1,5 +1,6 @@
 """A few columns of A in a fixed number of slots, and how every other column relates to them."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,6 +8,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._support.numerics import abs2, eps, inner
+from ..operators import Dense
+from ..operators._internal import columns
+from .problem import Problem
 
 BySwap = Float[Array, "k n"]
 
@@ -21,6 +25,14 @@ class Slots(NamedTuple):
     def scatter(self, values: Inexact[Array, "... k"], n: int) -> Inexact[Array, "... n"]:
         zeros = jnp.zeros_like(values, shape=(*values.shape[:-1], n))
         return zeros.at[..., jnp.where(self.used, self.index, n)].set(values, mode="drop")
+
+
+def narrowed(problem: Problem, slots: Slots) -> Problem:
+    """The problem with a column for each slot, of zeros where that is empty."""
+    atoms = jnp.where(slots.used[None], columns(problem.matrix.operator, slots.index), 0)
+    norms = slots.gather(problem.matrix.column_norms)
+    matrix = dataclasses.replace(problem.matrix, operator=Dense(atoms), column_norms=norms, survey=None)
+    return dataclasses.replace(problem, matrix=matrix, x_unit=problem.x_unit[slots.index])
 
 
 class Overlaps(NamedTuple):

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Inexact
 
 from .._support.numerics import Scalar, abs2, divide, falling_root, inner, largest_correlation
 
-Pair = Any  # two arrays of length N
+Pair = Any  # two arrays of one length
 
 
 class Chain(NamedTuple):
@@ -79,16 +79,21 @@ def modes(beta: Scalar, frames: int) -> tuple[Float[Array, " t"], Float[Array, "
     count, span = jnp.arange(1, frames + 1), frames + 1
     order = count.astype(beta.dtype)
 
+    def halved(phase: Float[Array, " t"]) -> Pair:
+        """The cosine and sine of half the frequency, in which nothing cancels as |β| nears 1."""
+        half = (jnp.pi * order - 2 * phase) / (2 * span)
+        return jnp.cos(half), jnp.sin(half)
+
     def mismatch(phase: Float[Array, " t"]) -> Float[Array, " t"]:
-        half = (jnp.pi * order - 2 * phase) / (2 * span)  # of the frequency
-        cosine = (1 - beta) * jnp.cos(half) ** 2 + (1 + beta) * jnp.sin(half) ** 2
-        return jnp.arctan2(beta * jnp.sin(2 * half), cosine) - phase
+        cos, sin = halved(phase)
+        return jnp.arctan2(2 * beta * sin * cos, (1 - beta) * cos**2 + (1 + beta) * sin**2) - phase
 
     phase = falling_root(mismatch, jnp.pi / 2, jnp.zeros_like(beta, shape=frames))
     turns = (jnp.outer(count, count) % (2 * span)).astype(beta.dtype)  # reduced in integers, which lose no digits
     basis = jnp.sin(jnp.pi / span * turns + jnp.outer(1 - 2 * order / span, phase))
-    basis /= jnp.sqrt(jnp.sum(basis**2, axis=0, keepdims=True))
-    return 1 / energy(basis, beta), basis
+    cos, sin = halved(phase)
+    scales = (1 - beta) * (1 + beta) / (((1 - beta) * cos) ** 2 + ((1 + beta) * sin) ** 2)
+    return scales, basis / jnp.sqrt(jnp.sum(basis**2, axis=0, keepdims=True))
 
 
 def from_modes(basis: Float[Array, "t t"], mean: Inexact[Array, "t n"], variance: Float[Array, "t n"]) -> Chain:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._model.prepared import is_dense
 from .._model.problem import Estimate, Hyper, Moments, Problem
 from .._model.ridge import shared_gamma
-from .._support.numerics import Flag, Scalar, divide, eps, half_dimension, is_single
+from .._support.numerics import Flag, Scalar, divide, eps, half_dimension
 from . import estimates
 from .base import Rule
 from .classic import annealing_from, hastened_beta
@@ -18,7 +18,7 @@ from .search import BlendedSearch
 
 MOST_SEARCH_STEPS = 300
 # The default tolerance, as the mean's squared step over the posterior variance: 2% of a standard deviation.
-FINAL_MOVEMENT = 4e-4
+FINAL_MOVEMENT, LOOSEST = 4e-4, 1e-6
 # In units of τ_r + γ: a γ bound for zero jumps there from SNAP, and all must be NEAR their targets to stop.
 SNAP, NEAR = 0.01, 0.05
 STEADY_BETA = 1e-4
@@ -89,8 +89,7 @@ class Prune(Rule):
         return hyper.gamma > 0
 
     def tolerance(self, uncertainty: Scalar) -> Scalar:
-        loosest = 1e-6 if is_single(uncertainty.dtype) else 4e-8
-        return jnp.clip(FINAL_MOVEMENT * uncertainty, (30 * eps(uncertainty.dtype)) ** 2, loosest)
+        return jnp.clip(FINAL_MOVEMENT * uncertainty, (30 * eps(uncertainty.dtype)) ** 2, LOOSEST)
 
 
 def _braked(wanted: Scalar, beta: Scalar, searching: Flag) -> Scalar:

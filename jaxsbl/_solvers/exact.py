@@ -1,5 +1,6 @@
 """Dense SBL, M-SBL and TSBL."""
 
+import dataclasses
 from typing import Any, Literal
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._model.atoms import Slots
+from .._model.atoms import Slots, narrowed
 from .._model.frames import Chain, modes
 from .._model.prepared import Prepared, compressed
 from .._model.problem import Hyper, Moments, Problem
@@ -18,6 +19,7 @@ from .._support.control import anywhere
 from .._support.numerics import Scalar, abs2, eps, is_single, single
 from .._support.spectra import covariance_basis, whiten
 from ..hyperpriors import Hyperprior
+from ..operators import Dense
 from .base import EStep, Outcome, Solver, moments_from_modes, named_rule
 
 Statistics = tuple[Inexact[Array, "t n"], Float[Array, "t n"], Float[Array, "t n"]]
@@ -50,26 +52,24 @@ class Exact(Solver):
         return compressed(matrix)
 
     def e_step(self, problem: Problem) -> EStep:
-        m, n = problem.matrix.operator.shape
-        sheds = isinstance(self.rule, Prune) and m * m * n >= LEAST_WORK
-        return (Shedding if sheds else Factorisation)(problem, problem.matrix.operator.to_dense())
+        (m, n), dense = problem.matrix.operator.shape, Dense(problem.matrix.operator.to_dense())
+        problem = dataclasses.replace(problem, matrix=dataclasses.replace(problem.matrix, operator=dense))
+        return Shedding(problem) if isinstance(self.rule, Prune) and m * m * n >= LEAST_WORK else Factorisation(problem)
 
     def m_step(self) -> Rule:
         return self.rule
 
 
 class Factorisation(EStep):
-    matrix: Inexact[Array, "m n"]
-
     def run(self, hyper: Hyper, memory: None, tol: Scalar, unrolled: bool) -> Outcome:
-        return Outcome(self._moments(hyper, None, shortcut=not unrolled), None)
+        return Outcome(self.moments(hyper, shortcut=not unrolled), None)
 
     def refresh(self, hyper: Hyper, unknowns: None) -> tuple[Moments, None]:
-        return self._moments(hyper, None, shortcut=False), None
+        return self.moments(hyper, shortcut=False), None
 
-    def _moments(self, hyper: Hyper, slots: Slots | None, shortcut: bool) -> Moments:
-        """From the columns in `slots`, or all. The `shortcut` for β = 0 has the wrong derivative in β."""
-        a, gamma = (self.matrix, hyper.gamma) if slots is None else map(slots.gather, (self.matrix, hyper.gamma))
+    def moments(self, hyper: Hyper, shortcut: bool) -> Moments:
+        """The `shortcut` for β = 0 has the wrong derivative in β."""
+        a, gamma = self.problem.matrix.operator.to_dense(), hyper.gamma
         scales, basis = modes(hyper.beta, self.problem.frames)
         # Below this σ², rounding would leave the covariance of y indefinite.
         rounding = 8 * eps(a.dtype) ** (2 if is_single(a.dtype) else 1) * jnp.sum(gamma)
@@ -80,14 +80,7 @@ class Factorisation(EStep):
             q, s, kept = lax.cond(anywhere(hyper.beta != 0), _unlike, _alike, *modal)
         else:
             q, s, kept = _unlike(*modal)
-        if slots is None:
-            return moments_from_modes(self.problem, gamma, (scales, basis), q, s, kept)
-        n, examined = len(hyper.gamma), slots.scatter(slots.used, len(hyper.gamma))
-        kept = jnp.where(examined[None], slots.scatter(kept, n), 1)
-        moments = moments_from_modes(
-            self.problem, hyper.gamma, (scales, basis), *(slots.scatter(part, n) for part in (q, s)), kept
-        )
-        return moments._replace(frames=jnp.where(examined, moments.frames, 0))
+        return moments_from_modes(self.problem, gamma, (scales, basis), q, s, kept)
 
 
 class Shedding(Factorisation):
@@ -99,12 +92,17 @@ class Shedding(Factorisation):
     def run(self, hyper: Hyper, memory: Any, tol: Scalar, unrolled: bool) -> Outcome:
         if unrolled or self.problem.given.gamma is not None:
             return super().run(hyper, None, tol, unrolled)._replace(memory=memory)
-        index = lax.top_k(single(hyper.gamma), -(-len(hyper.gamma) // SHED))[1]
+        n = len(hyper.gamma)
+        index = lax.top_k(single(hyper.gamma), -(-n // SHED))[1]
         slots = Slots(index, jnp.ones_like(index, bool))
+
+        def narrowly() -> Moments:
+            e_step = Factorisation(narrowed(self.problem, slots))
+            moments = e_step.moments(hyper._replace(gamma=hyper.gamma[index]), shortcut=True)
+            return jax.tree.map(lambda part: slots.scatter(part, n) if part.ndim else part, moments)
+
         whole = (memory % SHED == 0) | (jnp.sum(hyper.gamma.at[index].set(0)) > NEGLIGIBLE * hyper.noise_var)
-        moments = lax.cond(
-            anywhere(whole), lambda: self._moments(hyper, None, True), lambda: self._moments(hyper, slots, True)
-        )
+        moments = lax.cond(anywhere(whole), lambda: self.moments(hyper, shortcut=True), narrowly)
         return Outcome(moments, memory + 1)
 
 

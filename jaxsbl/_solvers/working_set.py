@@ -1,24 +1,18 @@
 """SBL on a few atoms alone. Its E-step factorises their Gram matrix, so its cost follows their number."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._model.atoms import Slots, inverse_root
+from .._model.atoms import Slots, inverse_root, narrowed
 from .._model.frames import Chain, lag_correlation, modes
 from .._model.problem import Estimate, Hyper, Moments, Problem
 from .._support.numerics import Scalar, abs2, divide, sqrt
-from ..operators import Dense
-from ..operators._internal import columns
 from .base import EStep, Outcome, moments_from_modes
 from .greedy import Found
 
 
 class Restricted(EStep):
-    """Its problem has a column for each slot, of zeros where that is empty."""
-
     gram: Inexact[Array, "k k"]
 
     def run(self, hyper: Hyper, memory: None, tol: Scalar, unrolled: bool) -> Outcome:
@@ -41,12 +35,9 @@ class Restricted(EStep):
 
 
 def restricted(problem: Problem, slots: Slots) -> Restricted:
-    atoms = jnp.where(slots.used[None], columns(problem.matrix.operator, slots.index), 0)
-    norms = slots.gather(problem.matrix.column_norms)
-    matrix = dataclasses.replace(problem.matrix, operator=Dense(atoms), column_norms=norms, survey=None)
-    return Restricted(
-        dataclasses.replace(problem, matrix=matrix, x_unit=problem.x_unit[slots.index]), atoms.conj().T @ atoms
-    )
+    narrow = narrowed(problem, slots)
+    atoms = narrow.matrix.operator.to_dense()
+    return Restricted(narrow, atoms.conj().T @ atoms)
 
 
 def first_estimate(problem: Problem, found: Found) -> Estimate:

@@ -41,11 +41,17 @@ def gap(solution, p):
 
 @pytest.mark.parametrize("known", [True, False], ids=["known noise", "learned noise"])
 @pytest.mark.parametrize("name", RANDOM)
-def test_random_matrices_take_the_fast_path(name, known):
-    cases = [ref.measure(RANDOM[name], k, 70, seed) for seed, k in enumerate([3, 10, 20])]
-    for p in cases:
-        solution = jaxsbl.sbl(p.a, p.y, p.v if known else None)
-        assert solution.method_name == "rotated" and solution.converged
+def test_random_matrices_take_the_fast_paths(name, known):
+    """Three atoms are for the working set, but message passing must manage them too."""
+    for seed, k, solver, method in [
+        (0, 3, None, "exact"),
+        (0, 3, Rotated(), "rotated"),
+        (1, 10, Rotated(), "rotated"),
+        (2, 20, None, "rotated"),
+    ]:
+        p = ref.measure(RANDOM[name], k, 70, seed)
+        solution = jaxsbl.sbl(p.a, p.y, p.v if known else None, solver=solver)
+        assert solution.method_name == method and solution.converged
         assert gap(solution, p) < 4 and 0.5 < solution.noise_var / p.v < 1.5
 
 

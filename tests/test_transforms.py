@@ -1,5 +1,7 @@
 """jit, vmap, and what the compiled loop looks like."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -12,7 +14,7 @@ from jaxsbl import Method
 
 @pytest.mark.parametrize("solver", [None, jaxsbl.GGAMP()], ids=["default", "ggamp"])
 def test_one_trace_serves_all_calls_and_vmap_matches_them(solver):
-    cases = [ref.problem(100, 150, 10, 40, seed) for seed in range(3)]
+    cases = [ref.problem(100, 150, 20, 40, seed) for seed in range(3)]
     cases[2] = ref.measure(ref.bumps(100, 150, 3), 3, 60) if solver is None else cases[2]
     traces = []
 
@@ -34,9 +36,9 @@ def test_bare_calls_do_not_compile_again_for_new_numbers(caplog):
     jaxsbl.tsbl(p.a, p.y, p.v, 0.0, tol=1e-8)
     with jax.log_compiles():
         jaxsbl.tsbl(2 * p.a, p.y, 3 * p.v, 0.7, tol=1e-9)
-        assert "jit(solve)" not in caplog.text
+        assert "Compiling" not in caplog.text
         jaxsbl.tsbl(p.a[1:], p.y[1:], p.v, 0.7, tol=1e-9)
-        assert "jit(solve)" in caplog.text
+        assert "Compiling jit(_search)" in caplog.text
 
 
 def test_a_shared_matrix_is_factorised_and_stored_once():
@@ -71,10 +73,10 @@ def test_progress_prints_each_step_and_is_absent_when_off(capsys):
 
 
 def test_history_records_each_step():
-    p = ref.problem()
-    solution = jaxsbl.sbl(p.a, p.y, tol=1e-9, max_steps=200, history=True)
+    p, solve = ref.problem(), functools.partial(jaxsbl.sbl, solver=jaxsbl.Exact("prune"))
+    solution = solve(p.a, p.y, tol=1e-9, max_steps=200, history=True)
     history, last = solution.history, int(solution.steps) - 1
-    third, fourth = (jaxsbl.sbl(p.a, p.y, tol=0.0, max_steps=steps) for steps in (3, 4))
+    third, fourth = (solve(p.a, p.y, tol=0.0, max_steps=steps) for steps in (3, 4))
     assert history.change[3] == pytest.approx(error(third.mean, fourth.mean) ** 2)
     assert history.noise_var[3] == pytest.approx(fourth.noise_var) and fourth.steps == 4
     assert history.change.shape == (200,) and (history.change[last:] == history.change[last]).all()

@@ -1,27 +1,22 @@
 """The solvers' entry points."""
 
-import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact
 
-from .._default.engine import solved
 from .._default.policy import Auto
 from .._loop.driver import Options
-from .._model.prepared import Prepared, is_dense, rotated, scaled, scaled_in_place
-from .._model.problem import Given, pose
+from .._model.prepared import Prepared, is_dense, rotated, scaled
 from .._solution import ConvergenceWarning, Solution, Status
 from .._solvers import CovarianceFree, Exact, Solver
 from .._support.arrays import is_traced
 from .._support.compile import compiled
 from .._support.numerics import real_dtype
-from ..operators import Operator
 from . import inputs
-from .units import to_user_units, to_working_units
+from .routes import Call, solve
 
 Gradient = Literal["implicit", "unrolled"]
 Progress = bool | Callable[[Any, Any], None]
@@ -126,23 +121,6 @@ def _prepare(a: Any) -> Prepared:
     return rotated(scaled(a), rough=False)
 
 
-@compiled
-def solve(
-    a: Operator | Prepared,
-    y: Inexact[Array, "m ..."],
-    given: Given,
-    start: Solution | None,
-    solver: Solver | Auto,
-    options: Options,
-    rough: bool,
-) -> Solution:
-    problem = pose(scaled_in_place(a), y, given, few_atoms=True)
-    options = dataclasses.replace(options, averaged=isinstance(solver, Auto) or not options.sparse)
-    guess = to_working_units(problem, start)
-    answer = solved(problem, lambda matrix: pose(matrix, y, given), solver, guess, options, rough)
-    return to_user_units(problem, given, answer, y.ndim)
-
-
 def _solve(problem: inputs.Data, solver: Solver | Auto | None, options: Options, start: Solution | None) -> Solution:
     solver = Auto() if solver is None else solver
     if not isinstance(solver, Solver | Auto):
@@ -150,7 +128,7 @@ def _solve(problem: inputs.Data, solver: Solver | Auto | None, options: Options,
     inputs.check_start(start, problem)
     tol = ROUGH_TOL if options.tol is None else np.nan if is_traced(options.tol) else float(np.asarray(options.tol))
     rough = tol >= ROUGH_TOL and not options.unrolled and problem.given.gamma is None
-    solution = solve(problem.a, problem.y, problem.given, start, solver, options, rough)
+    solution = solve(Call(problem.a, problem.y, problem.given, start, options, rough), solver)
 
     inputs.warn_if_rounded(
         problem, solution.noise_var if problem.given.noise_var is None else problem.given.noise_var, 3

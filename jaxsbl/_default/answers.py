@@ -102,7 +102,7 @@ def _held(
         return driver.run(e_step, Hold(), options, solver.max_steps, first)[0]
 
     arguments = constant((e_step, options, first), options)
-    last = go_on(*arguments) if wanted is None else only_where(wanted, go_on, arguments[-1], *arguments)
+    last = go_on(*arguments) if wanted is None else only_where(wanted, go_on, *arguments)
     point = fixed_point(e_step, Hold(), last._replace(settled=last.settled | state.settled), options)
     return e_step.in_frames(point.hyper, point.posterior, point.unknowns), last
 

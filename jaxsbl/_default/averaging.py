@@ -28,6 +28,8 @@ ByColumn = Float[Array, " n"]
 FADE = 0.4, 0.6
 # EM steps on the mixture, when it is fitted after the run. Each stands for several, and frames need fewer.
 FITTING_STEPS = 12
+# Stand-ins are sought for the largest atoms: this many, or one for every four rows, which bounds the memory.
+LEAST_WEIGHED = 100
 
 
 class Belief(NamedTuple):
@@ -70,7 +72,7 @@ def around(problem: Problem, point: Point, atoms: bool) -> Belief:
     if not atoms:
         return _one_by_one(problem, point, _slope(problem, point), None)
     (m, _), gamma = problem.matrix.operator.shape, point.hyper.gamma
-    largest = jnp.argsort(-lax.stop_gradient(gamma))[: min(problem.frames, 2) * m]
+    largest = jnp.argsort(-lax.stop_gradient(gamma))[: max(m // 4, LEAST_WEIGHED)]
     return in_turns(_around_atoms, problem, point, Slots(largest, gamma[largest] > 0), False)
 
 
@@ -81,7 +83,7 @@ def around_few(problem: Problem, point: Point, slots: Slots) -> Belief:
 
 def _around_atoms(problem: Problem, point: Point, slots: Slots, few: bool) -> Belief:
     (gamma, noise_var, _, _), a, q = point.hyper, problem.matrix.operator, _slope(problem, point)
-    cross = a.adjoint(jnp.where(slots.used[:, None], columns(a, slots.index).T, 0)).conj()
+    cross = a.adjoint(jnp.where(slots.used[:, None], columns(a, slots.column).T, 0)).conj()
     geometry = overlaps(slots, cross, divide(noise_var, slots.gather(gamma), 1.0))
     if few:
         assert point.precision is not None
@@ -124,7 +126,8 @@ def _one_by_one(problem: Problem, point: Point, q: Inexact[Array, "t n"], prior:
         kept = jnp.sum(gamma * precision / (1 + gamma * precision))
         first = first_mixture((jnp.sum(gamma) + resolution) / count, (kept + 1) / (count + 2))
         steps = math.ceil(FITTING_STEPS / math.sqrt(len(r)))
-        prior, _ = lax.scan(lambda p, _: (improved(p, weighed(p), seen, resolution), None), first, length=steps)
+        fitted, _ = lax.scan(lambda p, _: (improved(p, weighed(p), seen, resolution), None), first, length=steps)
+        prior = fitted
     last, restart = weighed(prior), Restart(*prior, jnp.zeros_like(mean[:, 0].real), mean)
     return _belief(last.probability, last.cost, _slab(basis, last), restart, sparse=False)
 

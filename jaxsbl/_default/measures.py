@@ -14,8 +14,8 @@ from .._model.prepared import is_dense
 from .._model.problem import Hyper, Moments, Problem
 from .._model.ridge import spectrum
 from .._rules.estimates import determined, needed
-from .._solvers.greedy import Found
 from .._solvers.message_passing import MessagePassing
+from .._solvers.pivots import Fit
 from .._solvers.rotated import VectorAMP
 from .._solvers.vamp import predicted
 from .._support.numerics import Flag, Scalar, abs2, divide, half_dimension, inner, sqrt
@@ -24,6 +24,8 @@ Vector = Inexact[Array, "1 n"]
 
 # A null direction shows within this many steps, or else the residual falls to a share too small to hide one.
 MOST_STEPS, NEGLIGIBLE = 20, 1e-4
+# On a steep spectrum the atoms have taken up the first direction or two, so one step sees nothing.
+KRYLOV_STEPS, LEAST_PROBES = 5, 4
 
 
 def overlap(e_step: MessagePassing | VectorAMP) -> tuple[Scalar, Flag]:
@@ -37,18 +39,35 @@ def overlap(e_step: MessagePassing | VectorAMP) -> tuple[Scalar, Flag]:
     return matrix.survey.coherence, matrix.survey.local
 
 
-def likeness_to_columns(problem: Problem, found: Found) -> tuple[Scalar, Scalar]:
-    """How much more of the residual the columns see than of white noise, and the gamma shape of that ratio for noise.
+def left_by_columns(problem: Problem, fit: Fit) -> Float[Array, "2"]:
+    """The shares of the residual and of white noise that a few conjugate-gradient steps with all the columns leave.
 
-    Many small coefficients, none of which shows alone, leave a residual that favours A's strong directions.
+    Many coefficients, none of which shows alone, leave a residual that lies along A's strong directions.
     """
-    (slots, atoms, geometry, _, _, q), m = found.fit, problem.matrix.shape[0]
-    q, trace = q.astype(problem.y.dtype), jnp.sum(geometry.rest, dtype=found.misfit.dtype)
-    image, seen, free = problem.matrix.operator.forward(q), jnp.sum(abs2(q)), m - jnp.sum(slots.used, dtype=trace.dtype)
-    image -= image @ atoms.conj().T @ geometry.inverse.T @ atoms
-    # The variance of the eigenvalues over their squared mean. One probe does not resolve less than a tenth.
-    unevenness = jnp.maximum(free * divide(jnp.sum(abs2(image)), seen * trace) - 1, 0.1)
-    return divide(free * seen, trace * found.misfit), half_dimension(q.dtype) * problem.frames * free / unevenness
+    a, frames, count = problem.matrix.operator, problem.frames, jnp.sum(fit.slots.used, dtype=problem.y_unit.dtype)
+
+    def unexplained(rows: Inexact[Array, "p m"]) -> Inexact[Array, "p m"]:
+        return rows - rows @ fit.atoms.conj().T @ fit.geometry.inverse.T @ fit.atoms
+
+    def power(rows: Inexact[Array, "p _"]) -> Float[Array, "p 1"]:
+        return jnp.sum(abs2(rows), axis=1, keepdims=True)
+
+    def step(state: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], None]:
+        residual, direction, last = state
+        slope = a.adjoint(residual)
+        direction = slope + divide(power(slope), last) * direction
+        image = unexplained(a.forward(direction))
+        return (residual - divide(power(slope), power(image)) * image, direction, power(slope)), None
+
+    probes = max(frames, LEAST_PROBES)
+    both = jnp.concatenate([fit.residual, unexplained(sketching_matrix(a.shape[0], fit.residual.dtype, probes))])
+    first = both, jnp.zeros_like(both, shape=(len(both), a.shape[1])), jnp.zeros_like(power(both))
+    (left, _, _), _ = lax.scan(step, first, length=KRYLOV_STEPS)
+    before, after = (jnp.stack([*map(jnp.sum, jnp.split(power(rows), [frames]))]) for rows in (both, left))
+    # The rows that a tall matrix has lost hold their share of white noise too.
+    lost = (problem.matrix.shape[0] - a.shape[0]) / (a.shape[0] - count + 1)
+    outside = jnp.stack([problem.leftover, lost * before[1]])
+    return divide(after + outside, before + outside) + NEGLIGIBLE
 
 
 def misfit_and_freedom(e_step: MessagePassing | VectorAMP, state: Iterate) -> tuple[Scalar, Scalar]:
@@ -104,6 +123,12 @@ def choice_and_checks(problem: Problem, hyper: Hyper, moments: Moments) -> tuple
     spare = jnp.clip(len(snr) - size - jnp.arange(len(snr), dtype=snr.dtype), 0, 1)
     checks = half_dimension(problem.y.dtype) * problem.frames * jnp.sum(spare * jnp.log1p(snr))
     return choice, checks, jnp.sum(snr / (1 + snr)) / n
+
+
+def load_and_weak_share(problem: Problem, hyper: Hyper, moments: Moments) -> tuple[Scalar, Scalar]:
+    """The share of the measurements that the fit takes, and the share of Σγ outside the M / 2 largest."""
+    weak = jnp.sort(hyper.gamma, descending=True)[problem.matrix.shape[0] // 2 :]
+    return jnp.sum(determined(hyper, moments)) / problem.measurements, divide(jnp.sum(weak), jnp.sum(hyper.gamma))
 
 
 class _Search(NamedTuple):

@@ -17,8 +17,9 @@ from .._solvers.greedy import Found
 from .._solvers.message_passing import MessagePassing
 from .._solvers.rotated import VectorAMP
 from .._support.control import anywhere
-from .._support.numerics import Flag, abs2, half_dimension, tail
+from .._support.numerics import Flag, abs2, divide, half_dimension, tail
 from ..hyperpriors import Flat
+from ..operators import Operator
 from . import measures
 
 # Below this many rows or columns the exact E-step costs milliseconds, and message passing's averages are rough.
@@ -49,6 +50,9 @@ LEAST_NOISE_SHARE = 0.1
 MOST_CHOICE_PRUNED, MOST_CHOICE = 0.9, 1.4
 # If A sees this share of x above the noise, any support that fits gives much the same x.
 FULLY_SEEN = 0.9
+# A fit interpolates if it takes this share of the measurements. That harms it if the weaker half of what it
+# takes them for holds over MOST_WEAK_SHARE of the signal: noise then passes for signal above −30 dB.
+FULL_LOAD, MOST_WEAK_SHARE = 0.9, 1e-3
 # In heavy noise the support is always in doubt, but a variance above this share of the mean's power says as much.
 MODEST = 0.005
 
@@ -56,22 +60,21 @@ MODEST = 0.005
 class Auto(eqx.Module):
     """The default: `Rotated` where it can be trusted, else `Exact` for a matrix or `CovarianceFree` for an operator.
 
-    The second runs if A is small or has nearly parallel columns, and if the first diverges, runs out of steps or ends
-    in an implausible fit. Either way, the variance includes the doubt about the support.
+    For a matrix, a greedy search for a few atoms comes first, and its answer is kept if it is clear-cut. `Exact` runs
+    if A is small or has nearly parallel columns, and if `Rotated` diverges, runs out of steps or ends in an implausible
+    fit. On every route, the variance includes the doubt about the support.
     """
 
-    def candidates(self, matrix: Prepared) -> tuple[Solver, ...]:
-        """The solvers to try, in order. The last can work with the matrix as the first prepares it."""
-        if not is_dense(matrix):
-            return Rotated(), CovarianceFree()
-        return (Exact("prune"),) if min(matrix.shape) < SMALL else (Rotated(), Exact("prune"))
+
+def tries_few_atoms(a: Operator | Prepared) -> bool:
+    return is_dense(a) and a.shape[0] > 3
 
 
-def tries_few_atoms(solver: Solver | Auto, problem: Problem, options: Options) -> bool:
-    """Whether a greedy search comes first. It has no steps to unroll, and needs rows to spare."""
-    return (
-        isinstance(solver, Auto) and is_dense(problem.matrix) and not options.unrolled and problem.matrix.shape[0] > 3
-    )
+def solvers(a: Operator | Prepared) -> tuple[Solver, ...]:
+    """The solvers to try next, in order."""
+    if not is_dense(a):
+        return Rotated(), CovarianceFree()
+    return (Exact("prune"),) if min(a.shape) < SMALL else (Rotated(), Exact("prune"))
 
 
 def is_clear_cut(problem: Problem, found: Found) -> Flag:
@@ -79,15 +82,22 @@ def is_clear_cut(problem: Problem, found: Found) -> Flag:
     (m, n), half = problem.matrix.shape, half_dimension(problem.y.dtype)
     count = jnp.sum(found.fit.slots.used, dtype=found.misfit.dtype)
     freedom, power = problem.frames * (m - count), jnp.sum(abs2(problem.y)) + problem.leftover
-    if (noise_var := problem.given.noise_var) is None:
-        noise_var, fits = jnp.maximum(found.misfit / freedom, problem.floor), found.misfit < MOST_UNEXPLAINED * power
-    else:
-        fits = found.misfit < tail(half * freedom, SURPRISE) * freedom * noise_var
+    learned = jnp.maximum(found.misfit / freedom, problem.floor)
+    noise_var = learned if problem.given.noise_var is None else problem.given.noise_var
     checks = half * freedom * jnp.log(power / problem.measurements / noise_var)
-    excess, shape = measures.likeness_to_columns(problem, found)
-    white = (excess < tail(shape, SURPRISE)) | (found.misfit < problem.floor * freedom)
     sure = jnp.sum(found.worth < SURE_WORTH, dtype=count.dtype) <= MOST_UNSURE * count
-    return found.finished & fits & white & sure & (count > 0) & (count * math.log(n) < MOST_CHOICE_PRUNED * checks)
+    clear = found.finished & sure & (count > 0) & (count * math.log(n) < MOST_CHOICE_PRUNED * checks)
+    if problem.given.noise_var is not None:
+        return clear & (found.misfit < tail(half * freedom, SURPRISE) * freedom * noise_var)
+
+    def is_white() -> Flag:
+        residual, white = measures.left_by_columns(problem, found.fit)
+        # Each share is about a beta variable. On a flat spectrum, a quarter of the directions hold what is left.
+        odds = jnp.maximum(divide(white, 1 - white), 1 / 3)
+        return white < tail(odds * freedom / 4, SURPRISE) * residual
+
+    clear &= found.misfit < MOST_UNEXPLAINED * power
+    return lax.cond(clear & (learned > problem.floor), is_white, lambda: clear)
 
 
 def suits(e_step: EStep) -> Flag:
@@ -139,7 +149,12 @@ def _is_ambiguous(e_step: EStep, rule: Rule, state: Iterate) -> Flag | bool:
         assert isinstance(e_step, VectorAMP)
         return not learns_noise and measures.noise_share(e_step, state) < LEAST_NOISE_SHARE
     # Unpruned, a right answer uses up the measurements too if σ² is learned or a hyperprior keeps every γ positive.
-    if not isinstance(rule, Prune) and (learns_noise or isinstance(rule, EM) and not isinstance(rule.hyperprior, Flat)):
+    if not isinstance(rule, Prune) and learns_noise:
+        if isinstance(e_step, MessagePassing):
+            return False
+        load, weak_share = measures.load_and_weak_share(problem, state.hyper, state.moments)
+        return (load > FULL_LOAD) & (weak_share > MOST_WEAK_SHARE)
+    if isinstance(rule, EM) and not isinstance(rule.hyperprior, Flat):
         return False
     choice, checks, seen = measures.choice_and_checks(problem, state.hyper, state.moments)
     confident = jnp.sum(posterior.variance) < MODEST * jnp.sum(abs2(posterior.mean))

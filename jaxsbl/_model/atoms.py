@@ -16,23 +16,23 @@ BySwap = Float[Array, "k n"]
 
 
 class Slots(NamedTuple):
-    index: Int[Array, " k"]
+    column: Int[Array, " k"]
     used: Bool[Array, " k"]
 
     def gather(self, values: Inexact[Array, "... n"]) -> Inexact[Array, "... k"]:
-        return jnp.where(lax.broadcast_to_rank(self.used, values.ndim), values[..., self.index], 0)
+        return jnp.where(lax.broadcast_to_rank(self.used, values.ndim), values[..., self.column], 0)
 
     def scatter(self, values: Inexact[Array, "... k"], n: int) -> Inexact[Array, "... n"]:
         zeros = jnp.zeros_like(values, shape=(*values.shape[:-1], n))
-        return zeros.at[..., jnp.where(self.used, self.index, n)].set(values, mode="drop")
+        return zeros.at[..., jnp.where(self.used, self.column, n)].set(values, mode="drop")
 
 
 def narrowed(problem: Problem, slots: Slots) -> Problem:
     """The problem with a column for each slot, of zeros where that is empty."""
-    atoms = jnp.where(slots.used[None], columns(problem.matrix.operator, slots.index), 0)
+    atoms = jnp.where(slots.used[None], columns(problem.matrix.operator, slots.column), 0)
     norms = slots.gather(problem.matrix.column_norms)
     matrix = dataclasses.replace(problem.matrix, operator=Dense(atoms), column_norms=norms, survey=None)
-    return dataclasses.replace(problem, matrix=matrix, x_unit=problem.x_unit[slots.index])
+    return dataclasses.replace(problem, matrix=matrix, x_unit=problem.x_unit[slots.column])
 
 
 class Overlaps(NamedTuple):

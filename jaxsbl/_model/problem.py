@@ -23,7 +23,7 @@ def noise_floor(dtype: DTypeLike, few_atoms: bool = False) -> float:
 
     A fit of `few_atoms` never forms the covariance of y, in which σ² would be lost beside the signal.
     """
-    return 1e-8 if is_single(dtype) else 1e-22 if few_atoms else 1e-14
+    return 1e-8 if is_single(dtype) else 1e-26 if few_atoms else 1e-14
 
 
 class Hyper(NamedTuple):

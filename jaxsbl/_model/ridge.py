@@ -27,7 +27,7 @@ def spectrum(problem: Problem) -> tuple[Float[Array, " r"], Float[Array, " r"]]:
 
 
 def shared_gamma(problem: Problem) -> Scalar:
-    """The most evident γ for all coefficients at once. It is sought on a grid, since a steep spectrum gives many peaks."""
+    """The most evident γ for all coefficients at once, sought on a grid: a steep spectrum gives many peaks."""
     values, energies = spectrum(problem)
     ratios = np.geomspace(1e-2, 1e-2 / eps(values.dtype), 48).astype(values.dtype) / values[-1]  # γ / σ²
     variances = 1 + jnp.outer(ratios, values)

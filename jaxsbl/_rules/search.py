@@ -26,8 +26,8 @@ class BlendedSearch(eqx.Module):
     def gamma(self, problem: Problem, hyper: Hyper, moments: Moments) -> Float[Array, " n"]:
         caution = self.caution_while_learning if problem.given.noise_var is None else self.caution
         # Frames tell the weak γ from the needed ones. Left to linger, they would pass for white noise, and σ² collapse.
-        caution /= independent_frames(hyper.beta, problem.frames)
-        doubt = caution * _needed_load(problem, hyper, moments) ** 2 * estimates.undetermined(problem, hyper, moments)
+        weight = caution / independent_frames(hyper.beta, problem.frames) * _needed_load(problem, hyper, moments) ** 2
+        doubt = weight * estimates.undetermined(problem, hyper, moments)
         return hyper.gamma * divide(hyper.gamma * moments.fit + doubt, estimates.determined(hyper, moments) + doubt)
 
     def noise_var(self, problem: Problem, hyper: Hyper, moments: Moments) -> Scalar:

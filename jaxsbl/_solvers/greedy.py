@@ -9,7 +9,6 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from scipy.special import digamma
 
 from .._model.problem import Problem
-from .._support.control import anywhere
 from .._support.numerics import Flag, Scalar, abs2, eps, half_dimension, select, tail
 from ..operators import Operator
 from ..operators._internal import Rounded
@@ -55,17 +54,21 @@ class _Plan(NamedTuple):
     faint: Int[Array, ""]
 
 
-def search(problem: Problem, most_moves: int | None) -> Found:
+def quick_copy(a: Operator) -> Operator:
+    """The matrix by which moves are ranked."""
+    return Rounded(a.to_dense()) if math.prod(a.shape) >= LARGE else a
+
+
+def search(problem: Problem, quick: Operator, most_moves: int | None) -> Found:
     a, (m, n), zero = problem.matrix.operator, problem.matrix.shape, jnp.zeros_like(problem.y_unit)
     identifiable = min((m + problem.frames - 1) // 2, m - 2)
     room = min(max(m // ROWS_PER_SLOT, LEAST_ROOM), MOST_ROOM, identifiable + 1, n + 1)
     most_moves = min(most_moves or MOVES_PER_SLOT * room, MOVES_PER_SLOT * room)
-    quick = Rounded(a.to_dense()) if m * n >= LARGE else a
 
     def going(state: tuple[Found, _Plan]) -> Flag:
         found, plan = state
         hopeful = (plan.move.slots[0] >= 0) & (plan.faint < MOST_FAINT) & (found.moves < most_moves)
-        return problem.valid & ~found.finished & hopeful
+        return ~found.finished & hopeful
 
     def step(state: tuple[Found, _Plan]) -> tuple[Found, _Plan]:
         found, plan = state
@@ -104,9 +107,7 @@ def _assessed(problem: Problem, quick: Operator, fit: Fit, moves: Int[Array, ""]
     dropping, swapping = jnp.min(worth) < 1, jnp.max(by_slot) > enough
     leans = ~dropping & ~swapping & (jnp.max(leaning(geometry)) > LEANING)
     move = _Move.one(jnp.where(full, -1, jnp.argmin(slots.used)), jnp.argmax(adds))
-    *pair, gain = lax.cond(
-        anywhere(leans), lambda: best_pair(quick, atoms, geometry, x, q, swaps), lambda: (*move, enough)
-    )
+    *pair, gain = lax.cond(leans, lambda: best_pair(quick, atoms, geometry, x, q, swaps), lambda: (*move, enough))
     pairing, slot = leans & (gain > enough), jnp.argmax(by_slot)
     move = select(pairing, _Move(*pair), move)
     move = select(swapping, _Move.one(slot, jnp.argmax(swaps[slot])), move)

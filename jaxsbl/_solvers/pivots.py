@@ -65,7 +65,7 @@ def moved(fit: Fit, a: Operator, quick: Operator, slot: Int[Array, ""], column: 
         loadings + jnp.outer(_like(share / size, row), row),
         jnp.maximum(rest - abs2(row) / _like(size, row), 0),
     )
-    slots = Slots(slots.index.at[slot].set(column), slots.used.at[slot].set(fills))
+    slots = Slots(slots.column.at[slot].set(column), slots.used.at[slot].set(fills))
     return Fit(slots, atoms.at[slot].set(atom), geometry, x, residual, products[1:])
 
 

@@ -55,16 +55,19 @@ def in_turns(function: Callable[..., Tree], *arguments: Any) -> Tree:
         return function(*eqx.combine(arrays, rest))
 
     lean = jax.custom_jvp(sequential_vmap(plain))
-    lean.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
+    lean.defjvp(lambda primals, tangents: (lean(*primals), jax.jvp(plain, primals, tangents)[1]))
     return lean(arrays)
 
 
-def only_where(needed: Flag, function: Callable[..., Tree], otherwise: Tree, *arguments: Any) -> Tree:
-    """`function(*arguments)` if `needed`. Under `vmap` the members take turns, so one workspace serves all."""
+def only_where(needed: Flag, function: Callable[..., Tree], *arguments: Any) -> Tree:
+    """`function(*arguments)` if `needed`, else zeros. Under `vmap` the members take turns in one workspace."""
     arrays, rest = eqx.partition(arguments, eqx.is_array)
+    plain = jax.jit(lambda arrays: function(*eqx.combine(arrays, rest)))
+    return sequential_vmap(lambda needed, arrays: or_zeros(needed, plain, arrays))(needed, arrays)
 
-    @sequential_vmap
-    def branch(needed: Flag, otherwise: Tree, arrays: Any) -> Tree:
-        return lax.cond(needed, lambda: function(*eqx.combine(arrays, rest)), lambda: otherwise)
 
-    return branch(needed, otherwise, arrays)
+def or_zeros(needed: Flag, function: Callable[..., Tree], *arguments: Any) -> Tree:
+    """A branch that is skipped unless `needed`. Pass a jitted function, so that it is traced only once."""
+    shapes = eqx.filter_eval_shape(function, *arguments)
+    zeros = jax.tree.map(lambda like: jnp.zeros_like(needed, like.dtype, like.shape), shapes)
+    return lax.cond(anywhere(needed), lambda: function(*arguments), lambda: zeros)

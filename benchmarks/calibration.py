@@ -1,0 +1,63 @@
+"""How true the default's error bars are, against the SNR. The noise level is learned."""
+
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import header, row
+from matplotlib import pyplot
+
+import jaxsbl
+from jaxsbl import plot, problems
+
+SNRS, TRIALS, LEVEL = [10.0, 15.0, 20.0, 30.0, 40.0, 60.0], 32, 0.9
+KINDS = {
+    "i.i.d.": dict(family="iid"),
+    "ρ = 0.9": dict(family="correlated", level=0.9),
+    "κ = 100": dict(family="ill-conditioned", level=100.0),
+    "i.i.d., power law": dict(family="iid"),
+    "i.i.d., K = 10": dict(family="iid", k=10),
+    "ρ = 0.99, K = 10": dict(family="correlated", level=0.99, k=10),
+    "i.i.d., N = 100 (exact)": dict(family="iid", n=100, k=10),
+}
+
+
+def trial(key, kind, snr_db):
+    keys = jax.random.split(key, 4)
+    a, y, x, _ = problems.draw(keys[0], **({"n": 1000} | KINDS[kind]), snr_db=snr_db)
+    if "power law" in kind:
+        x = jax.random.permutation(keys[1], 1 / jnp.arange(1, 1001)) * jax.random.rademacher(keys[2], (1000,))
+        y, _ = problems.add_noise(keys[3], a @ x, snr_db)
+    solution = jaxsbl.sbl(a, y)
+    (low, high), probable = solution.interval(LEVEL), solution.inclusion > 0.9
+    return {
+        "ratio": jnp.sum((solution.mean - x) ** 2) / jnp.sum(solution.variance),
+        "covered": jnp.sum(probable & (low <= x) & (x <= high)),
+        "probable": jnp.sum(probable),
+        "converged": solution.converged,
+    }
+
+
+def main():
+    result = jaxsbl.sweep(trial, jax.random.key(0), {"kind": list(KINDS), "snr_db": SNRS}, TRIALS, chunk_size=1)
+    coverage = result["covered"].sum(axis=-1) / result["probable"].sum(axis=-1)
+    header("Problem", *(f"{snr_db:g} dB" for snr_db in SNRS))
+    for kind, ratios, shares in zip(KINDS, np.median(result["ratio"], axis=-1), coverage, strict=True):
+        row(kind, *(f"{ratio:.2f}, {share:.0%}" for ratio, share in zip(ratios, shares, strict=True)))
+    print(f"\nNot converged: {result.failures.sum()} of {result.done.size}")
+
+    figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
+    plot.sweep(result, "ratio", ax=left).get_legend().remove()
+    for kind, shares in zip(KINDS, coverage, strict=True):
+        right.plot(SNRS, shares, marker=".", label=kind)
+    for ax, ideal in ((left, 1), (right, LEVEL)):
+        ax.axhline(ideal, color="0.2", linestyle=":")
+    left.set(xlabel="SNR, dB", ylabel="true squared error over the claimed one", yscale="log")
+    right.set(xlabel="SNR, dB", ylabel=f"coverage of {LEVEL:.0%} intervals")
+    figure.legend(*right.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    figure.savefig(Path(__file__).parent.parent / "docs" / "figures" / "calibration.png", dpi=90)
+
+
+if __name__ == "__main__":
+    main()

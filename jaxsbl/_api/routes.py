@@ -1,0 +1,102 @@
+"""Take the policy's routes in turn until one gives an answer to keep.
+
+Under a transformation they are the branches of one program. A bare call compiles each when it first needs it.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jax import lax
+from jaxtyping import Array, Inexact
+
+from .._default import engine, few, policy
+from .._loop.driver import Options
+from .._model.prepared import Prepared, scaled, scaled_in_place
+from .._model.problem import Given, Problem, pose
+from .._solution import Solution
+from .._solvers import Solver
+from .._support.arrays import is_traced
+from .._support.compile import compiled
+from .._support.control import anywhere
+from .._support.numerics import Flag, select
+from ..operators import Operator
+from .units import to_user_units, to_working_units
+
+
+class Call(NamedTuple):
+    a: Operator | Prepared
+    y: Inexact[Array, "m ..."]
+    given: Given
+    start: Solution | None
+    options: Options
+    rough: bool  # whether A may be prepared in float32
+
+
+# A route is told which members of a batch want it, and says which of them must go on to the next.
+Route = Callable[[Call, Flag | bool], tuple[Solution | None, Flag]]
+
+
+def solve(call: Call, solver: Solver | policy.Auto) -> Solution:
+    options = dataclasses.replace(call.options, averaged=isinstance(solver, policy.Auto) or not call.options.sparse)
+    call = call._replace(options=options)
+    return _in_one_program(call, solver) if is_traced((call, solver)) else _in_turn(_routes(call, solver), call)
+
+
+@compiled
+def _in_one_program(call: Call, solver: Solver | policy.Auto) -> Solution:
+    return _in_turn(_routes(call, solver), call._replace(a=scaled_in_place(call.a)))
+
+
+def _routes(call: Call, solver: Solver | policy.Auto) -> list[Route]:
+    def route(role: engine.Role, solver: Solver) -> Route:
+        return functools.partial(_by_solver, role, solver)
+
+    if not isinstance(solver, policy.Auto):
+        return [route(engine.alone, solver)]
+    first, *others = policy.solvers(call.a)
+    routes: list[Route] = [_by_few_atoms] if policy.tries_few_atoms(call.a) else []
+    if not others:
+        return [*routes, route(engine.alone, first)]
+    if call.options.unrolled:  # a few fixed steps are not meant to converge, so A alone decides
+        return [*routes, route(engine.if_suited, first)]
+    return [*routes, route(engine.on_trial, first), route(engine.as_fallback, *others)]
+
+
+def _in_turn(routes: list[Route], call: Call, wanted: Flag | bool = True) -> Solution:
+    solution, again = routes[0](call, wanted)
+    if len(routes) > 1 and is_traced(again):
+        return lax.cond(
+            anywhere(again), lambda: select(again, _in_turn(routes[1:], call, again), solution), lambda: solution
+        )
+    return _in_turn(routes[1:], call) if solution is None or (len(routes) > 1 and again) else solution
+
+
+@compiled
+def _by_solver(role: engine.Role, solver: Solver, call: Call, wanted: Flag | bool) -> tuple[Solution, Flag]:
+    problem = pose(solver.prepare(scaled(call.a), call.rough), call.y, call.given)
+    problem = dataclasses.replace(problem, valid=problem.valid & wanted)
+    answer, again = role(solver, problem, to_working_units(problem, call.start), call.options)
+    return to_user_units(problem, call.given, answer, call.y.ndim), again
+
+
+def _by_few_atoms(call: Call, wanted: Flag | bool) -> tuple[Solution | None, Flag]:
+    start = _search(call)
+    return _finish(call, start) if is_traced(start) or start.clear else (None, start.clear)
+
+
+@compiled
+def _search(call: Call) -> few.Start:
+    return few.searched(_for_few_atoms(call), call.options)
+
+
+@compiled
+def _finish(call: Call, start: few.Start) -> tuple[Solution, Flag]:
+    problem = _for_few_atoms(call)
+    answer, trusted = few.finished(problem, start, call.options)
+    return to_user_units(problem, call.given, answer, call.y.ndim), ~trusted
+
+
+def _for_few_atoms(call: Call) -> Problem:
+    return pose(scaled_in_place(call.a), call.y, call.given, few_atoms=True)

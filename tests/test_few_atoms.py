@@ -24,7 +24,7 @@ BUMPS, WHITE = ref.bumps(M, N, 4), ref.problem(M, N).a
 def searched(a, y, noise_var):
     problem = pose(scaled(Dense(a)), y, Given(None, noise_var, jnp.zeros(())), few_atoms=True)
     found = greedy.search(problem, problem.matrix.operator, None)
-    return found, is_clear_cut(problem, found)
+    return found, is_clear_cut(problem, problem.matrix.operator, found)
 
 
 def search(a, y, noise_var):

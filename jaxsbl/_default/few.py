@@ -38,7 +38,9 @@ def searched(problem: Problem, options: Options) -> Start:
 
     def one(problem: Problem, quick: Operator) -> Start:
         found = search(problem, quick, options.max_steps)
-        return Start(found.fit.slots, first_estimate(problem, found), found.moves, policy.is_clear_cut(problem, found))
+        return Start(
+            found.fit.slots, first_estimate(problem, found), found.moves, policy.is_clear_cut(problem, quick, found)
+        )
 
     problem = frozen(problem)
     return only_where(problem.valid, one, problem, quick_copy(problem.matrix.operator))

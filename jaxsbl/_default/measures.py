@@ -15,10 +15,11 @@ from .._model.problem import Hyper, Moments, Problem
 from .._model.ridge import spectrum
 from .._rules.estimates import determined, needed
 from .._solvers.message_passing import MessagePassing
-from .._solvers.pivots import Fit
+from .._solvers.pivots import Fit, like
 from .._solvers.rotated import VectorAMP
 from .._solvers.vamp import predicted
 from .._support.numerics import Flag, Scalar, abs2, divide, half_dimension, inner, sqrt
+from ..operators import Operator
 
 Vector = Inexact[Array, "1 n"]
 
@@ -39,12 +40,12 @@ def overlap(e_step: MessagePassing | VectorAMP) -> tuple[Scalar, Flag]:
     return matrix.survey.coherence, matrix.survey.local
 
 
-def left_by_columns(problem: Problem, fit: Fit) -> Float[Array, "2"]:
+def left_by_columns(problem: Problem, a: Operator, fit: Fit) -> Float[Array, "2"]:
     """The shares of the residual and of white noise that a few conjugate-gradient steps with all the columns leave.
 
     Many coefficients, none of which shows alone, leave a residual that lies along A's strong directions.
     """
-    a, frames, count = problem.matrix.operator, problem.frames, jnp.sum(fit.slots.used, dtype=problem.y_unit.dtype)
+    frames, count = problem.frames, jnp.sum(fit.slots.used, dtype=problem.y_unit.dtype)
 
     def unexplained(rows: Inexact[Array, "p m"]) -> Inexact[Array, "p m"]:
         return rows - rows @ fit.atoms.conj().T @ fit.geometry.inverse.T @ fit.atoms
@@ -54,9 +55,9 @@ def left_by_columns(problem: Problem, fit: Fit) -> Float[Array, "2"]:
 
     def step(state: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], None]:
         residual, direction, last = state
-        slope = a.adjoint(residual)
+        slope = a.adjoint(like(residual, a)).astype(residual.dtype)
         direction = slope + divide(power(slope), last) * direction
-        image = unexplained(a.forward(direction))
+        image = unexplained(a.forward(like(direction, a)).astype(residual.dtype))
         return (residual - divide(power(slope), power(image)) * image, direction, power(slope)), None
 
     probes = max(frames, LEAST_PROBES)

@@ -77,11 +77,11 @@ def solvers(a: Operator | Prepared) -> tuple[Solver, ...]:
     return (Exact("prune"),) if min(a.shape) < SMALL else (Rotated(), Exact("prune"))
 
 
-def is_clear_cut(problem: Problem, found: Found) -> Flag:
+def is_clear_cut(problem: Problem, quick: Operator, found: Found) -> Flag:
     """Whether the atoms found stand well above the noise, and leave nothing but noise."""
     (m, n), half = problem.matrix.shape, half_dimension(problem.y.dtype)
     count = jnp.sum(found.fit.slots.used, dtype=found.misfit.dtype)
-    freedom, power = problem.frames * (m - count), jnp.sum(abs2(problem.y)) + problem.leftover
+    freedom, power = problem.frames * (m - count), problem.energy
     learned = jnp.maximum(found.misfit / freedom, problem.floor)
     noise_var = learned if problem.given.noise_var is None else problem.given.noise_var
     checks = half * freedom * jnp.log(power / problem.measurements / noise_var)
@@ -91,7 +91,7 @@ def is_clear_cut(problem: Problem, found: Found) -> Flag:
         return clear & (found.misfit < tail(half * freedom, SURPRISE) * freedom * noise_var)
 
     def is_white() -> Flag:
-        residual, white = measures.left_by_columns(problem, found.fit)
+        residual, white = measures.left_by_columns(problem, quick, found.fit)
         # Each share is about a beta variable. On a flat spectrum, a quarter of the directions hold what is left.
         odds = jnp.maximum(divide(white, 1 - white), 1 / 3)
         return white < tail(odds * freedom / 4, SURPRISE) * residual

@@ -55,7 +55,7 @@ def begin(e_step: EStep, rule: Rule, start: Estimate | None) -> Iterate:
         mean = jnp.zeros_like(problem.y, shape=(problem.frames, n))
         zeros, zero = mean.real, jnp.zeros_like(problem.y_unit)
         start = Estimate(Hyper(zeros[0], zero, zero), Chain(mean, zeros, zeros[1:]))
-        unexplained = (jnp.sum(abs2(problem.y)) + problem.leftover) / problem.measurements
+        unexplained = problem.energy / problem.measurements
     else:
         expected = start.hyper.noise_var if given.noise_var is None else given.noise_var
         unexplained = jnp.maximum(problem.misfit(start.posterior.mean) / problem.measurements - EXPLAINED * expected, 0)

@@ -1,10 +1,11 @@
 """The AR(1) prior over frames, with unit variance: its covariance is K[s, t] = β^|s − t|."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, Int
 
 from .._support.numerics import Scalar, abs2, divide, falling_root, inner, largest_correlation
 
@@ -89,8 +90,16 @@ def modes(beta: Scalar, frames: int) -> tuple[Float[Array, " t"], Float[Array, "
         return jnp.arctan2(2 * beta * sin * cos, (1 - beta) * cos**2 + (1 + beta) * sin**2) - phase
 
     phase = falling_root(mismatch, jnp.pi / 2, jnp.zeros_like(beta, shape=frames))
-    turns = (jnp.outer(count, count) % (2 * span)).astype(beta.dtype)  # reduced in integers, which lose no digits
-    basis = jnp.sin(jnp.pi / span * turns + jnp.outer(1 - 2 * order / span, phase))
+
+    def turned(times: Int[Array, " s"]) -> Float[Array, "t s"]:
+        turns = (jnp.outer(count, times) % (2 * span)).astype(beta.dtype)  # reduced in integers, which lose no digits
+        return (jnp.pi * turns - 2 * jnp.outer(phase, times.astype(beta.dtype))) / span
+
+    # The addition theorem needs √T sines for each mode in place of T, if a product keeps XLA from fusing them.
+    block = math.isqrt(frames) + 1
+    coarse, fine = turned(block * jnp.arange(block)) + phase[:, None], turned(1 + jnp.arange(block))
+    sums = jnp.stack([jnp.sin(coarse), jnp.cos(coarse)], 2) @ jnp.stack([jnp.cos(fine), jnp.sin(fine)], 1)
+    basis = sums.reshape(frames, -1)[:, :frames].T
     cos, sin = halved(phase)
     scales = (1 - beta) * (1 + beta) / (((1 - beta) * cos) ** 2 + ((1 + beta) * sin) ** 2)
     return scales, basis / jnp.sqrt(jnp.sum(basis**2, axis=0, keepdims=True))

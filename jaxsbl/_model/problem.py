@@ -88,6 +88,11 @@ class Problem(eqx.Module):
     def measurements(self) -> int:
         return self.frames * self.matrix.shape[0]
 
+    @property
+    def energy(self) -> Scalar:
+        """‖y‖²"""
+        return jnp.sum(abs2(self.y)) + self.leftover
+
     def misfit(self, x: Inexact[Array, "t n"]) -> Scalar:
         return jnp.sum(abs2(self.y - self.matrix.operator.forward(x))) + self.leftover
 

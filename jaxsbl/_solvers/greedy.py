@@ -9,9 +9,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from scipy.special import digamma
 
 from .._model.problem import Problem
-from .._support.numerics import Flag, Scalar, abs2, eps, half_dimension, select, tail
-from ..operators import Operator
-from ..operators._internal import Rounded
+from .._support.numerics import Flag, Scalar, abs2, eps, half_dimension, select, single, tail
+from ..operators import Dense, Operator
 from .pairs import Two, best_pair, leaning
 from .pivots import Fit, empty_fit, moved
 
@@ -25,7 +24,7 @@ SWAP_SHARE, LEAST_SWAP = 0.01, 0.1
 # Two atoms move together only if their coefficients' squared correlation exceeds this.
 LEANING = 0.05
 # An atom is faint if it gains little of the misfit, and under twice what chance offers.
-# With many atoms all are faint, so the second ends the search.
+# With many atoms all are faint, so the second ends the search, or the first while half of y is unexplained.
 FAINT, MOST_FAINT = 2.0, 2
 
 
@@ -56,13 +55,13 @@ class _Plan(NamedTuple):
 
 def quick_copy(a: Operator) -> Operator:
     """The matrix by which moves are ranked."""
-    return Rounded(a.to_dense()) if math.prod(a.shape) >= LARGE else a
+    return Dense(single(a.to_dense())) if math.prod(a.shape) >= LARGE else a
 
 
 def search(problem: Problem, quick: Operator, most_moves: int | None) -> Found:
     a, (m, n), zero = problem.matrix.operator, problem.matrix.shape, jnp.zeros_like(problem.y_unit)
     identifiable = min((m + problem.frames - 1) // 2, m - 2)
-    room = min(max(m // ROWS_PER_SLOT, LEAST_ROOM), MOST_ROOM, identifiable + 1, n + 1)
+    room = min(max(min(m, 2 * n) // ROWS_PER_SLOT, LEAST_ROOM), MOST_ROOM, identifiable + 1, n + 1)
     most_moves = min(most_moves or MOVES_PER_SLOT * room, MOVES_PER_SLOT * room)
 
     def going(state: tuple[Found, _Plan]) -> Flag:
@@ -117,6 +116,7 @@ def _assessed(problem: Problem, quick: Operator, fit: Fit, moves: Int[Array, ""]
     # The geometric mean of the gains measures the interference, which is small where columns overlap only locally.
     logs = jnp.log(adds + (frames * noise_var * guard).astype(adds.dtype))
     typical = jnp.exp(jnp.mean(logs) + float(math.log(shape) - digamma(shape))).astype(misfit.dtype)
-    faint = adding & (add < FAINT * jnp.minimum(chance * jnp.minimum(typical, misfit / free), misfit / LEAST_ROOM))
-    plan = _Plan(move, jnp.where(adding | dropping, jnp.inf, misfit), last.faint + faint.astype(jnp.int32))
+    faint = add < FAINT * jnp.minimum(chance * jnp.minimum(typical, misfit / free), misfit / LEAST_ROOM)
+    strikes = jnp.where(faint, jnp.where(2 * misfit > problem.energy, MOST_FAINT, adding.astype(jnp.int32)), 0)
+    plan = _Plan(move, jnp.where(adding | dropping, jnp.inf, misfit), last.faint + strikes)
     return Found(fit, misfit, worth, adding & (add <= price) & ~full, moves), plan

@@ -25,8 +25,8 @@ class Fit(NamedTuple):
 
     def rounded(self) -> "Fit":
         """With the coefficients and their covariance in the precision of `q`."""
-        geometry = self.geometry._replace(inverse=_like(self.geometry.inverse, self.q))
-        return self._replace(geometry=geometry, x=_like(self.x, self.q))
+        geometry = self.geometry._replace(inverse=like(self.geometry.inverse, self.q))
+        return self._replace(geometry=geometry, x=like(self.x, self.q))
 
 
 def empty_fit(problem: Problem, quick: Operator, room: int) -> Fit:
@@ -36,7 +36,7 @@ def empty_fit(problem: Problem, quick: Operator, room: int) -> Fit:
     seen = (problem.matrix.column_norms > 0).astype(real_dtype(quick.dtype))
     geometry = Overlaps(jnp.diag(empty + 1).astype(atoms.dtype), jnp.zeros_like(y, quick.dtype, (room, n)), seen)
     x, q = (jnp.zeros_like(y, shape=(len(y), size)) for size in (room, n))
-    return Fit(Slots(empty.astype(jnp.int32), empty > 0), atoms, geometry, x, y, _like(q, quick))
+    return Fit(Slots(empty.astype(jnp.int32), empty > 0), atoms, geometry, x, y, like(q, quick))
 
 
 def moved(fit: Fit, a: Operator, quick: Operator, slot: Int[Array, ""], column: Int[Array, ""]) -> Fit:
@@ -49,25 +49,26 @@ def moved(fit: Fit, a: Operator, quick: Operator, slot: Int[Array, ""], column: 
     lost = jnp.outer(x[:, slot], share)
     x, residual = jnp.where(others[None], x - lost, 0), residual + lost @ atoms
     inverse = jnp.where(jnp.outer(others, others), inverse - jnp.outer(share, inverse[slot]), 0)
-    loadings = jnp.where(others[:, None], loadings - jnp.outer(_like(share, row), row), 0)
-    rest += abs2(row) / _like(spread, row)
+    loadings = jnp.where(others[:, None], loadings - jnp.outer(like(share, row), row), 0)
+    rest += abs2(row) / like(spread, row)
 
     atom = jnp.where(fills, columns(a, column), 0)
+    atoms = atoms.at[slot].set(atom)
     own = inverse @ (atoms.conj() @ atom)
     new, share = atom - own @ atoms, jnp.where(others, -own, 1)
     size = jnp.where(fills, jnp.sum(abs2(new)), 1)
     value = residual @ new.conj() / size
     x, residual = x + jnp.outer(value, share), residual - jnp.outer(value, new)
-    products = quick.adjoint(_like(jnp.concatenate([new[None].astype(x.dtype), residual]), quick))
+    products = quick.adjoint(like(jnp.concatenate([new[None].astype(x.dtype), residual]), quick))
     row = products[0].conj() if is_complex(quick.dtype) else products[0].real
     geometry = Overlaps(
         inverse + jnp.outer(share, share.conj()) / size,
-        loadings + jnp.outer(_like(share / size, row), row),
-        jnp.maximum(rest - abs2(row) / _like(size, row), 0),
+        loadings + jnp.outer(like(share / size, row), row),
+        jnp.maximum(rest - abs2(row) / like(size, row), 0),
     )
     slots = Slots(slots.column.at[slot].set(column), slots.used.at[slot].set(fills))
-    return Fit(slots, atoms.at[slot].set(atom), geometry, x, residual, products[1:])
+    return Fit(slots, atoms, geometry, x, residual, products[1:])
 
 
-def _like(values: Inexact[Array, "..."], other: Inexact[Array, "..."] | Operator) -> Inexact[Array, "..."]:
+def like(values: Inexact[Array, "..."], other: Inexact[Array, "..."] | Operator) -> Inexact[Array, "..."]:
     return values.astype(with_precision(values.dtype, real_dtype(other.dtype)))

@@ -52,28 +52,10 @@ class UnitColumns(Operator):
         return divide(self.unscaled.matrix, self.norms[None])
 
 
-class Rounded(Operator):
-    """A float32 copy of a matrix with each column in one piece, which suits a pass over a tall matrix too."""
-
-    transposed: Dense
-
-    def __init__(self, matrix: Inexact[Array, "m n"]) -> None:
-        self.transposed = Dense(single(matrix).T)
-        self.shape, self.dtype = (len(matrix), matrix.shape[1]), self.transposed.dtype
-
-    def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
-        return x @ self.transposed.matrix
-
-    def rmatvec(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
-        return self.transposed.matvec(y.conj()).conj()
-
-
 def columns(a: Operator, index: Int[Array, "..."]) -> Inexact[Array, "m ..."]:
     """Some columns of a matrix."""
     if isinstance(a, UnitColumns):
         return divide(a.unscaled.matrix[:, index], a.norms[index][None])
-    if isinstance(a, Rounded):
-        return jnp.moveaxis(a.transposed.matrix[index], -1, 0)
     return a.to_dense()[:, index]
 
 

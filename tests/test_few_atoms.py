@@ -118,6 +118,17 @@ def test_a_batch_mixes_routes_and_each_member_keeps_its_gradient():
         assert error(slope, np.linalg.pinv(WHITE[:, p.x != 0]).T @ np.flatnonzero(p.x)) < tolerance
 
 
+def test_a_matrix_with_a_nan_can_be_masked_out_of_a_gradient():
+    p = ref.problem(k=3, snr_db=50)
+
+    def loss(matrices, y):
+        batch = jax.vmap(lambda a: jaxsbl.sbl(a, y, p.v))(matrices)
+        return jnp.sum(jnp.where(batch.converged[:, None], batch.mean, 0))
+
+    slope = jax.jit(jax.grad(loss, 1))(np.stack([p.a, p.a * np.where(np.eye(30, 60), np.nan, 1)]), p.y)
+    assert error(slope, np.linalg.pinv(p.a[:, p.x != 0]).sum(axis=0)) < 1e-3
+
+
 @pytest.mark.parametrize("frames", [2, 7, 60])
 @pytest.mark.parametrize("beta", [0.0, 0.6, -0.9, 0.9999])
 def test_the_modes_are_the_eigenvectors_of_the_frames_covariance(beta, frames):

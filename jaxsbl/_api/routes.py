@@ -56,7 +56,7 @@ def _routes(call: Call, solver: Solver | policy.Auto) -> list[Route]:
     if not isinstance(solver, policy.Auto):
         return [route(engine.alone, solver)]
     first, *others = policy.solvers(call.a)
-    routes: list[Route] = [_by_few_atoms] if policy.tries_few_atoms(call.a) else []
+    routes: list[Route] = [_by_few_atoms] if policy.tries_few_atoms(call.a, call.options) else []
     if not others:
         return [*routes, route(engine.alone, first)]
     if call.options.unrolled:  # a few fixed steps are not meant to converge, so A alone decides

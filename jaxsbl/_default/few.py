@@ -66,10 +66,6 @@ def _finished(problem: Problem, start: Start, options: Options) -> tuple[Answer,
         Chain(*(slots.scatter(part, n) for part in posterior)),
     )
     belief = averaging.around_few(problem, Point(hyper, posterior, slots.scatter(precision, n), None), slots)
-    support = hyper.gamma > 0
-    if not options.sparse:
-        hyper, support = hyper._replace(gamma=belief.gamma), belief.inclusion > 0.5
-        posterior = posterior._replace(mean=belief.mean)
     counts = jnp.full_like(state.steps, Method.EXACT.value), state.steps, moves + state.inner_steps
-    answer = with_doubt(Answer(hyper, posterior, support, None, state.status, *counts, history), belief)
+    answer = with_doubt(Answer(hyper, posterior, hyper.gamma > 0, None, state.status, *counts, history), belief)
     return answer, clear & ~policy.falls_back(state, options)

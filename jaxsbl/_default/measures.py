@@ -126,10 +126,10 @@ def choice_and_checks(problem: Problem, hyper: Hyper, moments: Moments) -> tuple
     return choice, checks, jnp.sum(snr / (1 + snr)) / n
 
 
-def load_and_weak_share(problem: Problem, hyper: Hyper, moments: Moments) -> tuple[Scalar, Scalar]:
-    """The share of the measurements that the fit takes, and the share of Σγ outside the M / 2 largest."""
+def weak_share(problem: Problem, hyper: Hyper) -> Scalar:
+    """The share of Σγ outside the M / 2 largest."""
     weak = jnp.sort(hyper.gamma, descending=True)[problem.matrix.shape[0] // 2 :]
-    return jnp.sum(determined(hyper, moments)) / problem.measurements, divide(jnp.sum(weak), jnp.sum(hyper.gamma))
+    return divide(jnp.sum(weak), jnp.sum(hyper.gamma))
 
 
 class _Search(NamedTuple):

@@ -50,9 +50,8 @@ LEAST_NOISE_SHARE = 0.1
 MOST_CHOICE_PRUNED, MOST_CHOICE = 0.9, 1.4
 # If A sees this share of x above the noise, any support that fits gives much the same x.
 FULLY_SEEN = 0.9
-# A fit interpolates if it takes this share of the measurements. That harms it if the weaker half of what it
-# takes them for holds over MOST_WEAK_SHARE of the signal: noise then passes for signal above −30 dB.
-FULL_LOAD, MOST_WEAK_SHARE = 0.9, 1e-3
+# Unpruned, a learned σ² often collapses. The mean suffers if over this share of it, −30 dB, then fits the noise.
+MOST_WEAK_SHARE = 1e-3
 # In heavy noise the support is always in doubt, but a variance above this share of the mean's power says as much.
 MODEST = 0.005
 
@@ -66,8 +65,9 @@ class Auto(eqx.Module):
     """
 
 
-def tries_few_atoms(a: Operator | Prepared) -> bool:
-    return is_dense(a) and a.shape[0] > 3
+def tries_few_atoms(a: Operator | Prepared, options: Options) -> bool:
+    """An average over supports needs all the columns."""
+    return options.sparse and is_dense(a) and a.shape[0] > 3
 
 
 def solvers(a: Operator | Prepared) -> tuple[Solver, ...]:
@@ -149,14 +149,16 @@ def _is_ambiguous(e_step: EStep, rule: Rule, state: Iterate) -> Flag | bool:
         assert isinstance(e_step, VectorAMP)
         return not learns_noise and measures.noise_share(e_step, state) < LEAST_NOISE_SHARE
     # Unpruned, a right answer uses up the measurements too if σ² is learned or a hyperprior keeps every γ positive.
-    if not isinstance(rule, Prune) and learns_noise:
-        if isinstance(e_step, MessagePassing):
-            return False
-        load, weak_share = measures.load_and_weak_share(problem, state.hyper, state.moments)
-        return (load > FULL_LOAD) & (weak_share > MOST_WEAK_SHARE)
-    if isinstance(rule, EM) and not isinstance(rule.hyperprior, Flat):
+    collapses = learns_noise and not isinstance(rule, Prune)
+    if (
+        collapses
+        and isinstance(e_step, MessagePassing)
+        or isinstance(rule, EM)
+        and not isinstance(rule.hyperprior, Flat)
+    ):
         return False
     choice, checks, seen = measures.choice_and_checks(problem, state.hyper, state.moments)
     confident = jnp.sum(posterior.variance) < MODEST * jnp.sum(abs2(posterior.mean))
     most = MOST_CHOICE_PRUNED if isinstance(rule, Prune) else MOST_CHOICE
-    return (choice > most * checks) & (seen < FULLY_SEEN) & confident
+    harmed = not collapses or measures.weak_share(problem, state.hyper) > MOST_WEAK_SHARE
+    return (choice > most * checks) & (seen < FULLY_SEEN) & confident & harmed

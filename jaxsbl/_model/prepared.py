@@ -75,7 +75,7 @@ def scaled_in_place(a: Operator | Prepared) -> Prepared:
         norms = Dense(matrix).column_norms()
         usable = jnp.isfinite(norms)
         norms = jnp.where(usable, norms, 0)
-        return Prepared(UnitColumns(matrix, norms), None, norms, jnp.all(usable))
+        return Prepared(UnitColumns(matrix, norms, jnp.all(usable)), None, norms, jnp.all(usable))
     norms = lax.optimization_barrier(a.column_norms())
     finite = all_finite((norms, eqx.filter(a, eqx.is_inexact_array)))
     return Prepared(Scaled(a, divide(1, norms)), None, norms, finite)

@@ -33,20 +33,24 @@ class Scaled(Operator):
 
 
 class UnitColumns(Operator):
-    """A matrix over its column norms, without a copy. A norm of zero marks a column to leave out, even if NaN."""
+    """A matrix over its column norms, without a copy. Unless it is `finite`, its products are zero both ways round."""
 
     unscaled: Dense
     norms: Float[Array, " n"]
+    finite: Flag
 
-    def __init__(self, matrix: Inexact[Array, "m n"], norms: Float[Array, " n"]) -> None:
-        self.unscaled, self.norms = Dense(matrix), norms
+    def __init__(self, matrix: Inexact[Array, "m n"], norms: Float[Array, " n"], finite: Flag) -> None:
+        self.unscaled, self.norms, self.finite = Dense(matrix), norms, finite
         self.shape, self.dtype = self.unscaled.shape, self.unscaled.dtype
 
     def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
-        return self.unscaled.matvec(divide(x, self.norms))
+        return self._masked(self.unscaled.matvec(self._masked(divide(x, self.norms))))
 
     def rmatvec(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
-        return divide(self.unscaled.rmatvec(y), self.norms)
+        return divide(self._masked(self.unscaled.rmatvec(self._masked(y))), self.norms)
+
+    def _masked(self, vector: Inexact[Array, " _"]) -> Inexact[Array, " _"]:
+        return jnp.where(self.finite, vector, 0)
 
     def to_dense(self) -> Inexact[Array, "m n"]:
         return divide(self.unscaled.matrix, self.norms[None])

@@ -5,13 +5,13 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import header, row
+from common import bumps, header, row
 from matplotlib import pyplot
 
 import jaxsbl
 from jaxsbl import plot, problems
 
-SNRS, TRIALS, LEVEL = [10.0, 15.0, 20.0, 30.0, 40.0, 60.0], 32, 0.9
+SNRS, TRIALS, LEVEL = [10.0, 15.0, 20.0, 30.0, 40.0, 60.0], 24, 0.9
 KINDS = {
     "i.i.d.": dict(family="iid"),
     "ρ = 0.9": dict(family="correlated", level=0.9),
@@ -19,7 +19,9 @@ KINDS = {
     "i.i.d., power law": dict(family="iid"),
     "i.i.d., K = 10": dict(family="iid", k=10),
     "ρ = 0.99, K = 10": dict(family="correlated", level=0.99, k=10),
-    "i.i.d., N = 100 (exact)": dict(family="iid", n=100, k=10),
+    "i.i.d., N = 100": dict(family="iid", n=100, k=10),
+    "bumps, K = 4": dict(family="iid", n=200, k=4),
+    "bumps, K = 20": dict(family="iid", n=200, k=20),
 }
 
 
@@ -28,6 +30,9 @@ def trial(key, kind, snr_db):
     a, y, x, _ = problems.draw(keys[0], **({"n": 1000} | KINDS[kind]), snr_db=snr_db)
     if "power law" in kind:
         x = jax.random.permutation(keys[1], 1 / jnp.arange(1, 1001)) * jax.random.rademacher(keys[2], (1000,))
+        y, _ = problems.add_noise(keys[3], a @ x, snr_db)
+    if "bumps" in kind:
+        a = bumps(*a.shape, 0.012)
         y, _ = problems.add_noise(keys[3], a @ x, snr_db)
     solution = jaxsbl.sbl(a, y)
     (low, high), probable = solution.interval(LEVEL), solution.inclusion > 0.9

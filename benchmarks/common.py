@@ -3,6 +3,7 @@
 import time
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
@@ -29,6 +30,11 @@ def best_time(call, runs=5, budget=3.0):
 
 def draw(n, family="correlated", seed=0, **spec):
     return problems.draw(jax.random.key(seed), family, n=n, **spec)
+
+
+def bumps(m, n, width):
+    """N overlapping Gaussian bumps on the unit interval, sampled at M points."""
+    return jnp.exp(-0.5 * ((jnp.linspace(0, 1, m)[:, None] - jnp.linspace(0, 1, n)) / width) ** 2)
 
 
 def error_db(estimate, x):

@@ -3,17 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import best_time, draw, error_db, header, row
+from common import best_time, bumps, draw, error_db, header, row
 from peers import fastrvm
 
 import jaxsbl
 from jaxsbl import problems
 
 DRAWS = 5
-
-
-def bumps(m, n, width):
-    return jnp.exp(-0.5 * ((jnp.linspace(0, 1, m)[:, None] - jnp.linspace(0, 1, n)) / width) ** 2)
 
 
 def lead_field(sensors, sources):

@@ -14,7 +14,6 @@ import jaxsbl
 CASES = [
     *({"n": n} for n in (250, 500, 1000, 2000, 4000, 8000)),
     {"n": 1000, "snr_db": 30.0},
-    {"n": 1000, "k": 10},
     {"n": 1000, "frames": 4, "beta": 0.9},
 ]
 # The slower methods run up to these sizes, unless --everything is given.

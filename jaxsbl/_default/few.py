@@ -61,10 +61,8 @@ def _finished(problem: Problem, start: Start, options: Options) -> tuple[Answer,
 
     hyper, posterior, precision, _ = fixed_point(e_step, rule, state, options)
     assert precision is not None
-    hyper, posterior = (
-        hyper._replace(gamma=slots.scatter(hyper.gamma, n)),
-        Chain(*(slots.scatter(part, n) for part in posterior)),
-    )
+    hyper = hyper._replace(gamma=slots.scatter(hyper.gamma, n))
+    posterior = Chain(*(slots.scatter(part, n) for part in posterior))
     belief = averaging.around_few(problem, Point(hyper, posterior, slots.scatter(precision, n), None), slots)
     counts = jnp.full_like(state.steps, Method.EXACT.value), state.steps, moves + state.inner_steps
     answer = with_doubt(Answer(hyper, posterior, hyper.gamma > 0, None, state.status, *counts, history), belief)

@@ -25,7 +25,8 @@ from .stand_ins import stand_ins
 ByColumn = Float[Array, " n"]
 
 # A sparse answer fades a coefficient in between these probabilities, which keeps it continuous in y.
-FADE = 0.4, 0.6
+# Fading from 0.6 to 0.4 lost up to 0.5 dB more on ill-conditioned matrices.
+FADE = 1 / 3, 1 / 2
 # EM steps on the mixture, when it is fitted after the run. Each stands for several, and frames need fewer.
 FITTING_STEPS = 12
 # Stand-ins are sought for the largest atoms: this many, or one for every four rows, which bounds the memory.

@@ -58,11 +58,14 @@ def test_the_variance_is_the_squared_error_and_intervals_cover(snr_db, known):
 
 
 def test_the_averaged_mean_has_less_error_and_is_the_posterior_at_its_gamma():
-    cases = [ref.measure(A, 60, 15, seed) for seed in range(4)]
-    for p in cases:
+    """Less on average: in a single draw, pruning can be lucky."""
+    ratios = []
+    for p in [ref.measure(A, 60, 15, seed) for seed in range(24)]:
         sparse, averaged = solve(A, p.y, p.v), solve(A, p.y, p.v, sparse=False)
-        assert error(averaged.mean, p.x) < error(sparse.mean, p.x) and averaged.mean.all()
+        ratios.append(error(averaged.mean, p.x) / error(sparse.mean, p.x))
+        assert averaged.mean.all()
         assert error(averaged.mean, ref.kronecker_posterior(A, p.y, np.array(averaged.gamma), p.v)[0]) < 0.01
+    assert np.mean(ratios) < 1 - 2 * scipy.stats.sem(ratios), np.round(ratios, 2)
 
 
 @pytest.mark.parametrize("sparse", [True, False])

@@ -105,17 +105,18 @@ def test_a_huge_offset_leaves_the_small_coefficients_alone(offset, noise_var):
 
 
 def test_a_batch_mixes_routes_and_each_member_keeps_its_gradient():
-    cases = [ref.measure(WHITE, k, 50, seed=1) for k in (4, 30)]
+    """All coefficients stand far above the noise, so the mean is least squares on their columns."""
+    counts, noise = (4, 24), 1e-3 * np.random.default_rng(7).standard_normal(M)
 
-    def loss(y, noise_var):
-        solution = jaxsbl.sbl(WHITE, y, noise_var)
+    def loss(y):
+        solution = jaxsbl.sbl(WHITE, y, 1e-6)
         return solution.mean @ jnp.arange(N, dtype=float), solution.method
 
-    data = (np.stack([getattr(p, part) for p in cases]) for part in "yv")
-    slopes, methods = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(*data)
+    ys = np.stack([WHITE[:, :k].sum(axis=1) + noise for k in counts])
+    slopes, methods = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(ys)
     assert methods.tolist() == [Method.EXACT, Method.ROTATED]
-    for slope, p, tolerance in zip(slopes, cases, (1e-3, 0.05), strict=True):
-        assert error(slope, np.linalg.pinv(WHITE[:, p.x != 0]).T @ np.flatnonzero(p.x)) < tolerance
+    for slope, k, tolerance in zip(slopes, counts, (1e-3, 0.05), strict=True):
+        assert error(slope, np.linalg.pinv(WHITE[:, :k]).T @ np.arange(k)) < tolerance
 
 
 def test_a_matrix_with_a_nan_can_be_masked_out_of_a_gradient():

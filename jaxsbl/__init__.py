@@ -1,7 +1,7 @@
 """Sparse Bayesian learning in JAX: recover a sparse x from y = A x + noise, with uncertainty and nothing to tune."""
 
 from . import _moved, hyperpriors, operators, problems  # noqa: F401
-from ._api.entry import posterior, prepare, sbl, tsbl
+from ._api.entry import joint_sbl, posterior, prepare, sbl, tsbl
 from ._api.evidence import log_evidence
 from ._api.stepping import State, init, step
 from ._default.policy import Auto
@@ -34,6 +34,7 @@ __all__ = [
     "fit_hyperparameters",
     "hyperpriors",
     "init",
+    "joint_sbl",
     "load_sweep",
     "log_evidence",
     "operators",

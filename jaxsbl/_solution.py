@@ -77,12 +77,13 @@ class Solution(eqx.Module):
 
     Attributes:
         mean: The posterior mean, (N,) or (N, T): at `gamma`, or with `sparse=False` averaged over supports.
+            From `joint_sbl`, this and the next two have a first axis for the dictionaries.
         variance: The expected squared error of each entry of `mean`, doubt about the support included.
             `GGAMP`, `Exact`, `CovarianceFree` and `posterior` take γ as known instead.
         lag_covariance: The same for the product of each frame's error with the next one's, (N, T − 1).
         gamma: The prior variance of each coefficient.
         support: Which coefficients the solver keeps; with `sparse=False`, the probable ones.
-        noise_var: σ², as given or as learned.
+        noise_var: σ², as given or as learned: one number, or one for each row or dictionary.
         beta: The correlation between frames, as given or as learned.
         status: A `Status`, as an integer array.
         method: The `Method` that ran, as an integer array.
@@ -96,7 +97,7 @@ class Solution(eqx.Module):
     lag_covariance: Float[Array, "n t-1"]
     gamma: Float[Array, " n"]
     support: Bool[Array, " n"]
-    noise_var: Float[Array, ""]
+    noise_var: Inexact[Array, "..."]
     beta: Float[Array, ""]
     status: Int[Array, ""]
     method: Int[Array, ""]
@@ -111,7 +112,10 @@ class Solution(eqx.Module):
     @property
     def inclusion(self) -> Float[Array, " n"]:
         """The probability that each coefficient is not zero. It is 0 or 1 from a solver that takes γ as known."""
-        return self.support.astype(self.gamma.dtype) if self._averaging is None else self._averaging.inclusion
+        if self._averaging is None:
+            return self.support.astype(self.gamma.dtype)
+        inclusion = self._averaging.inclusion  # `joint_sbl` repeats it for each dictionary
+        return inclusion if inclusion.ndim == self.gamma.ndim else inclusion[..., 0, :]
 
     def interval(self, level: Any = 0.9) -> tuple[Inexact[Array, "n ..."], Inexact[Array, "n ..."]]:
         """Bounds, shaped like the mean, between which each entry lies with a probability of at least `level`.
@@ -120,7 +124,7 @@ class Solution(eqx.Module):
         real parts hold the real part, and their imaginary parts the imaginary one.
         """
         if self._averaging is None:
-            return credible_interval(level, self.mean, np.ones(self.gamma.shape), self.mean, self.variance)
+            return credible_interval(level, self.mean, 1.0, self.mean, self.variance)
         return credible_interval(level, self.mean, *self._averaging[:3])
 
     @property

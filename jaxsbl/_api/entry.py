@@ -10,12 +10,16 @@ import numpy as np
 from .._default.policy import Auto
 from .._loop.driver import Options
 from .._model.prepared import Prepared, is_dense, rotated, scaled
+from .._model.problem import PLAIN
+from .._rules import EM, MacKay, Prune
 from .._solution import ConvergenceWarning, Solution, Status
 from .._solvers import CovarianceFree, Exact, Solver
 from .._support.arrays import is_traced
 from .._support.compile import compiled
 from .._support.numerics import real_dtype
 from . import inputs
+from .models import Model
+from .reduction import reduced, restored
 from .routes import Call, solve
 
 Gradient = Literal["implicit", "unrolled"]
@@ -31,6 +35,8 @@ def sbl(
     noise_var: Any = None,
     *,
     sparse: bool = True,
+    groups: Any = None,
+    real: bool = False,
     solver: Solver | Auto | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
@@ -44,9 +50,12 @@ def sbl(
     Args:
         A: An (M, N) matrix, dense or sparse, an operator, or the result of `prepare`.
         y: The M measurements.
-        noise_var: The noise variance σ², or None to learn it.
+        noise_var: The noise variance σ², (M,) variances or an (M, M) covariance. An infinite variance marks a missing
+            row. None learns one variance, and "per-row" one for each row.
         sparse: True gives a mean with exact zeros. False averages it over supports, which has the least squared
             error and predicts better.
+        groups: Coefficients that share one γ: the size of consecutive blocks, or a label for each column.
+        real: Whether x is real although A or y is complex.
         solver: `GGAMP()`, `Rotated()`, `Exact()` or `CovarianceFree()`; by default the library chooses.
         tol: Stop once the mean's squared relative change in a step is below this; 0 runs all the steps.
             The default suits the solver, the precision and the noise.
@@ -56,7 +65,7 @@ def sbl(
         history: Whether to record each step in the solution's `history`.
         progress: True prints each step, also under `jit`. A function gets the step and its change instead.
     """
-    problem = inputs.data(A, y, None, noise_var, None, name="y", frames=False)
+    problem = inputs.data(A, y, noise_var, None, name="y", frames=False, groups=groups, real=real)
     options = inputs.options(tol, max_steps, real_dtype(problem.y.dtype), gradient, history, progress, sparse)
     return _solve(problem, solver, options, start)
 
@@ -68,6 +77,8 @@ def tsbl(
     beta: Any = None,
     *,
     sparse: bool = True,
+    groups: Any = None,
+    real: bool = False,
     solver: Solver | Auto | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
@@ -81,7 +92,35 @@ def tsbl(
     `Y` is (M, T). `beta` is the AR(1) correlation between one frame and the next, in (−1, 1), or None to
     learn it; 0 gives M-SBL. The other arguments are those of `sbl`.
     """
-    problem = inputs.data(A, Y, None, noise_var, beta, name="Y", frames=True)
+    problem = inputs.data(A, Y, noise_var, beta, name="Y", frames=True, groups=groups, real=real)
+    options = inputs.options(tol, max_steps, real_dtype(problem.y.dtype), gradient, history, progress, sparse)
+    return _solve(problem, solver, options, start)
+
+
+def joint_sbl(
+    A: Any,
+    Y: Any,
+    noise_var: Any = None,
+    beta: Any = 0.0,
+    *,
+    sparse: bool = True,
+    groups: Any = None,
+    real: bool = False,
+    solver: Solver | Auto | None = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    gradient: Gradient = "implicit",
+    start: Solution | None = None,
+    history: bool = False,
+    progress: Progress = False,
+) -> Solution:
+    """Recover X[f] from Y[f] = A[f] X[f] + noise, for F dictionaries whose coefficients share one γ.
+
+    `A` is (F, M, N) or a list of matrices, and `Y` is (F, M, T) or (F, M). The mean is (F, N, T) or (F, N), and
+    `gamma` is (N,). `noise_var` has a first axis for the dictionaries, or is one number for all; None learns a level
+    for each. `solver` can only be `Exact`. The other arguments are those of `tsbl`.
+    """
+    problem = inputs.joint_data(A, Y, noise_var, beta, groups, real)
     options = inputs.options(tol, max_steps, real_dtype(problem.y.dtype), gradient, history, progress, sparse)
     return _solve(problem, solver, options, start)
 
@@ -128,13 +167,30 @@ def _solve(problem: inputs.Data, solver: Solver | Auto | None, options: Options,
     inputs.check_start(start, problem)
     tol = ROUGH_TOL if options.tol is None else np.nan if is_traced(options.tol) else float(np.asarray(options.tol))
     rough = tol >= ROUGH_TOL and not options.unrolled and problem.given.gamma is None
-    solution = solve(Call(problem.a, problem.y, problem.given, start, options, rough), solver)
+    if problem.model.is_plain:
+        call = Call(problem.a, problem.y, problem.given, PLAIN, start, options, rough)
+    else:
+        _check_solver(solver, problem.model)
+        # EM and MacKay's rule need only sums over a group, so their variances can stay exact, in the user's axes.
+        turn = isinstance(solver, Auto) or not options.sparse or not isinstance(solver.m_step(), EM | MacKay)
+        a, y, given, structure, start, axes = reduced(problem.a, problem.y, problem.given, problem.model, start, turn)
+        call = Call(a, y, given, structure, start, options, rough)
+    solution = solve(call, solver)
+    inputs.warn_if_rounded(problem, solution.noise_var if call.given.noise_var is None else call.given.noise_var, 3)
+    if not problem.model.is_plain:
+        solution = restored(solution, problem.model, axes)
 
-    inputs.warn_if_rounded(
-        problem, solution.noise_var if problem.given.noise_var is None else problem.given.noise_var, 3
-    )
     if not is_traced(solution.status):
         status = np.asarray(solution.status)
         if status != Status.CONVERGED and not (status == Status.MAX_STEPS and tol == 0):
             warnings.warn(str(solution.message), ConvergenceWarning, stacklevel=3)
     return solution
+
+
+def _check_solver(solver: Solver | Auto, model: Model) -> None:
+    if isinstance(solver, Auto):
+        return
+    if model.per_row and not (isinstance(solver, Exact) and isinstance(solver.rule, Prune)):
+        raise ValueError("noise_var='per-row' needs the default solver or Exact('prune'): the others let it collapse.")
+    if model.dictionaries is not None and not isinstance(solver, Exact):
+        raise ValueError(f"joint_sbl needs the default solver or Exact(), not {type(solver).__name__}().")

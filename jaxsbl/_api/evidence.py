@@ -8,13 +8,14 @@ from jaxtyping import Array, Float, Inexact
 
 from .._model.frames import Chain, energy, modes, spread
 from .._model.prepared import Prepared, compressed, scaled
-from .._model.problem import Given, Problem, pose
+from .._model.problem import PLAIN, Given, Problem, Structure, pose
 from .._solution import Solution
 from .._support.compile import compiled
 from .._support.numerics import Scalar, abs2, half_dimension, inner
 from .._support.spectra import covariance_basis
 from ..operators import Operator
 from . import inputs
+from .reduction import reduced
 from .units import given_gamma, to_working_units
 
 
@@ -24,12 +25,16 @@ def log_evidence(A: Any, y: Any, gamma: Any, noise_var: Any, beta: Any = 0.0) ->
     It takes one factorisation, whatever T is, and has exact first and second derivatives in every argument.
     """
     problem = inputs.fully_given(A, y, gamma, noise_var, beta)
-    return _log_evidence(problem.a, problem.y, problem.given)
+    if (whitening := problem.model.whitening) is None:
+        return _log_evidence(problem.a, problem.y, problem.given, PLAIN)
+    white = reduced(problem.a, problem.y, problem.given, problem.model, None, False)
+    stretch = half_dimension(white.y.dtype) * (white.y.size // len(white.y)) * whitening.log_det()
+    return _log_evidence(white.a, white.y, white.given, white.structure) + stretch
 
 
 @compiled
-def _log_evidence(a: Operator | Prepared, y: Inexact[Array, "m ..."], given: Given) -> Scalar:
-    problem = pose(compressed(scaled(a)), y, given)
+def _log_evidence(a: Operator | Prepared, y: Inexact[Array, "m ..."], given: Given, structure: Structure) -> Scalar:
+    problem = pose(compressed(scaled(a)), y, given, structure)
     gamma, noise_var, beta = problem.given
     assert gamma is not None and noise_var is not None and beta is not None
     scales, frame_basis = modes(beta, problem.frames)

@@ -11,20 +11,24 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact
 
 from .._loop.driver import Options
-from .._model.prepared import Prepared
+from .._model.prepared import Prepared, unprepared
 from .._model.problem import Given, noise_floor
 from .._solution import PrecisionWarning, Solution
 from .._support.arrays import Numbers, as_inexact, as_numbers, is_traced, with_precision, working_dtype
 from .._support.memory import require_room
 from .._support.numerics import Scalar, is_complex, is_single, real_dtype
 from ..operators import Dense, Operator, Sparse
+from ..operators._internal import Stack, stacked_shape
 from ..operators._matrices import is_sparse
+from . import models
+from .models import Model
 
 
 class Data(NamedTuple):
     a: Operator | Prepared
     y: Inexact[Array, "m ..."]
     given: Given
+    model: Model
     rounded_power: float | None  # the power of y, if float64 input had to be rounded to float32
 
 
@@ -45,26 +49,79 @@ def matrix(a: Any, *other_dtypes: DTypeLike) -> Operator | Prepared:
     return Dense(as_inexact("A", a, real))
 
 
-def data(a: Any, y: Any, gamma: Any, noise_var: Any, beta: Any, *, name: str, frames: bool) -> Data:
+def data(
+    a: Any, y: Any, noise_var: Any, beta: Any, *, name: str, frames: bool, groups: Any = None, real: Any = False
+) -> Data:
     """Everything that defines a problem. Without `frames`, y must be one vector, in any orientation."""
     y = as_numbers(name, y)
     a = matrix(a, y.dtype)
-    real = real_dtype(a.dtype)
-    y = _oriented(name, y, a.shape, frames)
-    rounded = isinstance(y, np.ndarray) and y.dtype in (np.float64, np.complex128) and is_single(real)
-    measured = as_inexact(name, y, real)
-    gamma = None if gamma is None else _variances(gamma, a.shape, real)
-    given = Given(gamma, *noise_and_beta(noise_var, beta, real))
-    if given.beta is None and measured.size == len(measured):
-        given = given._replace(beta=jnp.zeros((), real))
-    return Data(a, measured, given, float(np.mean(np.abs(y) ** 2)) if rounded else None)
+    return _modelled(a, _oriented(name, y, a.shape, frames), name, Model(), noise_var, beta, groups, real)
+
+
+def joint_data(a: Any, y: Any, noise_var: Any, beta: Any, groups: Any, real: Any) -> Data:
+    """The same for several dictionaries."""
+    if isinstance(y, list | tuple) and len(shapes := {np.shape(frames) for frames in y}) > 1:
+        raise ValueError(f"Y must have one shape for all dictionaries, not {sorted(shapes)}.")
+    y = as_numbers("Y", y)
+    blocks = _dictionaries(a, y.dtype)
+    if y.ndim not in (2, 3) or y.shape[:2] != blocks.shape[:2] or not y.size:
+        count, m, _ = blocks.shape
+        raise ValueError(f"Y has shape {y.shape}, but A has shape {blocks.shape}, which needs ({count}, {m}, T).")
+    return _modelled(Stack(blocks), y.reshape(-1, *y.shape[2:]), "Y", Model(len(y)), noise_var, beta, groups, real)
+
+
+def white_data(a: Any, y: Any, noise_var: Any, beta: Any, caller: str) -> Data:
+    problem = data(a, y, noise_var, beta, name="y", frames=True)
+    if not problem.model.is_plain:
+        raise ValueError(f"{caller} takes one noise_var for all rows. Divide A and y by each row's deviation first.")
+    return problem
 
 
 def fully_given(a: Any, y: Any, gamma: Any, noise_var: Any, beta: Any) -> Data:
     for name, value in {"gamma": gamma, "noise_var": noise_var, "beta": beta}.items():
-        if value is None:
-            raise ValueError(f"{name} must be given here; sbl and tsbl can learn it.")
-    return data(a, y, gamma, noise_var, beta, name="y", frames=True)
+        if value is None or isinstance(value, str):
+            raise ValueError(f"{name} must be given here, as numbers; sbl and tsbl can learn it.")
+    problem = data(a, y, noise_var, beta, name="y", frames=True)
+    gamma = _variances(gamma, problem.a.shape, real_dtype(problem.y.dtype))
+    return problem._replace(given=problem.given._replace(gamma=gamma))
+
+
+def _modelled(
+    a: Operator | Prepared, y: Numbers, name: str, model: Model, noise_var: Any, beta: Any, groups: Any, real_x: Any
+) -> Data:
+    (_, m, n), real, complex_data = stacked_shape(a), real_dtype(a.dtype), is_complex(a.dtype) or is_complex(y.dtype)
+    model = models.with_groups(model._replace(real=switch("real", real_x) and complex_data), groups, n)
+    rounded = isinstance(y, np.ndarray) and y.dtype in (np.float64, np.complex128) and is_single(real)
+    if (by_rows := models.with_noise(model, noise_var, m, real, complex_data)) is not None:
+        model, noise_var, y = by_rows, None, models.without_missing(by_rows, name, y)
+    measured = as_inexact(name, y, real)
+    given = Given(None, *noise_and_beta(noise_var, beta, real))
+    if given.beta is None and measured.size == len(measured):
+        given = given._replace(beta=jnp.zeros((), real))
+    return Data(a, measured, given, model, float(np.mean(np.abs(y) ** 2)) if rounded and not is_traced(y) else None)
+
+
+def _dictionaries(a: Any, *other_dtypes: DTypeLike) -> Inexact[Array, "f m n"]:
+    if isinstance(a, list | tuple) and a and not np.isscalar(a[0]):
+        each = [unprepared(matrix(one, *other_dtypes)) for one in a]
+        if len(shapes := {one.shape for one in each}) > 1:
+            cause = "To even out the rows, pad with zeros and give those an infinite variance."
+            raise ValueError(f"The dictionaries must all have one shape, not {sorted(shapes)}. {cause}")
+        require_room(each[0].shape, each[0].dtype, len(each))
+        return jnp.stack([one.to_dense() for one in each])
+    blocks = None if isinstance(a, Operator | Prepared) else as_numbers("A", a)
+    if blocks is None or blocks.ndim != 3 or not blocks.size:
+        shape = (a if blocks is None else blocks).shape
+        raise ValueError(f"A must be (F, M, N) or a list of F matrices, but has shape {shape}. For one, use tsbl.")
+    real = working_dtype(blocks.dtype, *other_dtypes)
+    require_room(blocks.shape[1:], with_precision(blocks.dtype, real), len(blocks))
+    return as_inexact("A", blocks, real)
+
+
+def switch(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}. Under jit, close over it or make it static.")
+    return bool(value)
 
 
 def noise_and_beta(noise_var: Any, beta: Any, real: DTypeLike) -> tuple[Scalar | None, Scalar | None]:
@@ -98,14 +155,12 @@ def options(
     progress: Any = False,
     sparse: Any = True,
 ) -> Options:
-    if not isinstance(sparse, bool | np.bool_):
-        raise ValueError(f"sparse must be True or False, not {sparse!r}. Under jit, close over it or make it static.")
     if gradient not in ("implicit", "unrolled"):
         raise ValueError(f"gradient must be 'implicit' or 'unrolled', not {gradient!r}.")
     tol = scalar("tol", tol, real, lambda value: value >= 0, "a squared change, so it cannot be negative")
     report = progress if callable(progress) else _print_progress if progress else None
     steps = None if max_steps is None else count("max_steps", max_steps)
-    return Options(tol, steps, gradient == "unrolled", bool(history), report, bool(sparse))
+    return Options(tol, steps, gradient == "unrolled", bool(history), report, switch("sparse", sparse))
 
 
 def count(name: str, value: Any) -> int:
@@ -121,17 +176,19 @@ def check_start(start: Any, problem: Data) -> None:
         return
     if not isinstance(start, Solution):
         raise TypeError(f"start must be an earlier Solution, not {type(start).__name__}.")
-    shape = (problem.a.shape[1], *problem.y.shape[1:])
+    count, n = problem.model.dictionaries, stacked_shape(problem.a)[2]
+    shape = (*([] if count is None else [count]), n, *problem.y.shape[1:])
     if start.mean.shape != shape:
         raise ValueError(f"start has a mean of shape {start.mean.shape}, but this problem's has shape {shape}.")
-    if is_complex(start.mean.dtype) and not (is_complex(problem.a.dtype) or is_complex(problem.y.dtype)):
-        raise ValueError("start is complex, but A and y are real.")
+    complex_x = (is_complex(problem.a.dtype) or is_complex(problem.y.dtype)) and not problem.model.real
+    if is_complex(start.mean.dtype) and not complex_x:
+        raise ValueError("start is complex, but this problem's x is real.")
 
 
 def warn_if_rounded(problem: Data, noise_var: Scalar, stacklevel: int) -> None:
     """Warn if the noise is so low that rounding the input to float32 limits the answer."""
     power = problem.rounded_power
-    if power and not is_traced(noise_var) and float(np.asarray(noise_var)) < 2 * noise_floor(np.float32) * power:
+    if power and not is_traced(noise_var) and np.min(np.asarray(noise_var)) < 2 * noise_floor(np.float32) * power:
         remedy = (
             "Build A in float64" if working_dtype() == np.float64 else "Call jax.config.update('jax_enable_x64', True)"
         )

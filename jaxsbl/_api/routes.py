@@ -14,7 +14,7 @@ from jaxtyping import Array, Inexact
 from .._default import engine, few, policy
 from .._loop.driver import Options
 from .._model.prepared import Prepared, scaled, scaled_in_place
-from .._model.problem import Given, Problem, pose
+from .._model.problem import Given, Problem, Structure, pose
 from .._solution import Solution
 from .._solvers import Solver
 from .._support.arrays import is_traced
@@ -29,6 +29,7 @@ class Call(NamedTuple):
     a: Operator | Prepared
     y: Inexact[Array, "m ..."]
     given: Given
+    structure: Structure
     start: Solution | None
     options: Options
     rough: bool  # whether A may be prepared in float32
@@ -55,8 +56,8 @@ def _routes(call: Call, solver: Solver | policy.Auto) -> list[Route]:
 
     if not isinstance(solver, policy.Auto):
         return [route(engine.alone, solver)]
-    first, *others = policy.solvers(call.a)
-    routes: list[Route] = [_by_few_atoms] if policy.tries_few_atoms(call.a, call.options) else []
+    first, *others = solver.candidates(call.a)
+    routes: list[Route] = [_by_few_atoms] if policy.tries_few_atoms(call.a, call.structure, call.options) else []
     if not others:
         return [*routes, route(engine.alone, first)]
     if call.options.unrolled:  # a few fixed steps are not meant to converge, so A alone decides
@@ -75,7 +76,7 @@ def _in_turn(routes: list[Route], call: Call, wanted: Flag | bool = True) -> Sol
 
 @compiled
 def _by_solver(role: engine.Role, solver: Solver, call: Call, wanted: Flag | bool) -> tuple[Solution, Flag]:
-    problem = pose(solver.prepare(scaled(call.a), call.rough), call.y, call.given)
+    problem = pose(solver.prepare(scaled(call.a), call.rough), call.y, call.given, call.structure)
     problem = dataclasses.replace(problem, valid=problem.valid & wanted)
     answer, again = role(solver, problem, to_working_units(problem, call.start), call.options)
     return to_user_units(problem, call.given, answer, call.y.ndim), again
@@ -99,4 +100,4 @@ def _finish(call: Call, start: few.Start) -> tuple[Solution, Flag]:
 
 
 def _for_few_atoms(call: Call) -> Problem:
-    return pose(scaled_in_place(call.a), call.y, call.given, few_atoms=True)
+    return pose(scaled_in_place(call.a), call.y, call.given, call.structure, few_atoms=True)

@@ -62,7 +62,7 @@ def init(
         raise TypeError(f"init needs one definite solver, such as jaxsbl.GGAMP() or jaxsbl.Rotated(), not {solver!r}.")
     if gradient == "implicit":
         raise ValueError("Single steps have no fixed point to differentiate: use gradient='unrolled', or call sbl.")
-    problem = inputs.data(A, y, None, noise_var, beta, name="y", frames=True)
+    problem = inputs.white_data(A, y, noise_var, beta, "init")
     inputs.check_start(start, problem)
     options = inputs.options(tol, None, real_dtype(problem.y.dtype), gradient or "implicit")
     return _init(problem.a, problem.y, problem.given, solver, options, start)

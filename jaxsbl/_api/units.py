@@ -27,7 +27,8 @@ def to_working_units(problem: Problem, start: Solution | None) -> Estimate | Non
     if start is None:
         return None
     unit, real, (mean, variance, lag) = problem.x_unit[None], problem.y_unit.dtype, given_gamma(start)
-    hyper = start.gamma / unit[0] / unit[0], start.noise_var / problem.y_unit / problem.y_unit, start.beta
+    noise_var = jnp.zeros_like(start.beta) if start.noise_var.ndim else start.noise_var  # several levels give no one σ²
+    hyper = start.gamma / unit[0] / unit[0], noise_var / problem.y_unit / problem.y_unit, start.beta
     posterior = Chain((mean / unit).astype(problem.y.dtype), *((x / unit / unit).astype(real) for x in (variance, lag)))
     restart = None
     if start._averaging is not None:
@@ -51,6 +52,8 @@ def to_user_units(problem: Problem, given: Given, answer: Answer, ndim: int) -> 
     noise_unit = jnp.where(jnp.any(problem.y != 0) | (problem.leftover > 0), problem.y_unit, 0) ** 2
     learned = Hyper(hyper.gamma * unit * unit + blank, hyper.noise_var * noise_unit + blank, hyper.beta + blank)
     gamma, noise_var, beta, _ = given.over(learned)
+    if answer.noise_shape is not None:
+        noise_var *= answer.noise_shape
     history, averaging = answer.history, answer.averaging
     if history is not None:
         history = dataclasses.replace(history, noise_var=history.noise_var * problem.y_unit**2)

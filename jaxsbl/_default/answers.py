@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._loop import driver
 from .._loop.adjoint import Inputs, Point, implicit
@@ -13,7 +13,7 @@ from .._loop.driver import Iterate, Options
 from .._model.frames import Chain
 from .._model.prepared import is_dense
 from .._model.problem import Given, Hyper, Problem
-from .._rules import Hold, Prune, Rule
+from .._rules import Hold, Prune, Rule, for_groups
 from .._solution import Averaging, History, Status
 from .._solvers import EStep, Solver
 from .._solvers.rotated import VectorAMP
@@ -32,6 +32,7 @@ class Answer(NamedTuple):
     steps: Int[Array, ""]
     inner_steps: Int[Array, ""]
     history: History | None
+    noise_shape: Float[Array, " m"] | None = None  # each row's variance over σ², if that was learned
 
 
 class Run(NamedTuple):
@@ -41,13 +42,14 @@ class Run(NamedTuple):
 
 def answer(solver: Solver, e_step: EStep, run: Run, options: Options, wanted: Flag | None = None) -> Answer:
     """What a finished run says about x. Unless it is `wanted`, the answer may be anything finite."""
-    problem, state = e_step.problem, run.state
-    rule = rule_of(problem, solver)
+    state, rule = run.state, rule_of(e_step.problem, solver)
     point = fixed_point(e_step, rule, state, options)
+    e_step, noise_shape = e_step.settled(point.unknowns)
+    problem = e_step.problem
 
     def result(hyper: Hyper, posterior: Chain, support: Bool[Array, " n"]) -> Answer:
         counts = jnp.full_like(state.steps, solver.method.value), state.steps, state.inner_steps
-        return Answer(hyper, posterior, support, None, state.status, *counts, run.history)
+        return Answer(hyper, posterior, support, None, state.status, *counts, run.history, noise_shape)
 
     # A run finds one of the two answers, the averaged or the sparse. Holding the other's γ gives the other.
     found_averaged = point.hyper.weights is not None
@@ -56,7 +58,8 @@ def answer(solver: Solver, e_step: EStep, run: Run, options: Options, wanted: Fl
         belief = averaging.from_messages(e_step, point, options.sparse)
     else:
         point = point._replace(posterior=_picked_posterior(e_step, point, state))
-        picked = result(point.hyper, point.posterior, rule.support(problem, state.hyper, state.moments))
+        support = for_groups(rule, problem).support(problem, state.hyper, state.moments)
+        picked = result(point.hyper, point.posterior, support)
         if not options.averaged:
             return picked
         belief = averaging.around(problem, point, atoms=isinstance(rule, Prune) and is_dense(problem.matrix))

@@ -19,13 +19,14 @@ from .._solution import Averaging, Restart
 from .._solvers.rotated import VectorAMP
 from .._support.control import in_turns
 from .._support.numerics import abs2, divide, inner, select, unrolled_sum
-from ..operators._internal import columns
+from ..operators._internal import Stack
+from .group_stand_ins import group_stand_ins, largest_groups
 from .stand_ins import stand_ins
 
 ByColumn = Float[Array, " n"]
 
 # A sparse answer fades a coefficient in between these probabilities, which keeps it continuous in y.
-# Fading from 0.6 to 0.4 lost up to 0.5 dB more on ill-conditioned matrices.
+# Higher ones lose up to 0.5 dB on ill-conditioned matrices.
 FADE = 1 / 3, 1 / 2
 # EM steps on the mixture, when it is fitted after the run. Each stands for several, and frames need fewer.
 FITTING_STEPS = 12
@@ -61,20 +62,24 @@ def from_messages(e_step: VectorAMP, point: Point, sparse: bool) -> Belief:
     weighed = e_step.weigh(point.hyper, messages)
     found = weighed.probability, weighed.cost, _slab(e_step.cosines, weighed)
 
-    # Behind a column of zeros, the prior is all there is to know.
-    power, seen = prior.weights @ prior.gammas / jnp.sum(prior.weights[1:]), e_step.rows.seen[None]
-    zero = jnp.zeros_like(power)
-    unseen = prior.weights[:, None], zero, Chain(zero, power, point.hyper.beta * power)
-    return _belief(*select(seen, found, unseen), restart, sparse)
+    if weighed.ties is None:  # behind a column of zeros, the prior is all there is to know
+        power, seen = prior.weights @ prior.gammas / jnp.sum(prior.weights[1:]), e_step.rows.seen[None]
+        zero = jnp.zeros_like(power)
+        found = select(seen, found, (prior.weights[:, None], zero, Chain(zero, power, point.hyper.beta * power)))
+    return _belief(e_step.problem, *found, restart, sparse)
 
 
 def around(problem: Problem, point: Point, atoms: bool) -> Belief:
     """From a fit that picked each γ. If it kept some `atoms` of a matrix, other columns may stand in for them."""
-    if not atoms:
+    gamma, room = lax.stop_gradient(point.hyper.gamma), max(problem.matrix.operator.shape[0] // 4, LEAST_WEIGHED)
+    if not atoms or (problem.ties is not None and problem.ties.groups.bins.shape[1] > room):
         return _one_by_one(problem, point, _slope(problem, point), None)
-    (m, _), gamma = problem.matrix.operator.shape, point.hyper.gamma
-    largest = jnp.argsort(-lax.stop_gradient(gamma))[: max(m // 4, LEAST_WEIGHED)]
-    return in_turns(_around_atoms, problem, point, Slots(largest, gamma[largest] > 0), False)
+    if problem.ties is None:
+        largest = jnp.argsort(-gamma)[:room]
+        slots = Slots(largest, gamma[largest] > 0)
+    else:
+        slots = largest_groups(problem.ties.groups, problem.shared(gamma), room)
+    return in_turns(_around_atoms, problem, point, slots, False)
 
 
 def around_few(problem: Problem, point: Point, slots: Slots) -> Belief:
@@ -84,15 +89,17 @@ def around_few(problem: Problem, point: Point, slots: Slots) -> Belief:
 
 def _around_atoms(problem: Problem, point: Point, slots: Slots, few: bool) -> Belief:
     (gamma, noise_var, _, _), a, q = point.hyper, problem.matrix.operator, _slope(problem, point)
-    cross = a.adjoint(jnp.where(slots.used[:, None], columns(a, slots.column).T, 0)).conj()
-    geometry = overlaps(slots, cross, divide(noise_var, slots.gather(gamma), 1.0))
+    cross = a.adjoint(slots.atoms(a).T).conj()
+    energies = a.column_norms() ** 2 if isinstance(a, Stack) else 1.0
+    geometry = overlaps(slots, cross, divide(noise_var, slots.gather(gamma), 1.0), energies)
     if few:
         assert point.precision is not None
         rest = jnp.where(problem.matrix.column_norms > 0, geometry.rest, 0)
         point = point._replace(precision=jnp.where(gamma > 0, point.precision, rest / noise_var))
     alone = _one_by_one(problem, point, q, mixture_of(slots.gather(gamma), len(gamma), noise_var) if few else None)
     joining = _about(jnp.zeros_like(q), (alone.inclusion, alone.slab))._replace(mean=alone.mean)
-    others = stand_ins(slots, geometry, gamma, noise_var, point.posterior.mean, q, alone.inclusion, joining)
+    fit = slots, geometry, gamma, noise_var, point.posterior.mean, q, alone.inclusion, joining
+    others = stand_ins(*fit) if problem.ties is None else group_stand_ins(problem, cross, *fit)
 
     chance, inclusion = others.chance, (1 - others.leaves) * alone.inclusion
     standing = _centred(Chain(*(divide(part, chance[None]) for part in others.moments)))
@@ -119,27 +126,30 @@ def _one_by_one(problem: Problem, point: Point, q: Inexact[Array, "t n"], prior:
     r = basis.to_modes(mean + divide(q / noise_var, precision[None]))
 
     def weighed(prior: Mixture) -> Weighed:
-        return weigh(inverse_covariance(basis.sign * beta, len(r)), prior.gammas, prior.weights, r, precision[None])
+        inverse = inverse_covariance(basis.sign * beta, len(r))
+        return weigh(inverse, prior.gammas, prior.weights, r, precision[None], problem.ties)
 
     if prior is None:
         count = jnp.maximum(jnp.sum(seen, dtype=gamma.dtype), 1)
-        resolution = divide(count, jnp.sum(precision), noise_var)
+        resolution = divide(count, jnp.sum(problem.weighted(precision)), noise_var)
         kept = jnp.sum(gamma * precision / (1 + gamma * precision))
         first = first_mixture((jnp.sum(gamma) + resolution) / count, (kept + 1) / (count + 2))
         steps = math.ceil(FITTING_STEPS / math.sqrt(len(r)))
         fitted, _ = lax.scan(lambda p, _: (improved(p, weighed(p), seen, resolution), None), first, length=steps)
         prior = fitted
     last, restart = weighed(prior), Restart(*prior, jnp.zeros_like(mean[:, 0].real), mean)
-    return _belief(last.probability, last.cost, _slab(basis, last), restart, sparse=False)
+    return _belief(problem, last.probability, last.cost, _slab(basis, last), restart, sparse=False)
 
 
-def _belief(probability: ByLevel, cost: ByLevel, slab: Chain, restart: Restart, sparse: bool) -> Belief:
+def _belief(
+    problem: Problem, probability: ByLevel, cost: ByLevel, slab: Chain, restart: Restart, sparse: bool
+) -> Belief:
     """`cost` is given each γ. If `sparse`, the γ of an improbable coefficient is zero."""
     inclusion, costs = jnp.minimum(unrolled_sum(probability[1:]), 1), probability * cost
     kept = jnp.clip((inclusion - FADE[0]) / (FADE[1] - FADE[0]), 0, 1) if sparse else 1.0
     fits = unrolled_sum(restart.levels[:, None] * costs[1:])
     gamma = divide(kept * fits, (1 - kept) * cost[0] + kept * unrolled_sum(costs))
-    return Belief(inclusion, probability[0], slab, gamma, restart)
+    return Belief(inclusion, probability[0], slab, problem.weighted(gamma), restart)
 
 
 def _slab(basis: Cosines, weighed: Weighed) -> Chain:

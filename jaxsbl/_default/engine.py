@@ -8,6 +8,7 @@ from jax import lax
 
 from .._loop import driver
 from .._loop.driver import Iterate, Options
+from .._model.prepared import is_dense
 from .._model.problem import Estimate, Problem
 from .._rules import Rule
 from .._solution import Status
@@ -38,7 +39,8 @@ def as_fallback(solver: Solver, problem: Problem, guess: Estimate | None, option
 
     def attempt(solver: Solver, problem: Problem, guess: Estimate | None, options: Options) -> Run:
         state, history = _attempt(solver, solver.e_step(problem), guess, options)
-        return Run(state._replace(memory=None), history)  # it has no unknowns, and its memory can be large
+        # The probes of an operator's fallback take much memory, and are of no more use.
+        return Run(state if is_dense(problem.matrix) else state._replace(memory=None), history)
 
     run = only_where(problem.valid, attempt, *frozen((solver, problem, guess, options)))
 
@@ -49,7 +51,7 @@ def as_fallback(solver: Solver, problem: Problem, guess: Estimate | None, option
 
 def if_suited(solver: Solver, problem: Problem, guess: Estimate | None, options: Options) -> tuple[Answer, Flag]:
     """The solver alone if A suits it, and else its fallback alone."""
-    safe, task = policy.solvers(problem.matrix)[-1], (problem, guess, options)
+    safe, task = policy.Auto().candidates(problem.matrix)[-1], (problem, guess, options)
     return lax.cond(policy.suits(solver.e_step(problem)), lambda: alone(solver, *task), lambda: alone(safe, *task))
 
 

@@ -117,10 +117,11 @@ def choice_and_checks(problem: Problem, hyper: Hyper, moments: Moments) -> tuple
     gives it away: so few measurements are left to check the fit that one of the many supports was bound to pass.
     """
     n, size = len(hyper.gamma), needed(hyper, moments) / problem.frames
-    choice = n * (entr(size / n) + entr(1 - size / n))  # about ln (N choose size)
+    units = n if problem.ties is None else len(problem.ties.groups.sizes)
+    choice = units * (entr(size / n) + entr(1 - size / n))  # about the logarithm of the binomial coefficient
 
     # The support takes up the strongest directions of A. Each of the others checks it, by its SNR.
-    snr = spectrum(problem)[0] * jnp.mean(hyper.gamma) / hyper.noise_var
+    snr = spectrum(problem) * jnp.mean(hyper.gamma) / hyper.noise_var
     spare = jnp.clip(len(snr) - size - jnp.arange(len(snr), dtype=snr.dtype), 0, 1)
     checks = half_dimension(problem.y.dtype) * problem.frames * jnp.sum(spare * jnp.log1p(snr))
     return choice, checks, jnp.sum(snr / (1 + snr)) / n

@@ -8,7 +8,7 @@ from jax import lax
 
 from .._loop.driver import Iterate, Options
 from .._model.prepared import Prepared, is_dense
-from .._model.problem import Problem
+from .._model.problem import Problem, Structure
 from .._rules import EM, LearnPrior, Prune, Rule
 from .._solution import Status
 from .._solvers import CovarianceFree, EStep, Exact, Rotated, Solver
@@ -20,6 +20,7 @@ from .._support.control import anywhere
 from .._support.numerics import Flag, abs2, divide, half_dimension, tail
 from ..hyperpriors import Flat
 from ..operators import Operator
+from ..operators._internal import Stack
 from . import measures
 
 # Below this many rows or columns the exact E-step costs milliseconds, and message passing's averages are rough.
@@ -64,26 +65,24 @@ class Auto(eqx.Module):
     fit. On every route, the variance includes the doubt about the support.
     """
 
+    def candidates(self, matrix: Operator | Prepared) -> tuple[Solver, ...]:
+        """The solvers to try after a few atoms, in order."""
+        if not is_dense(matrix):
+            return Rotated(), CovarianceFree()
+        stacked = isinstance(matrix.operator if isinstance(matrix, Prepared) else matrix, Stack)
+        return (Exact("prune"),) if stacked or min(matrix.shape) < SMALL else (Rotated(), Exact("prune"))
 
-def tries_few_atoms(a: Operator | Prepared, options: Options) -> bool:
-    """An average over supports needs all the columns."""
-    return options.sparse and is_dense(a) and a.shape[0] > 3
 
-
-def solvers(a: Operator | Prepared) -> tuple[Solver, ...]:
-    """The solvers to try next, in order."""
-    if not is_dense(a):
-        return Rotated(), CovarianceFree()
-    return (Exact("prune"),) if min(a.shape) < SMALL else (Rotated(), Exact("prune"))
+def tries_few_atoms(a: Operator | Prepared, structure: Structure, options: Options) -> bool:
+    """The search moves single columns under white noise, and an average over supports needs them all."""
+    return options.sparse and is_dense(a) and a.shape[0] > 3 and structure.groups is None and structure.pools is None
 
 
 def is_clear_cut(problem: Problem, quick: Operator, found: Found) -> Flag:
     """Whether the atoms found stand well above the noise, and leave nothing but noise."""
-    (m, n), half = problem.matrix.shape, half_dimension(problem.y.dtype)
+    m, n, half = problem.rows, problem.matrix.shape[1], half_dimension(problem.y.dtype)
     count = jnp.sum(found.fit.slots.used, dtype=found.misfit.dtype)
-    freedom, power = problem.frames * (m - count), problem.energy
-    learned = jnp.maximum(found.misfit / freedom, problem.floor)
-    noise_var = learned if problem.given.noise_var is None else problem.given.noise_var
+    freedom, power, noise_var = problem.frames * (m - count), problem.energy, found.noise_var
     checks = half * freedom * jnp.log(power / problem.measurements / noise_var)
     sure = jnp.sum(found.worth < SURE_WORTH, dtype=count.dtype) <= MOST_UNSURE * count
     clear = found.finished & sure & (count > 0) & (count * math.log(n) < MOST_CHOICE_PRUNED * checks)
@@ -97,7 +96,7 @@ def is_clear_cut(problem: Problem, quick: Operator, found: Found) -> Flag:
         return white < tail(odds * freedom / 4, SURPRISE) * residual
 
     clear &= found.misfit < MOST_UNEXPLAINED * power
-    return lax.cond(clear & (learned > problem.floor), is_white, lambda: clear)
+    return lax.cond(clear & (noise_var > problem.floor), is_white, lambda: clear)
 
 
 def suits(e_step: EStep) -> Flag:
@@ -143,19 +142,15 @@ def _is_plausible(e_step: EStep, state: Iterate) -> Flag | bool:
 
 def _is_ambiguous(e_step: EStep, rule: Rule, state: Iterate) -> Flag | bool:
     """Whether the data fail to single out a sparse answer."""
-    problem, posterior = e_step.problem, state.moments.posterior
+    problem, posterior = e_step.settled(e_step.unknowns(state.memory))[0].problem, state.moments.posterior
     learns_noise = problem.given.noise_var is None
     if isinstance(rule, LearnPrior):  # a learned σ² takes up a failure, and the variance admits to it
         assert isinstance(e_step, VectorAMP)
         return not learns_noise and measures.noise_share(e_step, state) < LEAST_NOISE_SHARE
     # Unpruned, a right answer uses up the measurements too if σ² is learned or a hyperprior keeps every γ positive.
     collapses = learns_noise and not isinstance(rule, Prune)
-    if (
-        collapses
-        and isinstance(e_step, MessagePassing)
-        or isinstance(rule, EM)
-        and not isinstance(rule.hyperprior, Flat)
-    ):
+    has_hyperprior = isinstance(rule, EM) and not isinstance(rule.hyperprior, Flat)
+    if has_hyperprior or (collapses and isinstance(e_step, MessagePassing)):
         return False
     choice, checks, seen = measures.choice_and_checks(problem, state.hyper, state.moments)
     confident = jnp.sum(posterior.variance) < MODEST * jnp.sum(abs2(posterior.mean))

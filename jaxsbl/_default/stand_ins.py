@@ -43,11 +43,8 @@ def stand_ins(
     # Only as far as the atom hides a column is that a rival. For the rest it is an extra atom, and counted already.
     rival = jnp.where((gamma == 0)[None] & slots.used[:, None], hidden / precision, 0)
     log_odds = half_dimension(mean.dtype) * (gain / noise_var - frames * jnp.log(precision * geometry.spread))
-    log_odds = jnp.where(rival > 0, log_odds, -jnp.inf)
-    top = lax.stop_gradient(jnp.maximum(jnp.max(log_odds, axis=1, keepdims=True), 0))
-    odds = rival * jnp.exp(log_odds - top)
-    odds = jnp.where(odds > eps(odds.dtype) ** 2, odds, 0)  # so that dividing by their sum is safe
-    total = jnp.sum(odds, axis=1, keepdims=True) + jnp.exp(-top)
+    odds, staying = shares(log_odds, rival)
+    total = jnp.sum(odds, axis=1, keepdims=True) + staying
     weights: BySwap = odds * (slots.gather(inclusion)[:, None] / total)
 
     # A stand-in's coefficient is a multiple of the atom's, and each other atom gives way by its loading.
@@ -55,14 +52,33 @@ def stand_ins(
     first, second, powers = weights * multiple, weights * abs2(multiple), (abs2(x), inner(x[1:], x[:-1]))
     own_spread = noise_var * jnp.sum(weights / precision, axis=0, keepdims=True)
     moments = Chain(x @ first, powers[0] @ second + own_spread, powers[1] @ second)
-    outside = Chain(*(part + jnp.where(gamma[None] == 0, more, 0) for part, more in zip(moments, joining, strict=True)))
-    squares = abs2(geometry.loadings)
-    own_first, own_second = jnp.sum(geometry.loadings * first, axis=1), jnp.sum(squares * second, axis=1)
-    shift = Chain(
-        x * own_first[None] - outside.mean @ geometry.loadings.T,
-        jnp.maximum(outside.variance @ squares.T - powers[0] * own_second[None], 0),
-        outside.lag @ squares.T - powers[1] * own_second[None],
-    )
+    own_first = jnp.sum(geometry.loadings * first, axis=1)[None]
+    own_second = jnp.sum(abs2(geometry.loadings) * second, axis=1)[None]
+    own = Chain(x * own_first, powers[0] * own_second, powers[1] * own_second)
+    shift = giving_way(slots, geometry, gamma, moments, own, joining)
     leaves = slots.scatter(jnp.sum(odds, axis=1) / total[:, 0], n)
-    spread_out = Chain(*(slots.scatter(part, n) for part in shift))
-    return StandIns(leaves, jnp.sum(weights, axis=0), moments, gammas @ weights, spread_out)
+    return StandIns(leaves, jnp.sum(weights, axis=0), moments, gammas @ weights, shift)
+
+
+def shares(log_odds: BySwap, rival: BySwap) -> tuple[BySwap, Float[Array, "k 1"]]:
+    """Each rival's odds in an atom's place, and the atom's own, on a scale at which none overflows."""
+    log_odds = jnp.where(rival > 0, log_odds, -jnp.inf)
+    top = lax.stop_gradient(jnp.maximum(jnp.max(log_odds, axis=1, keepdims=True), 0))
+    odds = rival * jnp.exp(log_odds - top)
+    return jnp.where(odds > eps(odds.dtype) ** 2, odds, 0), jnp.exp(-top)  # so that dividing by their sum is safe
+
+
+def giving_way(
+    slots: Slots, geometry: Overlaps, gamma: Float[Array, " n"], standing: Chain, own: Chain, joining: Chain
+) -> Chain:
+    """How the atoms move as columns stand in or join. What an atom's `own` stand-ins would do to it is left out."""
+    outside = Chain(
+        *(part + jnp.where(gamma[None] == 0, more, 0) for part, more in zip(standing, joining, strict=True))
+    )
+    squares = abs2(geometry.loadings)
+    shift = Chain(
+        own.mean - outside.mean @ geometry.loadings.T,
+        jnp.maximum(outside.variance @ squares.T - own.variance, 0),
+        outside.lag @ squares.T - own.lag,
+    )
+    return Chain(*(slots.scatter(part, len(gamma)) for part in shift))

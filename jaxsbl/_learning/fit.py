@@ -87,7 +87,7 @@ def fit_hyperparameters(
     y = as_numbers("y", y)
     if batched and (y.ndim < 2 or not len(y)):
         raise ValueError(f"With batched=True, y must have shape (B, M) or (B, M, T), not {y.shape}.")
-    one = inputs.data(A, y[0] if batched else y, None, noise_var, 0.0 if beta is None else beta, name="y", frames=True)
+    one = inputs.white_data(A, y[0] if batched else y, noise_var, 0.0 if beta is None else beta, "fit_hyperparameters")
     y = as_inexact("y", y, real_dtype(one.y.dtype)) if batched else one.y
     first = one.given
     if first.noise_var is None:

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from .._model.frames import Chain
 from .._model.problem import Hyper
-from .._rules import Pace, Rule
+from .._rules import Pace, Rule, for_groups
 from .._solvers import EStep
 from .._support.krylov import Vector, minimal_residual
 from .._support.numerics import Flag, Scalar, eps, frozen, is_complex, select
@@ -131,7 +131,8 @@ def _limit(inputs: Inputs, point: Point, going: Flag) -> tuple[Point, Flag]:
 
 def _update(inputs: Inputs, point: Point) -> Point:
     moments, unknowns = inputs.e_step.refresh(point.hyper, point.unknowns)
-    target = inputs.rule.target(inputs.e_step.problem, point.hyper, moments)
+    problem = inputs.e_step.problem
+    target = for_groups(inputs.rule, problem).target(problem, point.hyper, moments)
     return Point(target, moments.posterior, None if point.precision is None else moments.precision, unknowns)
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Int
 
 from .._model.frames import Chain
 from .._model.problem import Estimate, Hyper
-from .._rules import Rule
+from .._rules import Rule, for_groups
 from .._rules.estimates import FIRST_NOISE
 from .._solution import History, Status
 from .._solvers import EStep
@@ -50,7 +50,7 @@ class Iterate(NamedTuple):
 def begin(e_step: EStep, rule: Rule, start: Estimate | None) -> Iterate:
     """Share out among the γ whatever power of y the warm start misses: without one, all of it."""
     problem = e_step.problem
-    given, (m, n) = problem.given, problem.matrix.shape
+    given, m, n = problem.given, problem.rows, problem.matrix.shape[1]
     if start is None:
         mean = jnp.zeros_like(problem.y, shape=(problem.frames, n))
         zeros, zero = mean.real, jnp.zeros_like(problem.y_unit)
@@ -64,7 +64,7 @@ def begin(e_step: EStep, rule: Rule, start: Estimate | None) -> Iterate:
     noise_var = jnp.maximum(start.hyper.noise_var + FIRST_NOISE * unexplained, problem.floor)
     hyper = given.over(Hyper(start.hyper.gamma + fresh, noise_var, start.hyper.beta))
     guess = Estimate(hyper, start.posterior._replace(variance=start.posterior.variance + fresh), start.restart)
-    hyper, schedule = rule.start(problem, guess, unexplained)
+    hyper, schedule = for_groups(rule, problem).start(problem, guess, unexplained)
     return first_iterate(problem.valid, hyper, *e_step.start(guess._replace(hyper=hyper), unexplained), schedule)
 
 
@@ -87,7 +87,8 @@ def advance(e_step: EStep, rule: Rule, options: Options, state: Iterate) -> Iter
 
     squares = abs2(moments.posterior.mean - state.moments.posterior.mean) / e_step.pace(state.memory) ** 2
     movement = divide(jnp.sum(squares), jnp.sum(moments.posterior.variance))
-    hyper, schedule, content = rule.update(e_step.problem, state.hyper, moments, state.schedule, movement)
+    update = for_groups(rule, e_step.problem).update
+    hyper, schedule, content = update(e_step.problem, state.hyper, moments, state.schedule, movement)
 
     change = e_step.relative(squares, moments.posterior.mean, state.hyper)  # (M3), (U2)
     status = jnp.where(content & (change < tol), Status.CONVERGED.value, state.status)

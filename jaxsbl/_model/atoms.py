@@ -8,8 +8,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._support.numerics import abs2, eps, inner
-from ..operators import Dense
-from ..operators._internal import columns
+from ..operators import Dense, Operator
+from ..operators._internal import Stack, columns
 from .problem import Problem
 
 BySwap = Float[Array, "k n"]
@@ -22,17 +22,26 @@ class Slots(NamedTuple):
     def gather(self, values: Inexact[Array, "... n"]) -> Inexact[Array, "... k"]:
         return jnp.where(lax.broadcast_to_rank(self.used, values.ndim), values[..., self.column], 0)
 
+    def atoms(self, a: Operator) -> Inexact[Array, "m k"]:
+        return jnp.where(self.used[None], columns(a, self.column), 0)
+
     def scatter(self, values: Inexact[Array, "... k"], n: int) -> Inexact[Array, "... n"]:
         zeros = jnp.zeros_like(values, shape=(*values.shape[:-1], n))
         return zeros.at[..., jnp.where(self.used, self.column, n)].set(values, mode="drop")
 
 
 def narrowed(problem: Problem, slots: Slots) -> Problem:
-    """The problem with a column for each slot, of zeros where that is empty."""
-    atoms = jnp.where(slots.used[None], columns(problem.matrix.operator, slots.column), 0)
-    norms = slots.gather(problem.matrix.column_norms)
-    matrix = dataclasses.replace(problem.matrix, operator=Dense(atoms), column_norms=norms, survey=None)
-    return dataclasses.replace(problem, matrix=matrix, x_unit=problem.x_unit[slots.column])
+    """The problem with a column for each slot, of zeros where that is empty, and no groups.
+
+    Of a stack, the slots must hold the same columns of each dictionary in turn.
+    """
+    a, norms = problem.matrix.operator, slots.gather(problem.matrix.column_norms)
+    if isinstance(a, Stack):
+        a = Stack(a.blocks[:, :, slots.column[: len(norms) // len(a.blocks)]])
+    else:
+        a = Dense(slots.atoms(a))
+    matrix = dataclasses.replace(problem.matrix, operator=a, column_norms=norms, survey=None)
+    return dataclasses.replace(problem, matrix=matrix, x_unit=problem.x_unit[slots.column], weights=None)
 
 
 class Overlaps(NamedTuple):
@@ -60,11 +69,13 @@ class Overlaps(NamedTuple):
         return (jnp.sum(abs2(q), axis=0)[None] + (2 * agreement - power * own) / self.spread) / precision, precision
 
 
-def overlaps(slots: Slots, cross: Inexact[Array, "k n"], ridge: Float[Array, " k"] | float) -> Overlaps:
-    """From each atom's product with every unit column, which is zero in an empty slot."""
+def overlaps(
+    slots: Slots, cross: Inexact[Array, "k n"], ridge: Float[Array, " k"], energies: Float[Array, " n"] | float
+) -> Overlaps:
+    """From each atom's product with every column, which is zero in an empty slot, and the columns' own `energies`."""
     half = inverse_root(slots.gather(cross), jnp.where(slots.used, ridge, 1))
     whitened = half @ cross
-    rest = jnp.maximum(1 - jnp.sum(abs2(whitened), axis=0), 0)
+    rest = jnp.maximum(energies - jnp.sum(abs2(whitened), axis=0), 0)
     back = lax.optimization_barrier(half.conj().T)  # a product that transposes as it goes is several times slower
     return Overlaps(back @ half, back @ whitened, rest)
 

@@ -13,7 +13,7 @@ from .._support.memory import require_room
 from .._support.numerics import Flag, Scalar, abs2, all_finite, divide, frozen, select, single
 from .._support.spectra import range_basis, rough_row_rotation, row_rotation
 from ..operators import Dense, Operator
-from ..operators._internal import MixedPrecision, Scaled, UnitColumns
+from ..operators._internal import MixedPrecision, Scaled, Stack, UnitColumns, Weighted
 from .coherence import sample_columns, sketch_coherence, sketching_matrix
 from .flatness import flatness, orthogonality
 
@@ -55,8 +55,8 @@ class Prepared(eqx.Module):
 def is_dense(a: Operator | Prepared) -> bool:
     """Whether the solvers treat A as a matrix."""
     if isinstance(a, Prepared):
-        return isinstance(a.operator, Dense | MixedPrecision | UnitColumns)
-    return isinstance(a, Dense) or a.shape[0] * a.shape[1] <= SMALL_OPERATOR
+        return isinstance(a.operator, Dense | MixedPrecision | UnitColumns | Stack)
+    return isinstance(a, Dense | Stack) or a.shape[0] * a.shape[1] <= SMALL_OPERATOR
 
 
 def scaled(a: Operator | Prepared) -> Prepared:
@@ -69,6 +69,11 @@ def scaled_in_place(a: Operator | Prepared) -> Prepared:
     """The same, but a matrix is not copied: that takes longer than finding a few atoms."""
     if isinstance(a, Prepared):
         return a
+    if isinstance(a, Stack):
+        norms = lax.optimization_barrier(a).column_norms()
+        usable = jnp.isfinite(norms)
+        norms = jnp.where(usable, norms, 0)
+        return Prepared(Stack(divide(a.blocks, norms.reshape(len(a.blocks), 1, -1))), None, norms, jnp.all(usable))
     if is_dense(a):
         # The barrier keeps XLA from folding a constant matrix through the factorisation, which takes minutes.
         matrix = lax.optimization_barrier(a.to_dense())
@@ -79,6 +84,15 @@ def scaled_in_place(a: Operator | Prepared) -> Prepared:
     norms = lax.optimization_barrier(a.column_norms())
     finite = all_finite((norms, eqx.filter(a, eqx.is_inexact_array)))
     return Prepared(Scaled(a, divide(1, norms)), None, norms, finite)
+
+
+def unprepared(a: Operator | Prepared) -> Operator:
+    """A itself, for a model that changes its rows or columns. If it held bad values, it does again."""
+    if not isinstance(a, Prepared):
+        return a
+    if isinstance(a.operator, Scaled):
+        return a.operator.unscaled
+    return Dense(unrotated(a).operator.to_dense() * jnp.where(a.finite, a.column_norms, jnp.nan)[None])
 
 
 def compressed(a: Prepared) -> Prepared:
@@ -107,10 +121,14 @@ def rotated(a: Prepared, rough: bool) -> Prepared:
 
 
 def _surveyed_operator(a: Prepared) -> Prepared:
-    m, n = a.shape
+    (m, n), even = a.shape, a.operator
     energies = jnp.full(m, n / m, a.column_norms.dtype)
-    peakiness = a.operator.spectral_norm() ** 2 * min(m, n) / n
-    survey = Survey(energies, peakiness, *sample_columns(a.operator), orthogonality(a.operator))
+    if isinstance(even, Scaled) and isinstance(weighted := even.unscaled, Weighted):
+        # Weights change the rows' energies, which message passing allows for, and not their angles.
+        energies *= divide(weighted.weights**2, jnp.mean(weighted.weights**2))
+        even = scaled(weighted.unweighted).operator
+    peakiness = even.spectral_norm() ** 2 * min(m, n) / n
+    survey = Survey(energies, peakiness, *sample_columns(a.operator), orthogonality(even))
     return dataclasses.replace(a, survey=survey)
 
 

@@ -4,7 +4,6 @@ In working units A has unit columns and y at most unit power, so no constant dep
 Frames run along the first axis.
 """
 
-import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,6 +14,7 @@ from jaxtyping import Array, Float, Inexact
 from .._solution import Restart
 from .._support.numerics import Flag, Scalar, abs2, all_finite, divide, eps, is_single, norm, sqrt
 from .frames import Chain
+from .groups import Groups
 from .prepared import Prepared
 
 
@@ -70,6 +70,24 @@ class Moments(NamedTuple):
     frames: Float[Array, " n"]  # how many independent frames inform each γ: 1 to T, or 0 if it was not examined
 
 
+class Structure(NamedTuple):
+    """What a problem may have beyond one γ for each column and white noise."""
+
+    groups: Groups | None = None  # of columns that share a γ
+    pools: Groups | None = None  # of rows that share a noise level, if several are to be learned
+    missing: Scalar | None = None  # the number of rows that are zero because they were not measured
+
+
+PLAIN = Structure()
+
+
+class Ties(NamedTuple):
+    """A group shares one γ in the user's units. With unit columns, a member has that γ times its weight."""
+
+    groups: Groups
+    weights: Float[Array, " n"]  # about 1 on average over a group
+
+
 class Problem(eqx.Module):
     matrix: Prepared
     y: Inexact[Array, "t r"]
@@ -78,6 +96,8 @@ class Problem(eqx.Module):
     x_unit: Float[Array, " n"]
     given: Given
     valid: Flag
+    structure: Structure
+    weights: Float[Array, " n"] | None  # of the `ties`
     floor: float = eqx.field(static=True)  # under σ²
 
     @property
@@ -85,8 +105,31 @@ class Problem(eqx.Module):
         return len(self.y)
 
     @property
-    def measurements(self) -> int:
-        return self.frames * self.matrix.shape[0]
+    def rows(self) -> Scalar | int:
+        """How many were measured."""
+        return _measured(self.matrix, self.structure)
+
+    @property
+    def measurements(self) -> Scalar | int:
+        return self.frames * self.rows
+
+    @property
+    def ties(self) -> Ties | None:
+        groups = self.structure.groups
+        return None if groups is None or self.weights is None else Ties(groups, self.weights)
+
+    @property
+    def members(self) -> Float[Array, " n"] | int:
+        """How many columns share each one's γ."""
+        return 1 if self.ties is None else self.ties.groups.members(self.y_unit)
+
+    def shared(self, gamma: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The γ of each column's group."""
+        return gamma if self.ties is None else self.ties.groups.total(gamma) / self.ties.groups.total(self.ties.weights)
+
+    def weighted(self, shared: Float[Array, " n"]) -> Float[Array, " n"]:
+        """Each column's γ, from its group's."""
+        return shared if self.ties is None else self.ties.weights * shared
 
     @property
     def energy(self) -> Scalar:
@@ -97,7 +140,9 @@ class Problem(eqx.Module):
         return jnp.sum(abs2(self.y - self.matrix.operator.forward(x))) + self.leftover
 
 
-def pose(matrix: Prepared, y: Inexact[Array, "m ..."], given: Given, few_atoms: bool = False) -> Problem:
+def pose(
+    matrix: Prepared, y: Inexact[Array, "m ..."], given: Given, structure: Structure = PLAIN, few_atoms: bool = False
+) -> Problem:
     """Move to working units. Bad values are noted in `valid` and replaced, so that they cannot spread."""
     gamma, noise_var, beta = given
     valid = matrix.finite & all_finite((y, given))
@@ -107,12 +152,18 @@ def pose(matrix: Prepared, y: Inexact[Array, "m ..."], given: Given, few_atoms: 
     y = jnp.where(jnp.isfinite(y), y, 0).reshape(len(y), -1).T
     gamma, noise_var, beta = (_usable(gamma, 0, jnp.inf), _usable(noise_var, 0, jnp.inf), _usable(beta, -1, 1))
 
-    y_unit = norm(y) / math.sqrt(y.size)
+    y_unit = norm(y) / (len(y) * _measured(matrix, structure)) ** 0.5
     if noise_var is not None:
         y_unit = jnp.maximum(y_unit, sqrt(noise_var))
     y_unit = jnp.where(y_unit > 0, y_unit, 1)
     y = y.astype(jnp.promote_types(y.dtype, matrix.dtype)) / y_unit
-    x_unit, floor = divide(y_unit, matrix.column_norms, y_unit), noise_floor(y.dtype, few_atoms)
+    norms, weights = matrix.column_norms, None
+    if structure.groups is not None:
+        typical = structure.groups.typical(norms)
+        norms = jnp.where(norms > 0, norms, typical)
+        weights = jnp.maximum(divide(norms, typical, 1.0) ** 2, jnp.finfo(y.dtype).tiny ** 0.5)
+        norms = typical * jnp.sqrt(weights)
+    x_unit, floor = divide(y_unit, norms, y_unit), noise_floor(y.dtype, few_atoms)
     if noise_var is not None:
         noise_var = jnp.maximum(noise_var / y_unit / y_unit, floor)
     if gamma is not None:
@@ -123,7 +174,11 @@ def pose(matrix: Prepared, y: Inexact[Array, "m ..."], given: Given, few_atoms: 
         original, y = y, y @ matrix.basis.conj()
         if y.shape != original.shape:
             leftover = jnp.sum(abs2(original - y @ matrix.basis.T))
-    return Problem(matrix, y, leftover, y_unit, x_unit, Given(gamma, noise_var, beta), valid, floor)
+    return Problem(matrix, y, leftover, y_unit, x_unit, Given(gamma, noise_var, beta), valid, structure, weights, floor)
+
+
+def _measured(matrix: Prepared, structure: Structure) -> Scalar | int:
+    return matrix.shape[0] if structure.missing is None else jnp.maximum(matrix.shape[0] - structure.missing, 1)
 
 
 def _usable(value: Float[Array, "..."] | None, low: float, high: float) -> Float[Array, "..."] | None:

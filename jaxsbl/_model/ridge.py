@@ -2,35 +2,43 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Float, Inexact
 
 from .._support.numerics import Scalar, abs2, eps, frozen
 from .._support.spectra import row_spectrum
-from .prepared import compressed, is_dense
+from ..operators._internal import as_blocks
+from .prepared import is_dense
 from .problem import Problem
 
 
-def spectrum(problem: Problem) -> tuple[Float[Array, " r"], Float[Array, " r"]]:
-    """The eigenvalues of AAᴴ in rising order, and the energy of y along each. An operator's are taken as equal."""
-    a, y, (m, n) = frozen(problem.matrix), frozen(problem.y), problem.matrix.operator.shape
+def spectrum(problem: Problem) -> Float[Array, " r"]:
+    """The min(M, N) largest eigenvalues of AAᴴ, in rising order. An operator's are taken as equal."""
+    a, (m, n) = frozen(problem.matrix), problem.matrix.operator.shape
     if not is_dense(a):
-        even = jnp.ones_like(problem.y_unit, shape=min(m, n))
-        return even * n / len(even), even * jnp.sum(abs2(y)) / len(even)
-    if m > n:
-        shorter = compressed(a)
-        assert shorter.basis is not None
-        a, y = shorter, y @ shorter.basis.conj()
+        return jnp.full_like(problem.y_unit, n / min(m, n), shape=min(m, n))
     if a.survey is not None:
-        return a.survey.row_energies, jnp.sum(abs2(y), axis=0)
-    values, vectors = row_spectrum(a.operator.to_dense())
-    return jnp.maximum(values, 0), jnp.sum(abs2(y @ vectors.conj()), axis=0)
+        return a.survey.row_energies
+    blocks = as_blocks(a.operator)
+    return jnp.sort(_spectra(blocks if m <= n else blocks.mT)[0])
 
 
 def shared_gamma(problem: Problem) -> Scalar:
-    """The most evident γ for all coefficients at once, sought on a grid: a steep spectrum gives many peaks."""
-    values, energies = spectrum(problem)
-    ratios = np.geomspace(1e-2, 1e-2 / eps(values.dtype), 48).astype(values.dtype) / values[-1]  # γ / σ²
+    """The most evident γ for all coefficients of a wide matrix, sought on a grid: a steep spectrum gives many peaks."""
+    a, y = frozen((problem.matrix, problem.y))
+    if a.survey is None:
+        values, vectors = _spectra(as_blocks(a.operator))
+        y = jnp.einsum("tfm,fmr->tfr", y.reshape(len(y), len(vectors), -1), vectors.conj()).reshape(y.shape)
+    else:
+        values = a.survey.row_energies
+    energies = jnp.sum(abs2(y), axis=0)
+    ratios = np.geomspace(1e-2, 1e-2 / eps(values.dtype), 48).astype(values.dtype) / jnp.max(values)  # γ / σ²
     variances = 1 + jnp.outer(ratios, values)
     noise_vars = (jnp.sum(energies[None] / variances, axis=1) + frozen(problem.leftover)) / problem.measurements
-    best = jnp.argmin(problem.matrix.shape[0] * jnp.log(noise_vars) + jnp.sum(jnp.log(variances), axis=1))
+    best = jnp.argmin(problem.rows * jnp.log(noise_vars) + jnp.sum(jnp.log(variances), axis=1))
     return ratios[best] * noise_vars[best]
+
+
+def _spectra(blocks: Inexact[Array, "f m n"]) -> tuple[Float[Array, " f*m"], Inexact[Array, "f m m"]]:
+    values, vectors = lax.map(row_spectrum, blocks)
+    return jnp.maximum(values, 0).ravel(), vectors

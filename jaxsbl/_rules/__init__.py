@@ -6,5 +6,6 @@ from .learned import LearnPrior
 from .pace import Pace
 from .prune import Prune
 from .search import BlendedSearch
+from .tied import for_groups
 
-__all__ = ["EM", "BlendedSearch", "Hold", "LearnPrior", "MacKay", "Pace", "Prune", "Refit", "Rule"]
+__all__ = ["EM", "BlendedSearch", "Hold", "LearnPrior", "MacKay", "Pace", "Prune", "Refit", "Rule", "for_groups"]

@@ -16,6 +16,8 @@ class Rule(eqx.Module):
 
     # Whether the rule approaches its fixed point so slowly that it stops with the support undecided.
     creeps: ClassVar[bool] = True
+    # Whether it picks a γ for each coefficient.
+    picks: ClassVar[bool] = True
 
     def start(self, problem: Problem, guess: Estimate, unexplained: Scalar) -> tuple[Hyper, Any]:
         """The first hyperparameters and schedule, given the power of y that the starting point misses."""
@@ -47,7 +49,7 @@ class Rule(eqx.Module):
 class Hold(Rule):
     """No M-step: the driver then just runs the E-step to convergence."""
 
-    creeps = False
+    creeps, picks = False, False
 
     def update(
         self, problem: Problem, hyper: Hyper, moments: Any, schedule: None, movement: Scalar

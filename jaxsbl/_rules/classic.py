@@ -23,7 +23,7 @@ class EM(Rule):
     def update(
         self, problem: Problem, hyper: Hyper, moments: Moments, schedule: None, movement: Scalar
     ) -> tuple[Hyper, None, Flag]:
-        units, weight = problem.x_unit**2, problem.frames * half_dimension(problem.y.dtype)
+        units, weight = problem.x_unit**2, problem.frames * problem.members * half_dimension(problem.y.dtype)
         power = estimates.expected_power(problem, hyper, moments)
         gamma = (self.hyperprior.update(power * units, weight) / units).astype(power.dtype)  # (M1), (U1)
         noise_var = problem.given.noise_var
@@ -34,7 +34,8 @@ class EM(Rule):
 
     def target(self, problem: Problem, hyper: Hyper, moments: Moments) -> Hyper:
         def log_prior(gamma: Float[Array, " n"]) -> Scalar:
-            return jnp.sum(self.hyperprior.log_density(gamma * problem.x_unit**2)) / half_dimension(problem.y.dtype)
+            densities = self.hyperprior.log_density(gamma * problem.x_unit**2)
+            return jnp.sum(densities / problem.members) / half_dimension(problem.y.dtype)
 
         # A scoring step on the evidence times the hyperprior; with a flat one it is `best_gamma`.
         gamma = jnp.where(hyper.gamma > 0, hyper.gamma, 1)

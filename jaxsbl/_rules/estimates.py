@@ -35,7 +35,8 @@ def undetermined(problem: Problem, hyper: Hyper, moments: Moments) -> Float[Arra
 def expected_power(problem: Problem, hyper: Hyper, moments: Moments) -> Float[Array, " n"]:
     """E[xᴴK⁻¹x] / T: (M1), and (U1) with the smoother's true covariances."""
     spread = hyper.gamma * undetermined(problem, hyper, moments)
-    return (energy(moments.posterior.mean, hyper.beta) + spread) / problem.frames
+    power = (energy(moments.posterior.mean, hyper.beta) + spread) / problem.frames
+    return power if problem.ties is None else problem.ties.groups.mean(power)
 
 
 def best_gamma(problem: Problem, hyper: Hyper, moments: Moments) -> Float[Array, " n"]:

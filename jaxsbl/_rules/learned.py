@@ -30,13 +30,13 @@ class Averages(NamedTuple):
 
 
 class LearnPrior(Rule):
-    creeps = False
+    creeps, picks = False, False
 
     def start(self, problem: Problem, guess: Estimate, unexplained: Scalar) -> tuple[Hyper, Scalar]:
         (_, noise_var, beta, _), posterior, restart = guess
-        m, n = problem.matrix.shape
+        n = problem.matrix.shape[1]
         power = jnp.mean(abs2(posterior.mean) + posterior.variance) + noise_floor(noise_var.dtype)
-        prior = first_mixture(power, min(FIRST_LOAD * m / n, 0.5))
+        prior = first_mixture(power, jnp.minimum(FIRST_LOAD * problem.rows / n, 0.5))
         if restart is not None:
             usable = (unexplained == 0) & jnp.all(restart.levels > 0) & jnp.all(restart.weights > 0)
             prior = select(usable, Mixture(restart.levels, restart.weights), prior)

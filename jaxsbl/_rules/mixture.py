@@ -54,7 +54,8 @@ def improved(
     At a `fixed` point the pace of the step has no effect, so its derivative is left out.
     """
     half, count = half_dimension(weighed.r.dtype), len(prior.weights)
-    probability = jnp.where(seen[None], weighed.probability, 0)
+    once = 1 if weighed.ties is None else 1 / weighed.ties.groups.members(resolution)[None]  # each group counts once
+    probability = jnp.where(seen[None], once * weighed.probability, 0)
     fit, cost = (prior.levels[:, None] * part[1:] for part in (weighed.fit, weighed.cost))
 
     # A level below the resolution could not be told from zero. So the pseudo-observations lie above it, around
@@ -74,7 +75,7 @@ def improved(
     paired = jnp.diag(jnp.pad(half * (fitted - spent), (1, 0)), count - 1)
     own = jnp.diag(jnp.concatenate([counts, jnp.sum(probability[1:] * slope**2, axis=1)])) + paired + paired.T
     whole = jnp.concatenate([members, half * jnp.maximum(fits, costs)])
-    missing = own - jnp.stack([scores @ row for row in scores])  # under `vmap`, twice as fast as one thin product
+    missing = own - jnp.stack([scores @ row for row in scores / once])  # under `vmap`, faster than one thin product
     rate = missing / whole[:, None]
     factors = jnp.exp(_hastened(step, lax.stop_gradient(rate) if fixed else rate))
     weights = prior.weights * factors[:count]

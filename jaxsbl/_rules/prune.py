@@ -118,7 +118,7 @@ def _pruned_gamma(problem: Problem, hyper: Hyper, moments: Moments) -> tuple[Flo
     size = jnp.sum(active) + 1
     nats = jnp.log1p(len(gamma) / size) + jnp.sum(active * jnp.log1p(gamma / tau_r)) / (2 * size)
     # κ has the form of a χ² tail bound at that level. With these weights under 1% of the zeros survive.
-    level = nats / (2 * half_dimension(problem.y.dtype) * jnp.maximum(moments.frames, 1))
+    level = nats / (2 * half_dimension(problem.y.dtype) * jnp.maximum(moments.frames * problem.members, 1))
     kappa = 1.1 * jnp.sqrt(level) + 0.2 * level
     if problem.given.noise_var is None:
         # With few measurements to spare, each false coefficient would lower σ² and let in the next.

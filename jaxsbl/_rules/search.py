@@ -26,7 +26,8 @@ class BlendedSearch(eqx.Module):
     def gamma(self, problem: Problem, hyper: Hyper, moments: Moments) -> Float[Array, " n"]:
         caution = self.caution_while_learning if problem.given.noise_var is None else self.caution
         # Frames tell the weak γ from the needed ones. Left to linger, they would pass for white noise, and σ² collapse.
-        weight = caution / independent_frames(hyper.beta, problem.frames) * _needed_load(problem, hyper, moments) ** 2
+        values = independent_frames(hyper.beta, problem.frames) * problem.members
+        weight = caution / values * _needed_load(problem, hyper, moments) ** 2
         doubt = weight * estimates.undetermined(problem, hyper, moments)
         return hyper.gamma * divide(hyper.gamma * moments.fit + doubt, estimates.determined(hyper, moments) + doubt)
 
@@ -34,7 +35,7 @@ class BlendedSearch(eqx.Module):
         if problem.given.noise_var is not None:
             return estimates.cooled(hyper.noise_var, self.inflation * problem.given.noise_var)
         # The coefficients in play absorb noise: the more of them, and the more columns they were picked from.
-        load, choice = _needed_load(problem, hyper, moments), len(hyper.gamma) / problem.matrix.shape[0]
+        load, choice = _needed_load(problem, hyper, moments), len(hyper.gamma) / problem.rows
         inflation = 1 + choice * load**2 / (1.01 - load)
         residual = estimates.residual_noise(problem, hyper, moments)
         goal = jnp.minimum(inflation * residual, jnp.maximum(residual, estimates.FIRST_NOISE))

@@ -4,7 +4,7 @@ Everything is linear or quadratic in r, so it comes from small matrix products a
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,17 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from .._model.cosines import Inverse, Smoother, smoother
+from .._model.problem import Ties
 from .._support.numerics import abs2, half_dimension, inner, unrolled_sum
 
 ByLevel = Float[Array, "k n"]
 
 
 class Weighed(NamedTuple):
-    """How probable each of k values of γ is. `fit` and `cost` are as in `Moments`, given that value."""
+    """How probable each of k values of γ is. `fit` and `cost` are as in `Moments`, given that value.
+
+    With `ties`, all of these are those of each coefficient's group.
+    """
 
     inverse: Inverse
     r: Inexact[Array, "t n"]
@@ -28,9 +32,10 @@ class Weighed(NamedTuple):
     probability: ByLevel
     fit: ByLevel
     cost: Float[Array, " k #n"]
+    ties: Ties | None
 
     def moments(self) -> tuple[Inexact[Array, "t n"], Float[Array, "t n"]]:
-        """The mean and the variance by mode, for a precision that all coefficients share."""
+        """The mean and the variance by mode."""
         p, r, (gamma, precision, h, lean, _, _) = self.probability, self.r, self.smoothers
         pulled = p[:, None] * self.pull
         shift = _over_levels(lean, pulled)
@@ -44,7 +49,7 @@ class Weighed(NamedTuple):
 
     def powers(self, shares: ByLevel) -> Inverse:
         """The sums of `shares` · E|x|² / γ, in each mode and at the chain's two ends: the deviance's slopes in K⁻¹."""
-        gammas, precision = self.smoothers.gamma[:, 0, 0], self.smoothers.precision[0]
+        gammas, precision = self.smoothers.gamma[:, 0], self.smoothers.precision[0]
 
         def deviance(inverse: Inverse) -> Array:
             (quadratic, log_det), _ = _deviance(inverse, gammas, self.r, precision)
@@ -59,17 +64,24 @@ def weigh(
     weights: Float[Array, " k"],
     r: Inexact[Array, "t n"],
     precision: Float[Array, " t #n"],
+    ties: Ties | None,
 ) -> Weighed:
+    def deviance(gammas: Float[Array, " k"]) -> tuple[Any, Any]:
+        if ties is None:
+            return _deviance(inverse, gammas[:, None], r, precision)
+        parts, rest = _deviance(inverse, jnp.outer(gammas, ties.weights), r, precision)
+        return tuple(map(ties.groups.total, parts)), rest
+
     (quadratic, log_det), (slope, cost), (smoothers, pull) = jax.jvp(
-        lambda gammas: _deviance(inverse, gammas, r, precision), (gammas,), (jnp.ones_like(gammas),), has_aux=True
+        deviance, (gammas,), (jnp.ones_like(gammas),), has_aux=True
     )
     log_odds = jnp.log(weights)[:, None] - half_dimension(r.dtype) * (quadratic + log_det)
     odds = jnp.exp(log_odds - functools.reduce(jnp.maximum, lax.stop_gradient(log_odds))[None])
-    return Weighed(inverse, r, smoothers, pull, log_odds, odds / unrolled_sum(odds)[None], -slope, cost)
+    return Weighed(inverse, r, smoothers, pull, log_odds, odds / unrolled_sum(odds)[None], -slope, cost, ties)
 
 
 def _deviance(
-    inverse: Inverse, gammas: Float[Array, " k"], r: Inexact[Array, "t n"], precision: Float[Array, " t #n"]
+    inverse: Inverse, gammas: Float[Array, " k #n"], r: Inexact[Array, "t n"], precision: Float[Array, " t #n"]
 ) -> tuple[tuple[ByLevel, Float[Array, " k #n"]], tuple[Smoother, Inexact[Array, "k ends n"]]]:
     """rᴴC⁻¹r, and ln det C up to a term that does not depend on γ; then the parts of the mean."""
     smoothers = jax.vmap(lambda gamma: smoother(inverse, gamma, precision))(gammas)
@@ -86,6 +98,8 @@ def _over_modes(table: Float[Array, "... t #n"], x: Inexact[Array, "t n"]) -> In
     return jnp.sum(table * lax.broadcast_to_rank(x, table.ndim), axis=-2)
 
 
-def _over_levels(table: Float[Array, "... t 1"], x: Inexact[Array, "... n"]) -> Inexact[Array, "t n"]:
+def _over_levels(table: Float[Array, "... t #n"], x: Inexact[Array, "... n"]) -> Inexact[Array, "t n"]:
+    if table.shape[-1] > 1:
+        return unrolled_sum((table * x[..., None, :]).reshape(-1, *table.shape[-2:]))
     table, x = table.reshape(-1, table.shape[-2]), x.reshape(-1, x.shape[-1])
     return table.T @ x if table.shape[1] > 1 else unrolled_sum(table * x)[None]

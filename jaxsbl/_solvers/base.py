@@ -64,6 +64,10 @@ class EStep(eqx.Module):
         """The natural size of a change in each of the `unknowns`."""
         return None
 
+    def settled(self, unknowns: Any) -> tuple["EStep", Float[Array, " m"] | None]:
+        """If it has learned each row's share of σ²: the E-step for rows whitened by those, and the shares."""
+        return self, None
+
     def in_frames(self, hyper: Hyper, posterior: Chain, unknowns: Any) -> Chain:
         """The posterior given γ, frame by frame, if the E-step works in another basis."""
         return posterior

@@ -31,6 +31,7 @@ FAINT, MOST_FAINT = 2.0, 2
 class Found(NamedTuple):
     fit: Fit
     misfit: Scalar
+    noise_var: Scalar  # as given, or the misfit for each degree of freedom left
     worth: Float[Array, " k"]  # the misfit that each atom saves, over its price
     finished: Flag  # no move helps, and a slot is still free
     moves: Int[Array, ""]
@@ -77,13 +78,13 @@ def search(problem: Problem, quick: Operator, most_moves: int | None) -> Found:
         return found._replace(finished=whole & found.finished), select(whole, following, other_half)
 
     count, fit = zero.astype(jnp.int32), empty_fit(problem, quick, room)
-    found = Found(fit, zero, jnp.zeros_like(zero, shape=room), zero > 0, count)
+    found = Found(fit, zero, zero, jnp.zeros_like(zero, shape=room), zero > 0, count)
     return lax.while_loop(going, step, (found, _Plan(_Move.one(count, count - 1), zero + jnp.inf, count)))[0]
 
 
 def _assessed(problem: Problem, quick: Operator, fit: Fit, moves: Int[Array, ""], last: _Plan) -> tuple[Found, _Plan]:
     """The verdicts on a fit, and the next move."""
-    frames, (m, n), slots = problem.frames, problem.matrix.shape, fit.slots
+    frames, m, n, slots = problem.frames, problem.rows, problem.matrix.shape[1], fit.slots
     misfit = jnp.sum(abs2(fit.residual)) + problem.leftover
     shape, free = half_dimension(fit.q.dtype) * frames, m - jnp.sum(slots.used, dtype=misfit.dtype)
 
@@ -119,4 +120,4 @@ def _assessed(problem: Problem, quick: Operator, fit: Fit, moves: Int[Array, ""]
     faint = add < FAINT * jnp.minimum(chance * jnp.minimum(typical, misfit / free), misfit / LEAST_ROOM)
     strikes = jnp.where(faint, jnp.where(2 * misfit > problem.energy, MOST_FAINT, adding.astype(jnp.int32)), 0)
     plan = _Plan(move, jnp.where(adding | dropping, jnp.inf, misfit), last.faint + strikes)
-    return Found(fit, misfit, worth, adding & (add <= price) & ~full, moves), plan
+    return Found(fit, misfit, noise_var, worth, adding & (add <= price) & ~full, moves), plan

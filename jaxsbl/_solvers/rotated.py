@@ -130,8 +130,9 @@ class VectorAMP(EStep):
 
     def weigh(self, hyper: Hyper, messages: Messages) -> Weighed:
         assert hyper.weights is not None
-        gammas = Mixture(hyper.gamma, hyper.weights).gammas
-        return weigh(self._inverse(hyper), gammas, hyper.weights, messages.r, 1 / messages.tau)
+        gammas, ties = Mixture(hyper.gamma, hyper.weights).gammas, self.problem.ties
+        precision = 1 / messages.tau if ties is None else jnp.where(self.rows.seen[None], 1 / messages.tau, 0)
+        return weigh(self._inverse(hyper), gammas, hyper.weights, messages.r, precision, ties)
 
     def in_frames(self, hyper: Hyper, posterior: Chain, unknowns: Unknowns) -> Chain:
         r, precision = unknowns[0].r, jnp.where(self.rows.seen[None], 1 / unknowns[0].tau, 0)

@@ -42,8 +42,7 @@ def restricted(problem: Problem, slots: Slots) -> Restricted:
 
 def first_estimate(problem: Problem, found: Found) -> Estimate:
     """From the least-squares fit."""
-    x, free = found.fit.x, problem.matrix.shape[0] - jnp.sum(found.fit.slots.used, dtype=found.misfit.dtype)
+    x = found.fit.x
     gamma: Float[Array, " k"] = jnp.mean(abs2(x), axis=0)
-    noise_var = jnp.maximum(found.misfit / problem.frames / free, problem.floor)
-    hyper = problem.given.over(Hyper(gamma, noise_var, lag_correlation(divide(x, sqrt(gamma)[None]))))
+    hyper = problem.given.over(Hyper(gamma, found.noise_var, lag_correlation(divide(x, sqrt(gamma)[None]))))
     return Estimate(hyper, Chain(x, jnp.zeros_like(x.real), jnp.zeros_like(x.real[1:])))

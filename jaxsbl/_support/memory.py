@@ -23,10 +23,10 @@ def capacity() -> float:
     return total * jax.process_count()
 
 
-def require_room(shape: tuple[int, ...], dtype: DTypeLike) -> None:
-    """Raise unless five copies of the matrix and four squares of its smaller side fit."""
+def require_room(shape: tuple[int, ...], dtype: DTypeLike, count: int = 1) -> None:
+    """Raise unless five copies of each of `count` matrices fit, and four squares of the smaller side."""
     m, n = shape
-    needed, available = (5 * m * n + 4 * min(m, n) ** 2) * np.dtype(dtype).itemsize, capacity()
+    needed, available = (5 * count * m * n + 4 * min(m, n) ** 2) * np.dtype(dtype).itemsize, capacity()
     if needed > available:
         raise MemoryError(
             f"Factorising A as a dense {m} x {n} matrix needs about {needed / GIB:,.1f} GiB of memory, and there are "

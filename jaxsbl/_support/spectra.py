@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from .control import anywhere
-from .numerics import abs2, eps, is_single, sqrt
+from .numerics import abs2, eps, inner, is_single, sqrt
 
 Matrix = Inexact[Array, "m n"]
 Square = Inexact[Array, "m m"]
@@ -57,15 +57,30 @@ def row_rotation(a: Matrix) -> Square:
 
 @row_rotation.defjvp
 def _row_rotation_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Square, Square]:
-    # First-order perturbation theory, except that vectors with equal eigenvalues do not turn into each other.
     (a,), (da,) = primals, tangents
     u = row_rotation(a)
     rows = u.conj().T @ a
-    values = jnp.sum(abs2(rows), axis=1)
-    gaps = values[None] - values[:, None]
-    apart = jnp.abs(gaps) > eps(a.dtype) ** 0.5 * (values[None] + values[:, None]) + eps(a.dtype) * values[-1]
     half = u.conj().T @ jnp.einsum("in,jn->ij", da, rows.conj())
-    return u, u @ ((half + half.conj().T) * jnp.where(apart, 1 / jnp.where(apart, gaps, 1), 0))
+    return u, _turning(u, jnp.sum(abs2(rows), axis=1), half + half.conj().T)
+
+
+@jax.custom_jvp
+def eigenvectors(matrix: Square) -> Square:
+    """Of a positive semi-definite matrix, in order of rising eigenvalue."""
+    return lax.linalg.eigh(matrix, symmetrize_input=False)[0]
+
+
+@eigenvectors.defjvp
+def _eigenvectors_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
+    u = eigenvectors(*primals)
+    return u, _turning(u, jnp.sum(inner(primals[0] @ u, u), axis=0), u.conj().T @ tangents[0] @ u)
+
+
+def _turning(u: Square, values: Float[Array, " m"], coupling: Square) -> Square:
+    """First-order perturbation theory, except that vectors with equal eigenvalues do not turn into each other."""
+    gaps = values[None] - values[:, None]
+    apart = jnp.abs(gaps) > eps(u.dtype) ** 0.5 * (values[None] + values[:, None]) + eps(u.dtype) * values[-1]
+    return u @ (coupling * jnp.where(apart, 1 / jnp.where(apart, gaps, 1), 0))
 
 
 @jax.custom_jvp

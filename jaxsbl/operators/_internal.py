@@ -1,11 +1,14 @@
 """Operators that preparation builds around the user's."""
 
+from typing import Any
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._support.numerics import Flag, Scalar, divide, single
+from .._support.numerics import Flag, Scalar, divide, real_dtype, single
 from ._base import Operator
 from ._function import Linear
 from ._matrices import Dense
@@ -56,10 +59,81 @@ class UnitColumns(Operator):
         return divide(self.unscaled.matrix, self.norms[None])
 
 
+class Weighted(Operator):
+    """An operator with weighted rows."""
+
+    unweighted: Operator
+    weights: Float[Array, " m"]
+
+    def __init__(self, unweighted: Operator, weights: Float[Array, " m"]) -> None:
+        self.unweighted, self.weights = unweighted, weights
+        self.shape, self.dtype = unweighted.shape, unweighted.dtype
+
+    def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
+        return self.weights * self.unweighted.matvec(x)
+
+    def rmatvec(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
+        return self.unweighted.rmatvec(self.weights * y)
+
+
+class RealParts(Operator):
+    """An operator on real vectors. The real parts of its rows come first, and then the imaginary ones."""
+
+    whole: Operator
+
+    def __init__(self, whole: Operator) -> None:
+        self.whole = whole
+        self.shape, self.dtype = (2 * whole.shape[0], whole.shape[1]), real_dtype(whole.dtype)
+
+    def matvec(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
+        y = self.whole.forward(x[None])[0]
+        return jnp.concatenate([y.real, y.imag])
+
+    def rmatvec(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
+        return self.whole.adjoint(lax.complex(*jnp.split(y, 2))[None])[0].real
+
+    def column_norms(self) -> Float[Array, " n"]:
+        return self.whole.column_norms()
+
+
+class Stack(Operator):
+    """Several dictionaries, each with its own coefficients and rows: a block-diagonal matrix."""
+
+    blocks: Inexact[Array, "f m n"]
+
+    def __init__(self, blocks: Inexact[Array, "f m n"]) -> None:
+        self.blocks, (count, m, n) = blocks, blocks.shape
+        self.shape, self.dtype = (count * m, count * n), blocks.dtype
+
+    def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
+        return jnp.einsum("fmn,fn->fm", self.blocks, x.reshape(len(self.blocks), -1)).ravel()
+
+    def rmatvec(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
+        return jnp.einsum("fm,fmn->fn", y.conj().reshape(len(self.blocks), -1), self.blocks).conj().ravel()
+
+    def column_norms(self) -> Float[Array, " n"]:
+        return jax.vmap(lambda block: Dense(block).column_norms())(self.blocks).ravel()
+
+
+def as_blocks(a: Operator) -> Inexact[Array, "f m n"]:
+    """A stack's dictionaries, or any other matrix as the only one."""
+    return a.blocks if isinstance(a, Stack) else a.to_dense()[None]
+
+
+def stacked_shape(a: Any) -> tuple[int, ...]:
+    return a.blocks.shape if isinstance(a, Stack) else (1, *a.shape)
+
+
+def side_by_side(blocks: Inexact[Array, "f m n"]) -> Inexact[Array, "m f*n"]:
+    return blocks.swapaxes(0, 1).reshape(blocks.shape[1], -1)
+
+
 def columns(a: Operator, index: Int[Array, "..."]) -> Inexact[Array, "m ..."]:
     """Some columns of a matrix."""
     if isinstance(a, UnitColumns):
         return divide(a.unscaled.matrix[:, index], a.norms[index][None])
+    if isinstance(a, Stack):
+        return a.forward(jax.nn.one_hot(index, a.shape[1], dtype=a.dtype)).T
     return a.to_dense()[:, index]
 
 

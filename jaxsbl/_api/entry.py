@@ -174,6 +174,7 @@ def _solve(problem: inputs.Data, solver: Solver | Auto | None, options: Options,
         # EM and MacKay's rule need only sums over a group, so their variances can stay exact, in the user's axes.
         turn = isinstance(solver, Auto) or not options.sparse or not isinstance(solver.m_step(), EM | MacKay)
         a, y, given, structure, start, axes = reduced(problem.a, problem.y, problem.given, problem.model, start, turn)
+        structure = structure._replace(faint=structure.groups is not None and not options.sparse)
         call = Call(a, y, given, structure, start, options, rough)
     solution = solve(call, solver)
     inputs.warn_if_rounded(problem, solution.noise_var if call.given.noise_var is None else call.given.noise_var, 3)

@@ -133,7 +133,7 @@ def _one_by_one(problem: Problem, point: Point, q: Inexact[Array, "t n"], prior:
         count = jnp.maximum(jnp.sum(seen, dtype=gamma.dtype), 1)
         resolution = divide(count, jnp.sum(problem.weighted(precision)), noise_var)
         kept = jnp.sum(gamma * precision / (1 + gamma * precision))
-        first = first_mixture((jnp.sum(gamma) + resolution) / count, (kept + 1) / (count + 2))
+        first = first_mixture((jnp.sum(gamma) + resolution) / count, (kept + 1) / (count + 2), problem.structure.faint)
         steps = math.ceil(FITTING_STEPS / math.sqrt(len(r)))
         fitted, _ = lax.scan(lambda p, _: (improved(p, weighed(p), seen, resolution), None), first, length=steps)
         prior = fitted

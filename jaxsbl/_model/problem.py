@@ -76,6 +76,7 @@ class Structure(NamedTuple):
     groups: Groups | None = None  # of columns that share a γ
     pools: Groups | None = None  # of rows that share a noise level, if several are to be learned
     missing: Scalar | None = None  # the number of rows that are zero because they were not measured
+    faint: bool = False  # whether groups may have a γ far below the others' and yet not zero
 
 
 PLAIN = Structure()
@@ -153,6 +154,9 @@ def pose(
     gamma, noise_var, beta = (_usable(gamma, 0, jnp.inf), _usable(noise_var, 0, jnp.inf), _usable(beta, -1, 1))
 
     y_unit = norm(y) / (len(y) * _measured(matrix, structure)) ** 0.5
+    if structure.pools is not None:  # a few very noisy rows must not set the scale
+        sizes = structure.pools.typical(norm(y, axis=0)) / len(y) ** 0.5
+        y_unit = jnp.sort(sizes)[len(sizes) - 1 - jnp.sum(sizes > 0) // 2]
     if noise_var is not None:
         y_unit = jnp.maximum(y_unit, sqrt(noise_var))
     y_unit = jnp.where(y_unit > 0, y_unit, 1)

@@ -36,8 +36,8 @@ class LearnPrior(Rule):
         (_, noise_var, beta, _), posterior, restart = guess
         n = problem.matrix.shape[1]
         power = jnp.mean(abs2(posterior.mean) + posterior.variance) + noise_floor(noise_var.dtype)
-        prior = first_mixture(power, jnp.minimum(FIRST_LOAD * problem.rows / n, 0.5))
-        if restart is not None:
+        prior = first_mixture(power, jnp.minimum(FIRST_LOAD * problem.rows / n, 0.5), problem.structure.faint)
+        if restart is not None and restart.levels.shape == prior.levels.shape:
             usable = (unexplained == 0) & jnp.all(restart.levels > 0) & jnp.all(restart.weights > 0)
             prior = select(usable, Mixture(restart.levels, restart.weights), prior)
         if problem.given.noise_var is None:

@@ -11,7 +11,8 @@ from .._support.numerics import Scalar, half_dimension
 from .weighing import Weighed
 
 # The levels start a decade apart, and one pseudo-observation each keeps them apart. Three levels lost a dB on an ECG.
-SPREAD = np.array([0.03, 0.3, 3.0, 30.0])
+# Groups can tell fainter levels from noise. That lowers the error, but leaves few exact zeros.
+LEVELS, WITH_FAINT, HIGHEST = 4, 6, 30.0
 # A level this far above the resolution has a quarter of its say in where the pseudo-observations lie.
 VISIBLE = 10
 # EM creeps where levels overlap. Each step stands for 2³, but adds at most STRIDE to their logarithms.
@@ -29,16 +30,21 @@ class Mixture(NamedTuple):
         return jnp.pad(self.levels, (1, 0))
 
 
-def first_mixture(power: Scalar, share: Scalar | float) -> Mixture:
+def first_mixture(power: Scalar, share: Scalar | float, faint: bool) -> Mixture:
     """A mixture with the mean γ `power`, under which `share` of the coefficients are not zero."""
-    return _evenly(power / share * (SPREAD / SPREAD.mean()).astype(power.dtype), share)
+    spread = _spread(WITH_FAINT if faint else LEVELS)
+    return _evenly(power / share * (spread / spread.mean()).astype(power.dtype), share)
 
 
 def mixture_of(gammas: Float[Array, " k"], n: int, least: Scalar) -> Mixture:
     """For n coefficients of which only these `gammas` are not zero: the levels are their quartiles."""
     count = jnp.sum(gammas > 0, dtype=jnp.int32)
-    ranks = len(gammas) - 1 - jnp.arange(len(SPREAD) - 1, -1, -1, dtype=jnp.int32) * count // len(SPREAD)
+    ranks = len(gammas) - 1 - jnp.arange(LEVELS - 1, -1, -1, dtype=jnp.int32) * count // LEVELS
     return _evenly(jnp.sort(gammas)[ranks] + least, (count.astype(gammas.dtype) + 1) / (n + 2))
+
+
+def _spread(levels: int) -> Float[np.ndarray, " levels"]:
+    return HIGHEST * 10.0 ** np.arange(1 - levels, 1)
 
 
 def _evenly(levels: Float[Array, " levels"], share: Scalar | float) -> Mixture:
@@ -56,16 +62,18 @@ def improved(
     half, count = half_dimension(weighed.r.dtype), len(prior.weights)
     once = 1 if weighed.ties is None else 1 / weighed.ties.groups.members(resolution)[None]  # each group counts once
     probability = jnp.where(seen[None], once * weighed.probability, 0)
+    value = 1 if weighed.ties is None else jnp.mean(once)  # of one coefficient, counted in groups
+    resolution *= value**0.5
     fit, cost = (prior.levels[:, None] * part[1:] for part in (weighed.fit, weighed.cost))
 
     # A level below the resolution could not be told from zero. So the pseudo-observations lie above it, around
     # the levels that stand out, and one huge coefficient does not carry them off.
     visible = prior.weights[1:] * (prior.levels / (prior.levels + VISIBLE * resolution)) ** 2
     typical = jnp.exp(visible @ jnp.log(prior.levels) / jnp.sum(visible))
-    anchors = SPREAD.astype(typical.dtype) * typical + resolution
+    anchors = _spread(count - 1).astype(typical.dtype) * typical + resolution
     counts = jnp.sum(probability, axis=1)
     fitted, spent = jnp.sum(probability[1:] * fit, axis=1), jnp.sum(probability[1:] * cost, axis=1)
-    members, fits, costs = counts + 1, fitted + anchors / prior.levels, spent + 1
+    members, fits, costs = counts + value, fitted + anchors / prior.levels, spent + 1
     step = jnp.log(jnp.concatenate([members / jnp.sum(members) / prior.weights, fits / costs]))  # EM; MacKay
 
     # Were each coefficient's level known, its scores in the logarithms would be 1 and `slope` at that level alone.

@@ -12,7 +12,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from .._model.problem import Problem
-from .._support.numerics import half_dimension
+from .._support.numerics import Scalar, half_dimension
 
 ByRow = Float[Array, " m"]
 
@@ -22,12 +22,11 @@ BREADTH = 0.5
 LOG_ODDS = np.arange(-4.0, 7.0)
 
 
-def next_shape(problem: Problem, shape: ByRow, misfit: ByRow, freedom: ByRow) -> ByRow:
-    """Each row's variance over their harmonic mean, from its `misfit` after whitening by the last `shape`."""
+def next_shape(problem: Problem, misfit: ByRow, freedom: ByRow, common: Scalar) -> ByRow:
+    """Each row's variance over their harmonic mean. While the `common` one is annealed, only gross outliers show."""
     pools, half = problem.structure.pools, half_dimension(problem.y.dtype)
     assert pools is not None
-    common = (jnp.sum(misfit) + problem.floor) / (jnp.sum(freedom) + 1)
-    squares, count = half * pools.total(shape * misfit) / common, half * pools.total(freedom)
+    squares, count = half * pools.total(misfit) / common, half * pools.total(freedom)
 
     # The log likelihood of a pool's own variance, over that of the common one.
     broad = gammaln(count + BREADTH) - gammaln(jnp.full_like(common, BREADTH)) + BREADTH * float(np.log(BREADTH))

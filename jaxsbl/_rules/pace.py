@@ -20,7 +20,7 @@ class Pace(NamedTuple):
     def first(values: Float[Array, " n"]) -> "Pace":
         return Pace(jnp.full_like(values, FIRST), jnp.zeros_like(values))
 
-    def towards(self, distance: Float[Array, " n"]) -> "Pace":
+    def towards(self, distance: Float[Array, " n"], most: float = FIRST) -> "Pace":
         direction = jnp.sign(distance)
         share = jnp.where(direction * self.direction < 0, SLOWING * self.share, QUICKENING * self.share)
-        return Pace(jnp.clip(share, LEAST, FIRST), direction)
+        return Pace(jnp.clip(share, LEAST, most), direction)

@@ -22,6 +22,8 @@ FINAL_MOVEMENT, LOOSEST = 4e-4, 1e-6
 # In units of τ_r + γ: a γ bound for zero jumps there from SNAP, and all must be NEAR their targets to stop.
 SNAP, NEAR = 0.01, 0.05
 STEADY_BETA = 1e-4
+# γ drifts slowly between neighbouring groups, so their steps may lengthen to this share.
+GROUP_PACE = 0.9
 # While σ² is high it hides what sets the frames apart, and a learned β that reached 1 would not come back.
 # So it stays below SEARCH_BETA in the search, and afterwards keeps BETA_BRAKE of its distance from 1 at each step.
 SEARCH_BETA, BETA_BRAKE = 0.95, 0.85
@@ -66,7 +68,7 @@ class Prune(Rule):
         def prune() -> tuple[Hyper, Schedule, Flag]:
             target, tau_r = _pruned_gamma(problem, hyper, moments)
             distance = (target - hyper.gamma) / (target + tau_r)
-            pace = schedule.pace.towards(distance)
+            pace = schedule.pace.towards(distance) if problem.ties is None else schedule.pace.towards(distance, GROUP_PACE)
             # This averages 1 / (γ + τ_r), in which the mean is linear and a huge γ falls as fast as a small one.
             gamma = hyper.gamma + (hyper.gamma + tau_r) * pace.share * distance / (1 - pace.share * distance)
             gamma = _shared_out(problem, hyper, moments, gamma)

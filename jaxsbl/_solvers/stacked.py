@@ -16,6 +16,10 @@ from .base import moments_from_modes
 from .factorisation import Factorisation, Statistics, statistics
 
 
+# The first shape comes from the residual of the guess. Each step shows up pools that louder ones had masked.
+FIRST_STEPS = 8
+
+
 class Stacked(Factorisation):
     """If the problem has pools of rows, the memory is the noise's shape: each row's variance over σ²."""
 
@@ -23,7 +27,13 @@ class Stacked(Factorisation):
         if self.problem.structure.pools is None:
             return None
         misfit = _misfits(self.problem, guess.mean)
-        return next_shape(self.problem, jnp.ones_like(misfit), misfit, jnp.full_like(misfit, self.problem.frames))
+        freedom = jnp.full_like(misfit, self.problem.frames)
+
+        def refined(shape: ByRow, _: None) -> tuple[ByRow, None]:
+            common = jnp.sum(misfit / shape) / jnp.sum(freedom) + self.problem.floor
+            return next_shape(self.problem, misfit, freedom, common), None
+
+        return lax.scan(refined, jnp.ones_like(misfit), length=FIRST_STEPS)[0]
 
     def unknowns(self, memory: ByRow | None) -> ByRow | None:
         return memory
@@ -61,7 +71,7 @@ class Stacked(Factorisation):
         moments = moments_from_modes(problem, hyper.gamma, (scales, basis), q, s, kept)
         if shape is None:
             return moments, None
-        wanted = next_shape(self.problem, shape, _misfits(problem, moments.posterior.mean), freedom.ravel())
+        wanted = next_shape(self.problem, _misfits(self.problem, moments.posterior.mean), freedom.ravel(), hyper.noise_var)
         return moments, jnp.sqrt(shape * wanted)
 
 

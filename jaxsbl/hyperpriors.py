@@ -13,6 +13,7 @@ from ._support.arrays import as_inexact, is_traced
 __all__ = ["Flat", "Hyperprior", "Laplace", "StudentT"]
 
 Variances = Float[Array, " n"]
+Weight = float | Float[Array, " n"]  # an array only with groups
 
 # Newton's method moves ln γ by at most 2 a step, so this many span 20 decades and leave some to converge.
 NEWTON_STEPS = 30
@@ -25,7 +26,7 @@ class Hyperprior(eqx.Module):
     def log_density(self, gamma: Variances) -> Variances:
         """ln p(γ) for each entry, up to a constant."""
 
-    def update(self, power: Variances, weight: float) -> Variances:
+    def update(self, power: Variances, weight: Weight) -> Variances:
         """The M-step: the γ that minimises weight · (power / γ + ln γ) − ln p(γ).
 
         `power` is E|x|² and `weight` half the number of real values that it averages.
@@ -50,7 +51,7 @@ class Flat(Hyperprior):
     def log_density(self, gamma: Variances) -> Variances:
         return jnp.zeros_like(gamma)
 
-    def update(self, power: Variances, weight: float) -> Variances:
+    def update(self, power: Variances, weight: Weight) -> Variances:
         return power
 
 
@@ -65,7 +66,7 @@ class Laplace(Hyperprior):
     def log_density(self, gamma: Variances) -> Variances:
         return -(self.rate**2) * gamma / 2
 
-    def update(self, power: Variances, weight: float) -> Variances:
+    def update(self, power: Variances, weight: Weight) -> Variances:
         return 2 * power / (1 + jnp.sqrt(1 + 2 * self.rate**2 * power / weight))
 
 
@@ -81,7 +82,7 @@ class StudentT(Hyperprior):
     def log_density(self, gamma: Variances) -> Variances:
         return -(self.dof / 2 + 1) * jnp.log(gamma) - self.dof * self.scale**2 / (2 * gamma)
 
-    def update(self, power: Variances, weight: float) -> Variances:
+    def update(self, power: Variances, weight: Weight) -> Variances:
         return (2 * weight * power + self.dof * self.scale**2) / (2 * weight + self.dof + 2)
 
 

@@ -1,33 +1,41 @@
 """SBL as a scikit-learn regressor."""
 
+import threading
 import warnings
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
-from jaxtyping import Float
+import scipy.sparse
+from jaxtyping import Float, Int
 
-from . import ConvergenceWarning, Solution, Status, prepare, sbl
+from . import Solution, Status, prepare
+from ._api import inputs
+from ._api.entry import solve_quietly
 from ._support.extras import needs
 from ._support.intervals import credible_interval
+from ._support.memory import require_room
 
 with needs("sklearn"):
     from sklearn import exceptions
     from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 __all__ = ["SBLRegressor"]
+
+# scikit-learn's checks swap the process's warning filters, which two threads at once would leave swapped.
+_CHECKING = threading.Lock()
 
 
 class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """Sparse Bayesian linear regression, in float64. Features need no centring or scaling.
 
-    Several targets are fitted one by one, and the attributes then gain a first axis for them.
+    Several targets are fitted one by one, and the attributes then gain a first axis for them. Sparse X is made dense.
 
     Args:
         noise_var: The noise variance, or None to learn it.
         fit_intercept: Whether to add an intercept, under a flat prior.
-        sparse, solver, tol, max_steps: As for `jaxsbl.sbl`. `sparse=False` predicts better.
+        sparse, groups, solver, tol, max_steps: As for `jaxsbl.sbl`. `sparse=False` predicts better.
 
     Attributes:
         coef_: The posterior mean of the weights.
@@ -49,6 +57,7 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         *,
         fit_intercept: bool = True,
         sparse: bool = True,
+        groups: Any = None,
         solver: Any = None,
         tol: float | None = None,
         max_steps: int | None = None,
@@ -56,19 +65,36 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.noise_var = noise_var
         self.fit_intercept = fit_intercept
         self.sparse = sparse
+        self.groups = groups
         self.solver = solver
         self.tol = tol
         self.max_steps = max_steps
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Whole weights count repeats of a sample. Any others divide its noise variance."""
         least = 1 + bool(self.fit_intercept)
-        X, y = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True, ensure_min_samples=least)
-        targets = np.asarray(y, np.float64).reshape(len(y), -1)
-        self._centre = X.mean(axis=0) * self.fit_intercept
-        self._intercept_share = self.fit_intercept / len(X)
-        target_means = targets.mean(axis=0) * self.fit_intercept
-        if self.fit_intercept:
-            X, targets = _without_mean(X), _without_mean(targets)
+        with _CHECKING:
+            X, y = validate_data(
+                self,
+                X,
+                y,
+                accept_sparse="csr",
+                dtype=np.float64,
+                multi_output=True,
+                y_numeric=True,
+                ensure_min_samples=least,
+            )
+            rows, weights = _weighted_rows(sample_weight, len(y))
+        if len(rows) < least:
+            raise ValueError(f"sample_weight leaves {len(rows)} sample(s) that are not zero, but {least} are needed.")
+        require_room((len(rows), X.shape[1]), np.float64)
+        X, targets = (
+            _dense(X if sample_weight is None else X[rows]),
+            np.asarray(y, np.float64).reshape(len(y), -1)[rows],
+        )
+        self._centre, target_means = (weights @ part / weights.sum() * self.fit_intercept for part in (X, targets))
+        self._intercept_share = self.fit_intercept / weights.sum()
+        X, targets = (_whitened(part, weights, self.fit_intercept) for part in (X, targets))
 
         solutions = self._solve(X, targets)
         self._slabs = [_slab(s) for s in solutions]
@@ -89,11 +115,12 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The predictive mean, and with `return_std` its standard deviation: noise and doubt about the weights."""
         check_is_fitted(self)
-        X = validate_data(self, X, dtype=np.float64, reset=False)
+        with _CHECKING:
+            X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
         mean = X @ self.coef_.T + self.intercept_
         if not return_std:
             return mean
-        spread = np.stack([spread.along(X - self._centre) for spread in self._spreads], axis=1)
+        spread = np.stack([spread.along(_dense(X) - self._centre) for spread in self._spreads], axis=1)
         return mean, np.sqrt(spread + self.noise_var_ * (1 + self._intercept_share)).reshape(mean.shape)
 
     def interval(self, level: float = 0.9) -> tuple[Float[np.ndarray, "... n"], Float[np.ndarray, "... n"]]:
@@ -104,33 +131,64 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             return jax.device_get(credible_interval(level, self.coef_, self.inclusion_, mean, variance))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"sparse": True} | (_from_first_format(state) if "_covariances" in state else state))
+        super().__setstate__(
+            {"sparse": True, "groups": None} | (_from_first_format(state) if "_covariances" in state else state)
+        )
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
 
     def _solve(self, X: Float[np.ndarray, "m n"], targets: Float[np.ndarray, "m targets"]) -> list[Solution]:
-        options: dict[str, Any] = {
-            "sparse": self.sparse,
-            "solver": self.solver,
-            "tol": self.tol,
-            "max_steps": self.max_steps,
-        }
-        with jax.enable_x64(True), warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        if isinstance(self.noise_var, str) or np.asarray(self.noise_var).size != 1:
+            raise ValueError("noise_var must be one number or None here. For unequal noise, pass sample_weight to fit.")
+        with jax.enable_x64(True):
             a = X if targets.shape[1] == 1 else prepare(X)
-            solutions = jax.device_get([sbl(a, target, self.noise_var, **options) for target in targets.T])
+            options = inputs.options(self.tol, self.max_steps, np.float64, sparse=self.sparse)
+            problems = (
+                inputs.data(a, y, self.noise_var, None, name="y", frames=False, groups=self.groups) for y in targets.T
+            )
+            solutions = jax.device_get([solve_quietly(problem, self.solver, options, None) for problem in problems])
         for solution in solutions:
             if not (solution.converged or (solution.status == Status.AMBIGUOUS and self.noise_var is None)):
                 warnings.warn(solution.message, exceptions.ConvergenceWarning, stacklevel=3)
         return solutions
 
 
-def _without_mean(data: Float[np.ndarray, "m n"]) -> Float[np.ndarray, "m-1 n"]:
-    """The data in an orthonormal basis of the vectors that sum to zero, which integrates the intercept out.
+def _dense(X: Any) -> Float[np.ndarray, "m n"]:
+    return X.toarray() if scipy.sparse.issparse(X) else X
+
+
+def _weighted_rows(sample_weight: Any, count: int) -> tuple[Int[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
+    """Which samples to use, with repeats, and their precisions."""
+    weights = np.ones(count) if sample_weight is None else np.asarray(sample_weight, np.float64)
+    weights = check_array(
+        np.full(count, weights) if weights.ndim == 0 else weights, ensure_2d=False, input_name="sample_weight"
+    )
+    if weights.shape != (count,) or (weights < 0).any():
+        raise ValueError(f"sample_weight must be {count} numbers, none of them negative.")
+    if (weights % 1).any():
+        return np.flatnonzero(weights), weights[weights > 0]
+    require_room((int(weights.sum()), 1), np.float64)
+    rows = np.repeat(np.arange(count), weights.astype(int))
+    return rows, np.ones(len(rows))
+
+
+def _whitened(
+    data: Float[np.ndarray, "m n"], weights: Float[np.ndarray, " m"], intercept: bool
+) -> Float[np.ndarray, "_ n"]:
+    """Rows with equal noise. An `intercept` is integrated out, by keeping only what is orthogonal to its column.
 
     Plain centring would leave one row's worth of exact zeros, and so pull a learned noise level to nothing.
     """
+    roots = np.sqrt(weights)[:, None]
+    if not intercept:
+        return roots * data
     # Subtracting the first row changes nothing, except that a constant column becomes exactly zero.
     shifted = data - data[0]
-    centred = shifted - shifted.mean(axis=0)
-    return centred[1:] - centred[0] / (1 + np.sqrt(len(data)))
+    centred = roots * (shifted - weights @ shifted / weights.sum())
+    return centred[1:] - roots[1:] * centred[0] / (roots[0] + np.sqrt(weights.sum()))
 
 
 class _Spread(NamedTuple):

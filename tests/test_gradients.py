@@ -149,3 +149,16 @@ def test_float32_gradients(solver):
     single = jax.jit(jax.grad(loss))(np.float32(0), np.float32(p.a), np.float32(p.y), 1e-11)
     expected = finite_difference(lambda t: loss(t, p.a, p.y, 1e-26))
     assert single.dtype == np.float32 and single == pytest.approx(expected, rel=0.02)
+
+
+def test_the_default_tolerance_gives_an_accurate_gradient():
+    def loss(y, p, **options):
+        return jnp.sum((jaxsbl.sbl(p[0], y, solver=jaxsbl.Rotated(), **options).mean - p[1]) ** 2)
+
+    usual, tight = jax.jit(jax.grad(loss)), jax.jit(lambda y, p: loss(y, p, tol=1e-24, max_steps=20000))
+    errors = []
+    for p in (ref.problem(100, 200, 20, 15, seed) for seed in range(5)):
+        slope = np.asarray(usual(p.y, (p.a, p.x)))
+        ahead, behind = (float(tight(p.y + h * slope, (p.a, p.x))) for h in (1e-6, -1e-6))
+        errors.append(abs(slope @ slope / ((ahead - behind) / 2e-6) - 1))
+    assert np.median(errors) < 1e-3

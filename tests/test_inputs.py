@@ -13,6 +13,7 @@ from reference import error
 
 import jaxsbl
 from jaxsbl import Status
+from jaxsbl._support.memory import container_limit
 
 P = ref.problem(snr_db=50)
 FRAMES = np.stack([P.y, P.y, P.y], axis=1)
@@ -153,3 +154,36 @@ def test_a_factorisation_that_cannot_fit_is_refused():
         jaxsbl.sbl(np.broadcast_to(1.0, (2**20, 2**20)), y)
     with pytest.raises(MemoryError, match="GiB"):
         jaxsbl.sbl(jaxsbl.operators.SubsampledFFT(2**20), y, solver=jaxsbl.Exact())
+
+
+def test_a_huge_max_steps_means_no_limit():
+    p = ref.problem()
+    with jax.enable_x64(False):
+        assert jaxsbl.sbl(p.a, p.y, p.v, solver=jaxsbl.Exact(), tol=1e-6, max_steps=2**31).converged
+
+
+@pytest.mark.parametrize(
+    "own, file", [("0::/job/step", "job/memory.max"), ("4:memory:/job", "memory/memory.limit_in_bytes")]
+)
+def test_the_memory_guard_reads_both_kinds_of_control_group(own, file, tmp_path):
+    files = {
+        "proc/self/cgroup": f"5:cpu:/other\n{own}\n",
+        f"sys/fs/cgroup/{file}": "4096\n",
+        "sys/fs/cgroup/memory.max": "max\n",
+    }
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert container_limit(tmp_path) == 4096 and container_limit(tmp_path / "elsewhere") == np.inf
+
+
+def test_nothing_moves_to_the_device_unasked():
+    p = ref.problem(frames=2)
+    a, y, variances = jax.device_put((p.a, p.y, np.full(30, p.v)))
+    with jax.transfer_guard("disallow"):
+        plain = jaxsbl.sbl(a, p.y[:, 0], p.v)
+        bounds = plain.interval(0.9)
+        grouped = jaxsbl.tsbl(a, y, variances, 0.0, groups=2)
+        fit = jax.jit(lambda a, y: jaxsbl.log_evidence(a, y, 1.0, 0.1))(a, y)
+    assert plain.converged and grouped.converged and (bounds[0] <= bounds[1]).all()
+    assert float(fit) == pytest.approx(ref.log_density(p.a, p.y, np.ones(60), 0.1))

@@ -1,3 +1,7 @@
+import copy
+import functools
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,8 +10,9 @@ import reference as ref
 import scipy.fft
 import scipy.linalg
 import scipy.sparse
-from jax.experimental.sparse import BCOO
+from jax.experimental.sparse import BCOO, BCSR
 from reference import error
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import jaxsbl
 from jaxsbl import FunctionOperator, Method
@@ -26,6 +31,7 @@ OPERATORS = {
         SubsampledFFT((3, 4), EYE[5].reshape(3, 4) == 0),
         np.delete(np.kron(*(scipy.linalg.dft(n, "sqrtn") for n in (3, 4))), 5, 0),
     ),
+    "repeated rows": lambda: (SubsampledFFT(12, [3, 5, 3]), DFT[[3, 5, 3]]),
     "DCT": lambda: (SubsampledDCT(12, ROWS), DCT[ROWS]),
     "inverse DCT": lambda: (SubsampledDCT(12, ROWS, inverse=True), DCT.T[ROWS]),
     "full": lambda: (Convolution(KERNEL, 12), FULL),
@@ -34,6 +40,7 @@ OPERATORS = {
     "circular": lambda: (Convolution(KERNEL, 12, "circular"), scipy.linalg.circulant(np.pad(KERNEL, (0, 8)))),
     "sparse": lambda: (Sparse(SPARSE), SPARSE.toarray()),
     "BCOO": lambda: (Sparse(BCOO.fromdense(COMPLEX)), COMPLEX),
+    "BCSR": lambda: (Sparse(BCSR.fromdense(COMPLEX)), COMPLEX),
     "dense": lambda: (Dense(COMPLEX), COMPLEX),
     "diagonal": lambda: (Diagonal(COMPLEX[0]), np.diag(COMPLEX[0])),
     "function": lambda: (FunctionOperator(lambda x: COMPLEX @ x, (7, 12), complex), COMPLEX),
@@ -68,7 +75,9 @@ def test_what_the_user_gives_is_used():
         (lambda: FunctionOperator(lambda x: x[1:], (4, 4), float), r"maps shape \(4,\) to \(3,\)"),
         (lambda: FunctionOperator(jnp.fft.fft, (4, 4), float), "complex dtype"),
         (lambda: SubsampledFFT(8, [1, 8]), "from 0 to 7"),
-        (lambda: SubsampledFFT(8, [1, 1]), "repeats"),
+        (lambda: jax.jit(lambda mask: SubsampledFFT(2, mask))(np.ones(2, bool)), "vector of indices"),
+        (lambda: jaxsbl.sbl(LinearOperator((4, 4), np.cumsum, dtype=float), np.ones(4)), "give it an rmatvec"),
+        (lambda: jaxsbl.sbl(LinearOperator((4, 4), np.cumsum, np.cumsum, dtype=float), np.ones(4)), "not the adjoint"),
         (lambda: Dense(COMPLEX) @ Dense(COMPLEX), "cannot be composed"),
         (lambda: Convolution(KERNEL, 8, "valid"), "mode must be"),
     ],
@@ -128,3 +137,43 @@ def test_closed_over_arrays_are_differentiated(options):
         return jnp.sum((jaxsbl.sbl(operator, p.y, p.v, solver=jaxsbl.Rotated(), **options).mean - p.x) ** 2)
 
     assert jax.jit(jax.grad(loss))(0.0) == pytest.approx(float(loss(1e-6) - loss(-1e-6)) / 2e-6, rel=1e-4)
+
+
+def test_traced_rows_may_repeat_but_not_leave_the_transform():
+    rows = np.random.default_rng(1).choice(60, 40)
+    p = ref.measure(scipy.fft.dct(np.eye(60), norm="ortho", axis=0)[rows], 4, 60)
+    solve = jax.jit(lambda rows: jaxsbl.sbl(SubsampledDCT(60, rows), p.y, p.v, solver=jaxsbl.Exact("prune")))
+    assert len(set(rows)) < 35 and ref.db(solve(rows).mean, p.x) < ref.least_squares_db(p) + 1
+    assert solve(rows + 30).status == jaxsbl.Status.BAD_INPUT
+
+
+@pytest.mark.parametrize("shape", [(7, 12), (12, 7)])
+def test_a_small_operator_of_scipys_is_its_matrix(shape):
+    a = COMPLEX.reshape(shape)
+    expected = ref.kronecker_posterior(a, a[:, 0], np.ones(shape[1]), 0.1)[0]
+    assert error(jaxsbl.posterior(aslinearoperator(a), a[:, 0], 1.0, 0.1).mean, expected) < 1e-10
+
+
+def test_a_large_operator_on_the_host_is_batched_and_differentiated():
+    p = ref.measure(np.fft.fft(np.eye(N), norm="ortho")[SOME], 20, 60, complex_=True)
+    host, kept = aslinearoperator(p.a), p.x != 0
+
+    def score(y):
+        return jnp.vdot(p.x, jaxsbl.sbl(host, y, p.v, solver=jaxsbl.Rotated()).mean).real
+
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(score)))(np.stack([p.y, -p.y]))
+    np.testing.assert_allclose(values, np.vdot(p.x, p.x).real * np.array([1, -1]), rtol=1e-3)
+    assert error(slopes[0], p.x[kept].conj() @ np.linalg.pinv(p.a[:, kept])) < 0.01
+
+
+def weighted_sums(weights, x):
+    return jnp.cumsum(weights * x)
+
+
+def test_an_operator_of_a_module_level_function_can_be_pickled():
+    operator = FunctionOperator(functools.partial(weighted_sums, KERNEL), (4, 4), float)
+    doubled = pickle.loads(pickle.dumps(jax.tree.map(lambda leaf: 2 * leaf, operator)))
+    assert error(doubled.to_dense(), 2 * np.tril(np.ones((4, 4))) * KERNEL) < 1e-14
+    local = copy.deepcopy(FunctionOperator(lambda x: x, (4, 4), float))
+    with pytest.raises(TypeError, match="module-level"):
+        pickle.dumps(local)

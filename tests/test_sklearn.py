@@ -1,7 +1,11 @@
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -76,3 +80,20 @@ def test_an_ambiguous_fit_warns_only_if_the_noise_level_was_given():
     assert model.status_ == Status.AMBIGUOUS and model.score(features[40:], target[40:]) > 0.999
     with pytest.warns(ConvergenceWarning, match="do not single out"):
         SBLRegressor(1e-4).fit(features[:40], target[:40])
+
+
+def test_fractional_weights_are_precisions():
+    weights = np.where(np.arange(40) % 8, RNG.uniform(0.2, 3, 40), 0)
+    model = SBLRegressor(tol=1e-22).fit(scipy.sparse.csc_array(X), np.where(weights, Y, 1e6), sample_weight=weights)
+    kept = np.c_[X[:, model.support_] - X[0, model.support_], np.ones(40)]
+    precision = kept.T * weights @ kept + model.noise_var_ * np.diag(np.append(1 / model.gamma_[model.support_], 0))
+    expected = kept @ np.linalg.solve(precision, kept.T @ (weights * Y))
+    np.testing.assert_allclose(model.predict(scipy.sparse.csr_array(X)), expected, atol=1e-6)
+
+
+def test_threads_leave_the_warning_filters_alone():
+    SBLRegressor().fit(X[:32], Y[:32])
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(4) as pool:
+        scores = list(pool.map(lambda _: SBLRegressor().fit(X[:32], Y[:32]).intercept_, range(40)))
+    assert warnings.filters == before and len(set(scores)) == 1

@@ -2,6 +2,8 @@ import json
 import signal
 import subprocess
 import sys
+import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -95,10 +97,12 @@ def test_another_sweeps_folder_is_refused(tmp_path):
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     changes = {
         "key": jax.random.key(4),
-        "trials": 8,
-        "grid": GRID | {"n": [2, 6]},
         "trial": closing_over(np.eye(100)[50]),
     }
+    with pytest.raises(ValueError, match="holds another sweep: the trial"):
+        run(changes["trial"], grid={"n": [3], "shift": [5.0]}, folder=tmp_path)
+    with pytest.raises(ValueError, match="holds another sweep: the grid's parameters"):
+        run(lambda key, n: same(key, n, 0.0), grid={"n": [2]}, folder=tmp_path)
     for name, value in changes.items():
         with pytest.raises(ValueError, match=f"holds another sweep: the {name}"):
             run(**{"trial": same, name: value}, folder=tmp_path)
@@ -127,6 +131,88 @@ def test_format_version_one_opens_and_resumes(tmp_path):
     (tmp_path / "chunk-00000-0000000-0000001.npz").write_bytes(b"PK\x03\x04 cut short")
     with pytest.raises(ValueError, match="chunk-00000.* is damaged"):
         jaxsbl.load_sweep(tmp_path)
-    (tmp_path / "sweep.json").write_text(json.dumps(manifest | {"format_version": 2}))
-    with pytest.raises(ValueError, match="format version 2"):
+    (tmp_path / "sweep.json").write_text(json.dumps(manifest | {"format_version": 3}))
+    with pytest.raises(ValueError, match="format version 3"):
         jaxsbl.load_sweep(tmp_path)
+
+
+def test_a_folder_that_version_one_wrote_grows(tmp_path):
+    def trial(key, scale, kind):
+        return {"x": scale * jax.random.normal(key), "x.npy": jnp.asarray(len(kind) * scale, jnp.bfloat16)}
+
+    trial.__qualname__ = "trial"
+    zipfile.ZipFile(Path(__file__).parent / "saved" / "format-1-sweep.zip").extractall(tmp_path)
+    old, chunks = jaxsbl.load_sweep(tmp_path), {path: path.read_bytes() for path in tmp_path.glob("chunk-*")}
+    assert old.done.all() and old["x.npy"][:, :, 0].tolist() == [[1, 2], [3, 6]]
+    grid = {"kind": ["p", "qq"], "scale": [1.0, 2.0, 3.0]}
+    with pytest.warns(UserWarning, match="checked by name only"):
+        grown = run(trial, grid=grid, trials=5, static=[], folder=tmp_path)
+    np.testing.assert_array_equal(grown["x"][:, ::2, :3], old["x"].swapaxes(0, 1))
+    assert_same(grown, run(trial, grid=grid, trials=5, static=[]))
+    assert_same(jaxsbl.load_sweep(tmp_path), grown)
+    assert all(path.read_bytes() == content for path, content in chunks.items())
+
+
+def on_host(function):
+    def trial(key, shift):
+        return jax.pure_callback(function, jax.ShapeDtypeStruct((), float), shift, vmap_method="sequential")
+
+    return trial
+
+
+def test_a_folder_grows_and_runs_only_what_is_missing(tmp_path):
+    calls = []
+    counted = on_host(lambda shift: calls.append(float(shift)) or np.float64(shift))
+    for shifts, trials in [([1, 3], 2), ([1, 2.5, 3], 4), ([7.0], 1), ([3.0, 1.0], 3)]:
+        result = run(counted, grid={"shift": shifts}, trials=trials, static=[], chunk_size=1, folder=tmp_path)
+        assert result["value"].tolist() == [[shift] * trials for shift in shifts]
+    assert sorted(calls) == [1] * 4 + [2.5] * 4 + [3] * 4 + [7]
+    whole = jaxsbl.load_sweep(tmp_path)
+    assert whole.grid["shift"].tolist() == [1, 2.5, 3, 7] and whole.done.sum(axis=1).tolist() == [4, 4, 4, 1]
+
+
+ONES = np.ones(3)
+
+
+class Scaling:
+    def __init__(self, factor):
+        self.factor, self.calls = factor, 0
+
+    def __call__(self, shift):
+        self.calls += 1
+        return np.float64(self.factor * shift)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda factor: lambda shift: np.float64(factor * shift),
+        lambda factor: lambda shift, weights=factor * ONES: np.float64(weights[0] * shift),
+        lambda factor: (lambda shift: np.float64(shift)) if factor == 1 else (lambda shift: np.float64(shift) + 1),
+        Scaling,
+    ],
+)
+def test_callbacks_are_told_apart(build, tmp_path):
+    options = {"grid": {"shift": [1.0]}, "static": [], "folder": tmp_path}
+    run(on_host(build(1)), trials=2, **options)
+    with pytest.raises(ValueError, match="holds another sweep: the trial's callbacks"):
+        run(on_host(build(2)), trials=4, **options)
+    assert run(on_host(build(1)), trials=4, **options)["value"].tolist() == [[1] * 4]
+
+
+def test_of_two_sweeps_that_start_together_one_gets_the_folder(tmp_path):
+    def attempt(folder, seed):
+        try:
+            return run(jax.random.uniform, jax.random.key(seed), {}, 2, static=[], folder=folder)["value"]
+        except ValueError:
+            return None
+
+    with ThreadPoolExecutor(2) as pool:
+        for folder in (tmp_path / str(number) for number in range(10)):
+            (winner,) = [value for value in pool.map(attempt, [folder] * 2, [0, 1]) if value is not None]
+            np.testing.assert_array_equal(jaxsbl.load_sweep(folder)["value"], winner)
+
+
+def test_a_grid_keeps_numbers_beside_strings(tmp_path):
+    result = run(lambda key, v: -1.0 if v == "auto" else 2.0 * v, grid={"v": [1, "auto"]}, static=[], folder=tmp_path)
+    assert result["value"][:, 0].tolist() == [2, -1] and jaxsbl.load_sweep(tmp_path).grid["v"].tolist() == [1, "auto"]

@@ -161,6 +161,23 @@ def _prepare(a: Any) -> Prepared:
 
 
 def _solve(problem: inputs.Data, solver: Solver | Auto | None, options: Options, start: Solution | None) -> Solution:
+    solution = solve_quietly(problem, solver, options, start)
+    if problem.model.whitening is not None:
+        inputs.warn_if_rounded(problem, problem.model.whitening.level, 3)
+    else:
+        inputs.warn_if_rounded(
+            problem, solution.noise_var if problem.given.noise_var is None else problem.given.noise_var, 3
+        )
+    if not is_traced(solution.status):
+        status = np.asarray(solution.status)
+        if status != Status.CONVERGED and not (status == Status.MAX_STEPS and np.asarray(options.tol) == 0):
+            warnings.warn(str(solution.message), ConvergenceWarning, stacklevel=3)
+    return solution
+
+
+def solve_quietly(
+    problem: inputs.Data, solver: Solver | Auto | None, options: Options, start: Solution | None
+) -> Solution:
     solver = Auto() if solver is None else solver
     if not isinstance(solver, Solver | Auto):
         raise TypeError(f"solver must be an instance such as jaxsbl.GGAMP() or jaxsbl.Exact(), not {solver!r}.")
@@ -168,24 +185,14 @@ def _solve(problem: inputs.Data, solver: Solver | Auto | None, options: Options,
     tol = ROUGH_TOL if options.tol is None else np.nan if is_traced(options.tol) else float(np.asarray(options.tol))
     rough = tol >= ROUGH_TOL and not options.unrolled and problem.given.gamma is None
     if problem.model.is_plain:
-        call = Call(problem.a, problem.y, problem.given, PLAIN, start, options, rough)
-    else:
-        _check_solver(solver, problem.model)
-        # EM and MacKay's rule need only sums over a group, so their variances can stay exact, in the user's axes.
-        turn = isinstance(solver, Auto) or not options.sparse or not isinstance(solver.m_step(), EM | MacKay)
-        a, y, given, structure, start, axes = reduced(problem.a, problem.y, problem.given, problem.model, start, turn)
-        structure = structure._replace(faint=structure.groups is not None and not options.sparse)
-        call = Call(a, y, given, structure, start, options, rough)
-    solution = solve(call, solver)
-    inputs.warn_if_rounded(problem, solution.noise_var if call.given.noise_var is None else call.given.noise_var, 3)
-    if not problem.model.is_plain:
-        solution = restored(solution, problem.model, axes)
+        return solve(Call(problem.a, problem.y, problem.given, PLAIN, start, options, rough), solver)
 
-    if not is_traced(solution.status):
-        status = np.asarray(solution.status)
-        if status != Status.CONVERGED and not (status == Status.MAX_STEPS and tol == 0):
-            warnings.warn(str(solution.message), ConvergenceWarning, stacklevel=3)
-    return solution
+    _check_solver(solver, problem.model)
+    # EM and MacKay's rule need only sums over a group, so their variances can stay exact, in the user's axes.
+    turn = isinstance(solver, Auto) or not options.sparse or not isinstance(solver.m_step(), EM | MacKay)
+    a, y, given, structure, start, axes = reduced(problem.a, problem.y, problem.given, problem.model, start, turn)
+    structure = structure._replace(faint=structure.groups is not None and not options.sparse)
+    return restored(solve(Call(a, y, given, structure, start, options, rough), solver), problem.model, axes)
 
 
 def _check_solver(solver: Solver | Auto, model: Model) -> None:

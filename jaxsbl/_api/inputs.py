@@ -11,17 +11,21 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact
 
 from .._loop.driver import Options
-from .._model.prepared import Prepared, unprepared
+from .._model.prepared import Prepared, is_dense, unprepared
 from .._model.problem import Given, noise_floor
 from .._solution import PrecisionWarning, Solution
 from .._support.arrays import Numbers, as_inexact, as_numbers, is_traced, with_precision, working_dtype
 from .._support.memory import require_room
 from .._support.numerics import Scalar, is_complex, is_single, real_dtype
 from ..operators import Dense, Operator, Sparse
+from ..operators._host import HostOperator, is_host_operator
 from ..operators._internal import Stack, stacked_shape
 from ..operators._matrices import is_sparse
 from . import models
 from .models import Model
+
+# Steps are counted in 32 bits. No run gets this far.
+MOST_STEPS = 2**30
 
 
 class Data(NamedTuple):
@@ -37,7 +41,11 @@ def matrix(a: Any, *other_dtypes: DTypeLike) -> Operator | Prepared:
     if isinstance(a, Operator | Prepared):
         return a
     if is_sparse(a):
+        a = a.to_bcoo() if hasattr(a, "to_bcoo") else a
         return Sparse(a.astype(with_precision(a.dtype, working_dtype(a.dtype, *other_dtypes))))
+    if is_host_operator(a):
+        host = HostOperator(a, working_dtype(a.dtype, *other_dtypes))
+        return Dense(host.matrix()) if is_dense(host) else host
     if callable(a):
         raise ValueError("A is a function: wrap it as jaxsbl.FunctionOperator(matvec, shape, dtype).")
     a = as_numbers("A", a)
@@ -159,7 +167,7 @@ def options(
         raise ValueError(f"gradient must be 'implicit' or 'unrolled', not {gradient!r}.")
     tol = scalar("tol", tol, real, lambda value: value >= 0, "a squared change, so it cannot be negative")
     report = progress if callable(progress) else _print_progress if progress else None
-    steps = None if max_steps is None else count("max_steps", max_steps)
+    steps = None if max_steps is None else min(count("max_steps", max_steps), MOST_STEPS)
     return Options(tol, steps, gradient == "unrolled", bool(history), report, switch("sparse", sparse))
 
 

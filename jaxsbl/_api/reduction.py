@@ -14,7 +14,7 @@ from jaxtyping import Array, Inexact
 from .._model.groups import Axes, Groups, principal_axes
 from .._model.prepared import Prepared, is_dense, unprepared
 from .._model.problem import Given, Structure
-from .._solution import Averaging, Solution
+from .._solution import Solution
 from .._support.compile import compiled
 from .._support.memory import require_room
 from ..operators import Dense, Operator
@@ -125,9 +125,12 @@ def _turned(solution: Solution, axes: Axes) -> Solution:
 def _mapped(solution: Solution, means: Map, variances: Map, inclusion: Map) -> Solution:
     averaging = solution._averaging
     if averaging is not None:
-        spreads = averaging.slab_variance, averaging.variance_given_gamma, averaging.lag_given_gamma
-        averaging = Averaging(
-            inclusion(averaging.inclusion), means(averaging.slab_mean), *map(variances, spreads), averaging.restart
+        averaging = averaging._replace(
+            inclusion=inclusion(averaging.inclusion),
+            slab_mean=means(averaging.slab_mean),
+            slab_variance=variances(averaging.slab_variance),
+            variance_given_gamma=variances(averaging.variance_given_gamma),
+            lag_given_gamma=variances(averaging.lag_given_gamma),
         )
     variance, lag = variances(solution.variance), variances(solution.lag_covariance)
     return dataclasses.replace(

@@ -8,10 +8,12 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
 from .._default import engine, few, policy
+from .._loop.adjoint import care
 from .._loop.driver import Options
 from .._model.prepared import Prepared, scaled, scaled_in_place
 from .._model.problem import Given, Problem, Structure, pose
@@ -47,6 +49,9 @@ def solve(call: Call, solver: Solver | policy.Auto) -> Solution:
 
 @compiled
 def _in_one_program(call: Call, solver: Solver | policy.Auto) -> Solution:
+    if call.options.tol is None and not call.options.unrolled:
+        factor = care((call.a, call.y, call.given), jnp.ones_like(call.y.real, shape=()))
+        call = call._replace(options=dataclasses.replace(call.options, care=factor))
     return _in_turn(_routes(call, solver), call._replace(a=scaled_in_place(call.a)))
 
 

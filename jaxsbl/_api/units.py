@@ -10,7 +10,7 @@ from .._default.answers import Answer
 from .._model.frames import Chain
 from .._model.problem import Estimate, Given, Hyper, Problem
 from .._solution import Averaging, Restart, Solution, Status
-from .._support.numerics import Scalar, all_finite, select
+from .._support.numerics import Scalar, all_finite, divide, select
 
 
 def given_gamma(solution: Solution) -> Chain:
@@ -27,7 +27,9 @@ def to_working_units(problem: Problem, start: Solution | None) -> Estimate | Non
     if start is None:
         return None
     unit, real, (mean, variance, lag) = problem.x_unit[None], problem.y_unit.dtype, given_gamma(start)
-    noise_var = jnp.zeros_like(start.beta) if start.noise_var.ndim else start.noise_var  # several levels give no one σ²
+    noise_var = start.noise_var.real
+    if noise_var.ndim:  # of unequal noise, σ² is the harmonic mean
+        noise_var = divide(1, jnp.mean(divide(1, noise_var)))
     hyper = start.gamma / unit[0] / unit[0], noise_var / problem.y_unit / problem.y_unit, start.beta
     posterior = Chain((mean / unit).astype(problem.y.dtype), *((x / unit / unit).astype(real) for x in (variance, lag)))
     restart = None

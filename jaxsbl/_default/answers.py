@@ -95,7 +95,7 @@ def _held(
     solver: Solver, e_step: EStep, state: Iterate, hyper: Hyper, options: Options, wanted: Flag | None
 ) -> tuple[Chain, Iterate]:
     """The posterior at `hyper`, by going on from `state` with no M-step."""
-    tol = driver.default_tolerance(e_step, solver.m_step(), state) if options.tol is None else options.tol
+    tol = driver.tolerance(driver.default_tolerance(e_step, solver.m_step(), state), solver.m_step(), options)
     options = Options(frozen(tol), options.max_steps, options.unrolled)
     e_step = dataclasses.replace(e_step, problem=dataclasses.replace(e_step.problem, given=Given(*hyper[:3])))
     alive = (state.steps > 0) & (state.status != Status.DIVERGED.value)

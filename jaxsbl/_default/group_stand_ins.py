@@ -47,7 +47,9 @@ def group_stand_ins(
     rest = grams - groups.grams(inverse_root(slots.gather(cross), ridges) @ cross)
     rest = jnp.where(groups.packed(pruned)[:, :, None], rest, 0)
 
-    def freed(first: Int[Array, ""]) -> tuple[StandIns, Chain]:
+    @jax.jit
+    def freed(first: Int[Array, ""]) -> StandIns:
+        """For the group that begins in this slot. Its `shift` is what its stand-ins would do to its own members."""
         wanted = first + jnp.arange(groups.bins.shape[1], dtype=first.dtype)
         index = jnp.minimum(wanted, len(labels) - 1)
         own = Slots(index, (wanted == index) & (labels[index] == labels[index[0]]) & slots.used[index])
@@ -81,10 +83,10 @@ def group_stand_ins(
         moments = Chain(chance * value, chance * (abs2(value) + spread[None]), chance * inner(value[1:], value[:-1]))
         pushes = moments.mean @ loadings.T, moments.variance @ abs2(loadings).T, moments.lag @ abs2(loadings).T
         leaves = slots.scatter(own.scatter(jnp.full(len(index), against / (against + staying[0, 0])), len(labels)), n)
-        found = StandIns(leaves, chance[0], moments, chance[0] * level * weights, None)
-        return found, Chain(*(own.scatter(push, len(labels)) for push in pushes))
+        own_shift = Chain(*(own.scatter(push, len(labels)) for push in pushes))
+        return StandIns(leaves, chance[0], moments, chance[0] * level * weights, own_shift)
 
-    def add(total: tuple[StandIns, Chain], first: Int[Array, ""]) -> tuple[tuple[StandIns, Chain], None]:
+    def add(total: StandIns, first: Int[Array, ""]) -> tuple[StandIns, None]:
         return lax.cond(first < len(labels), lambda: jax.tree.map(jnp.add, total, freed(first)), lambda: total), None
 
     leads = slots.used & (jnp.diff(labels, prepend=-1) != 0)
@@ -92,5 +94,5 @@ def group_stand_ins(
     nothing = jax.tree.map(
         lambda like: jnp.zeros_like(noise_var, like.dtype, like.shape), jax.eval_shape(freed, firsts[0])
     )
-    (found, own), _ = lax.scan(jax.checkpoint(add), nothing, firsts)
-    return found._replace(shift=giving_way(slots, geometry, gamma, found.moments, own, joining))
+    found, _ = lax.scan(jax.checkpoint(add), nothing, firsts)
+    return found._replace(shift=giving_way(slots, geometry, gamma, found.moments, found.shift, joining))

@@ -5,16 +5,16 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Float, Inexact
 
-from .._api import inputs
+from .._api import inputs, models
 from .._api.entry import Gradient, tsbl
 from .._default.policy import Auto
 from .._model.prepared import Prepared
 from .._solution import Solution
 from .._solvers import Solver
-from .._support.arrays import is_traced
-from .._support.numerics import Scalar, correlation, frozen, real_dtype
+from .._support.arrays import as_inexact, is_traced
+from .._support.numerics import Scalar, correlation, frozen, is_complex, real_dtype
 from ..operators import Dense, Operator
 
 
@@ -25,14 +25,14 @@ class SBLLayer(eqx.Module):
 
     Args:
         A: A matrix, an operator or the result of `prepare`.
-        noise_var: The first σ².
+        noise_var: The first σ², or one for each row.
         beta: The first β.
         train_matrix: Whether gradients reach A. If not they are zero, so mask A from any weight decay.
-        sparse, solver, tol, max_steps, gradient: As for `tsbl`.
+        sparse, groups, real, solver, tol, max_steps, gradient: As for `tsbl`.
     """
 
     A: Inexact[Array, "m n"] | Operator | Prepared
-    log_noise_var: Scalar
+    log_noise_var: Float[Array, "..."]
     artanh_beta: Scalar
     solver: Solver | Auto | None
     train_matrix: bool = eqx.field(static=True)
@@ -40,6 +40,8 @@ class SBLLayer(eqx.Module):
     max_steps: int | None = eqx.field(static=True)
     gradient: Gradient = eqx.field(static=True)
     sparse: bool = eqx.field(static=True)
+    groups: tuple[int, ...] | None = eqx.field(static=True)
+    real: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -49,6 +51,8 @@ class SBLLayer(eqx.Module):
         *,
         train_matrix: bool = False,
         sparse: bool = True,
+        groups: Any = None,
+        real: bool = False,
         solver: Solver | Auto | None = None,
         tol: float | None = None,
         max_steps: int | None = None,
@@ -57,9 +61,20 @@ class SBLLayer(eqx.Module):
         a = inputs.matrix(A)
         if train_matrix and isinstance(a, Prepared):
             raise ValueError("A prepared matrix cannot be trained: pass the matrix itself.")
-        noise_var, beta = inputs.noise_and_beta(noise_var, beta, real_dtype(a.dtype))
-        if noise_var is None or beta is None or (not is_traced(noise_var) and np.asarray(noise_var) == 0):
+        if noise_var is None or isinstance(noise_var, str) or beta is None:
             raise ValueError("A layer needs numbers to start from: a positive noise_var, and beta.")
+        noise_var, m = as_inexact("noise_var", noise_var, real_dtype(a.dtype)), a.shape[0]
+        if noise_var.size == 1:
+            noise_var, _ = inputs.noise_and_beta(noise_var, None, real_dtype(a.dtype))
+        elif noise_var.shape != (m,) or is_complex(noise_var.dtype):
+            raise ValueError(
+                f"A layer's noise_var must be one number or ({m},) variances, not of shape {noise_var.shape}."
+            )
+        if not is_traced(noise_var) and (np.asarray(noise_var) <= 0).any():
+            raise ValueError("A layer needs numbers to start from: a positive noise_var, and beta.")
+        _, beta = inputs.noise_and_beta(None, beta, real_dtype(a.dtype))
+        self.groups = None if groups is None else tuple(models.labels(groups, a.shape[1]).tolist())
+        self.real = inputs.switch("real", real)
         inputs.options(tol, max_steps, real_dtype(a.dtype), gradient, sparse=sparse)
         self.A = a.matrix if isinstance(a, Dense) else a
         self.log_noise_var, self.artanh_beta = jnp.log(noise_var), jnp.arctanh(beta)
@@ -67,10 +82,10 @@ class SBLLayer(eqx.Module):
         self.tol, self.max_steps, self.gradient, self.sparse = tol, max_steps, gradient, bool(sparse)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"sparse": True} | state)  # version 0.1 had no choice
+        self.__dict__.update({"sparse": True, "groups": None, "real": False} | state)  # version 0.1 had no choice
 
     @property
-    def noise_var(self) -> Scalar:
+    def noise_var(self) -> Float[Array, "..."]:
         return jnp.exp(self.log_noise_var)
 
     @property
@@ -80,8 +95,8 @@ class SBLLayer(eqx.Module):
     def solve(self, y: Any) -> Solution:
         """The whole solution, with its status, `inclusion` and `interval`."""
         a, solver = self.A if self.train_matrix else frozen(self.A), frozen(self.solver)
-        options: dict[str, Any] = {"tol": self.tol, "max_steps": self.max_steps, "gradient": self.gradient}
-        return tsbl(a, y, self.noise_var, self.beta, sparse=self.sparse, solver=solver, **options)
+        options = {name: getattr(self, name) for name in ("sparse", "groups", "real", "tol", "max_steps", "gradient")}
+        return tsbl(a, y, self.noise_var, self.beta, solver=solver, **options)
 
     def __call__(self, y: Any, *, key: Array | None = None) -> Inexact[Array, "n ..."]:
         """`key` is ignored; `eqx.nn.Sequential` passes one."""

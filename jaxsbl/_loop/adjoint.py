@@ -18,6 +18,7 @@ from .._model.frames import Chain
 from .._model.problem import Hyper
 from .._rules import Pace, Rule, for_groups
 from .._solvers import EStep
+from .._support.compile import standard_promotion
 from .._support.krylov import Vector, minimal_residual
 from .._support.numerics import Flag, Scalar, eps, frozen, is_complex, select
 
@@ -25,6 +26,8 @@ from .._support.numerics import Flag, Scalar, eps, frozen, is_complex, select
 LOOSEST = 1e-4
 # A point is fixed once the map moves it by this share of σ, on average. The support is then final.
 ARRIVED, MOST_STEPS = 3e-5, 5000
+# Near the edge of the support the Jacobian changes fast, so a point that is close enough for its value is not for that.
+CARE = 1e-4
 
 
 class Point(NamedTuple):
@@ -41,6 +44,17 @@ class Inputs(NamedTuple):
     rule: Rule
 
 
+@eqx.filter_custom_jvp
+def care(inputs: Any, one: Scalar) -> Scalar:
+    """A factor on the default tolerance: `one`, unless the `inputs` are being differentiated."""
+    return one
+
+
+@care.def_jvp
+def _care_jvp(primals: tuple[Any, Scalar], tangents: Any) -> tuple[Scalar, Scalar]:
+    return CARE * primals[1], jnp.zeros_like(primals[1])
+
+
 def implicit(inputs: Inputs, point: Point, change: Scalar) -> Point:
     """`point`, with the derivatives in `inputs` of its fixed point.
 
@@ -55,6 +69,7 @@ def _short_of_fixed_point(inputs: Inputs, point: Point, change: Scalar) -> Point
 
 
 @_short_of_fixed_point.def_jvp
+@standard_promotion
 def _short_of_fixed_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Point, Point]:
     # While the support is undecided the map's Jacobian can be anything, so finish the journey first.
     inputs, (point, change) = primals[0], frozen(primals[1:])
@@ -73,6 +88,7 @@ def _fixed_point(inputs: Inputs, point: Point, change: Scalar) -> Point:
 
 
 @_fixed_point.def_jvp
+@standard_promotion
 def _fixed_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Point, Point]:
     inputs, point, change = primals
     point = _fixed_point(inputs, point, change)  # so that higher derivatives see the point move

@@ -17,10 +17,12 @@ from .._rules.estimates import FIRST_NOISE
 from .._solution import History, Status
 from .._solvers import EStep
 from .._support.control import block_length, repeat
-from .._support.numerics import Flag, Scalar, abs2, divide
+from .._support.numerics import Flag, Scalar, abs2, divide, eps
 
 # A warm start explains y if it misfits by no more than this many σ² per measurement.
 EXPLAINED = 2.0
+# Rounding alone can move the mean by this many units in the last place at each step.
+JITTER = 100
 
 
 class Options(eqx.Module):
@@ -31,6 +33,7 @@ class Options(eqx.Module):
     progress: Callable[[Any, Any], None] | None = eqx.field(static=True, default=None)
     sparse: bool = eqx.field(static=True, default=True)
     averaged: bool = eqx.field(static=True, default=False)  # whether a solver that picks each γ averages afterwards
+    care: Scalar | None = None  # a factor on the default tolerance
 
 
 class Iterate(NamedTuple):
@@ -49,16 +52,16 @@ class Iterate(NamedTuple):
 
 def begin(e_step: EStep, rule: Rule, start: Estimate | None) -> Iterate:
     """Share out among the γ whatever power of y the warm start misses: without one, all of it."""
-    problem = e_step.problem
-    given, m, n = problem.given, problem.rows, problem.matrix.shape[1]
+    given, m, n = e_step.problem.given, e_step.problem.rows, e_step.problem.matrix.shape[1]
+    mean = jnp.zeros_like(e_step.problem.y, shape=(e_step.problem.frames, n)) if start is None else start.posterior.mean
+    problem = e_step.opening(mean)
     if start is None:
-        mean = jnp.zeros_like(problem.y, shape=(problem.frames, n))
         zeros, zero = mean.real, jnp.zeros_like(problem.y_unit)
         start = Estimate(Hyper(zeros[0], zero, zero), Chain(mean, zeros, zeros[1:]))
         unexplained = problem.energy / problem.measurements
     else:
         expected = start.hyper.noise_var if given.noise_var is None else given.noise_var
-        unexplained = jnp.maximum(problem.misfit(start.posterior.mean) / problem.measurements - EXPLAINED * expected, 0)
+        unexplained = jnp.maximum(problem.misfit(mean) / problem.measurements - EXPLAINED * expected, 0)
 
     fresh = jnp.where(problem.matrix.column_norms > 0, unexplained * m / n, 0) if given.gamma is None else given.gamma
     noise_var = jnp.maximum(start.hyper.noise_var + FIRST_NOISE * unexplained, problem.floor)
@@ -79,10 +82,18 @@ def default_tolerance(e_step: EStep, rule: Rule, state: Iterate) -> Scalar:
     return rule.tolerance(e_step.relative(posterior.variance, posterior.mean, state.hyper))
 
 
+def tolerance(default: Scalar, rule: Rule, options: Options) -> Scalar:
+    if options.tol is not None:
+        return options.tol
+    if options.care is None or rule.creeps:  # a rule that creeps is taken to its fixed point in another way
+        return default
+    return jnp.clip(options.care * default, (JITTER * eps(default.dtype)) ** 2, default)
+
+
 def advance(e_step: EStep, rule: Rule, options: Options, state: Iterate) -> Iterate:
     """One E-step and one M-step."""
     default_tol = default_tolerance(e_step, rule, state)
-    tol = default_tol if options.tol is None else options.tol
+    tol = tolerance(default_tol, rule, options)
     moments, memory, iterations = e_step.run(state.hyper, state.memory, tol, options.unrolled)
 
     squares = abs2(moments.posterior.mean - state.moments.posterior.mean) / e_step.pace(state.memory) ** 2
@@ -121,4 +132,9 @@ def run(
         return state, record if options.history else None
 
     ends = jnp.minimum(length * jnp.arange(1, math.ceil(max_steps / length) + 1), max_steps)
-    return lax.scan(jax.checkpoint(block, prevent_cse=False) if options.unrolled else block, state, ends)
+    state, history = lax.scan(jax.checkpoint(block, prevent_cse=False) if options.unrolled else block, state, ends)
+    if options.care is not None:  # the default tolerance is enough
+        state = state._replace(
+            status=jnp.where(is_running(state) & state.settled, Status.CONVERGED.value, state.status)
+        )
+    return state, history

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from .._support.numerics import Scalar, abs2, divide, eps
 from ..operators import Dense, Operator
@@ -56,7 +56,7 @@ def whitening(noise: Noise) -> Whitening:
     # A row without noise counts as far quieter than any other.
     variances = jnp.where(positive, given, unit * eps(given.dtype) ** (1 / 3))
     factor = jnp.where(present, lax.rsqrt(variances / unit), 0)
-    faults = [jnp.isnan(given), given < 0, ~jnp.any(present), False, False]
+    faults: list[ArrayLike] = [jnp.isnan(given), given < 0, ~jnp.any(present), False, False]
     if noise.ndim == 3:
         between = present[:, :, None] & present[:, None, :]
         scales = lax.rsqrt(variances).astype(noise.dtype)

@@ -68,7 +68,9 @@ class Prune(Rule):
         def prune() -> tuple[Hyper, Schedule, Flag]:
             target, tau_r = _pruned_gamma(problem, hyper, moments)
             distance = (target - hyper.gamma) / (target + tau_r)
-            pace = schedule.pace.towards(distance) if problem.ties is None else schedule.pace.towards(distance, GROUP_PACE)
+            pace = (
+                schedule.pace.towards(distance) if problem.ties is None else schedule.pace.towards(distance, GROUP_PACE)
+            )
             # This averages 1 / (γ + τ_r), in which the mean is linear and a huge γ falls as fast as a small one.
             gamma = hyper.gamma + (hyper.gamma + tau_r) * pace.share * distance / (1 - pace.share * distance)
             gamma = _shared_out(problem, hyper, moments, gamma)

@@ -27,6 +27,10 @@ class EStep(eqx.Module):
 
     problem: Problem
 
+    def opening(self, guess: Inexact[Array, "t n"]) -> Problem:
+        """The problem as the first step will see it."""
+        return self.problem
+
     def start(self, guess: Estimate, unexplained: Scalar) -> tuple[Any, Any]:
         """Moments that hold the guess, and the first memory."""
         unset = jnp.zeros_like(guess.hyper.gamma)

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Inexact, Int
 
 from .._model.atoms import Slots, narrowed
 from .._model.frames import Chain
@@ -67,6 +67,9 @@ Memory = tuple[Int[Array, ""], Any]  # the steps so far, and the whole E-step's 
 
 class Shedding(EStep):
     """Leaves out the columns whose γ has collapsed."""
+
+    def opening(self, guess: Inexact[Array, "t n"]) -> Problem:
+        return _whole(self.problem).opening(guess)
 
     def first_memory(self, hyper: Hyper, guess: Chain) -> Memory:
         return jnp.zeros_like(hyper.noise_var, jnp.int32), _whole(self.problem).first_memory(hyper, guess)

@@ -15,7 +15,6 @@ from ..operators._internal import Stack, as_blocks
 from .base import moments_from_modes
 from .factorisation import Factorisation, Statistics, statistics
 
-
 # The first shape comes from the residual of the guess. Each step shows up pools that louder ones had masked.
 FIRST_STEPS = 8
 
@@ -23,17 +22,11 @@ FIRST_STEPS = 8
 class Stacked(Factorisation):
     """If the problem has pools of rows, the memory is the noise's shape: each row's variance over σ²."""
 
+    def opening(self, guess: Inexact[Array, "t n"]) -> Problem:
+        return self.settled(_first_shape(self.problem, guess))[0].problem
+
     def first_memory(self, hyper: Hyper, guess: Chain) -> ByRow | None:
-        if self.problem.structure.pools is None:
-            return None
-        misfit = _misfits(self.problem, guess.mean)
-        freedom = jnp.full_like(misfit, self.problem.frames)
-
-        def refined(shape: ByRow, _: None) -> tuple[ByRow, None]:
-            common = jnp.sum(misfit / shape) / jnp.sum(freedom) + self.problem.floor
-            return next_shape(self.problem, misfit, freedom, common), None
-
-        return lax.scan(refined, jnp.ones_like(misfit), length=FIRST_STEPS)[0]
+        return _first_shape(self.problem, guess.mean)
 
     def unknowns(self, memory: ByRow | None) -> ByRow | None:
         return memory
@@ -71,8 +64,22 @@ class Stacked(Factorisation):
         moments = moments_from_modes(problem, hyper.gamma, (scales, basis), q, s, kept)
         if shape is None:
             return moments, None
-        wanted = next_shape(self.problem, _misfits(self.problem, moments.posterior.mean), freedom.ravel(), hyper.noise_var)
+        wanted = next_shape(
+            self.problem, _misfits(self.problem, moments.posterior.mean), freedom.ravel(), hyper.noise_var
+        )
         return moments, jnp.sqrt(shape * wanted)
+
+
+def _first_shape(problem: Problem, guess: Inexact[Array, "t n"]) -> ByRow | None:
+    if problem.structure.pools is None:
+        return None
+    misfit = _misfits(problem, guess)
+    freedom = jnp.full_like(misfit, problem.frames)
+
+    def refined(shape: ByRow, _: None) -> tuple[ByRow, None]:
+        return next_shape(problem, misfit, freedom, jnp.sum(misfit / shape) / jnp.sum(freedom) + problem.floor), None
+
+    return lax.scan(refined, jnp.ones_like(misfit), length=FIRST_STEPS)[0]
 
 
 def _misfits(problem: Problem, mean: Inexact[Array, "t n"]) -> ByRow:

@@ -46,7 +46,7 @@ def working_dtype(*dtypes: DTypeLike) -> jnp.dtype:
 
 def with_precision(dtype: DTypeLike, real: DTypeLike) -> jnp.dtype:
     """`real`, or its complex counterpart if `dtype` is complex."""
-    return jnp.promote_types(real, np.complex64) if is_complex(dtype) else jnp.dtype(real)
+    return np.promote_types(real, np.complex64) if is_complex(dtype) else jnp.dtype(real)
 
 
 def as_inexact(name: str, value: Any, real: DTypeLike | None = None, ndim: int | None = None) -> Inexact[Array, "..."]:

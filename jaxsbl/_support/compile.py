@@ -6,6 +6,8 @@ from typing import Any, ParamSpec
 
 import equinox as eqx
 import jax
+import jaxlib
+from jax.extend.core import find_top_trace, take_current_trace
 from jax.sharding import NamedSharding, PartitionSpec
 
 from .numerics import Tree
@@ -13,15 +15,53 @@ from .numerics import Tree
 P = ParamSpec("P")
 
 
+# A call that is not part of a larger program may choose the compiler's settings. This one saves a third of its time.
+QUICK_BUILD = {"xla_cpu_use_fusion_emitters": False}
+
+
+def standard_promotion(function: Callable[P, Tree]) -> Callable[P, Tree]:
+    """Broadcast and mix types by NumPy's rules, also if the caller has asked JAX for strict ones.
+
+    A custom derivative is traced after its function has returned, so it needs this too.
+    """
+
+    @functools.wraps(function)
+    def lenient(*args: P.args, **kwargs: P.kwargs) -> Tree:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*args, **kwargs)
+
+    return lenient
+
+
 def compiled(function: Callable[P, Tree]) -> Callable[P, Tree]:
     """Compile a function of pytrees, with full-precision products: GPUs would round float32 to TF32."""
 
+    @standard_promotion
     @functools.wraps(function)
     def precise(*args: P.args, **kwargs: P.kwargs) -> Tree:
         with jax.default_matmul_precision("highest"):
             return _with_automatic_sharding(lambda both: function(*both[0], **both[1]), _varying_alike((args, kwargs)))
 
-    return eqx.filter_jit(precise)
+    nested, alone = (
+        eqx.filter_jit(precise),
+        functools.cache(lambda: eqx.filter_jit(precise, compiler_options=_options())),
+    )
+
+    @functools.wraps(function)
+    def either(*args: P.args, **kwargs: P.kwargs) -> Tree:
+        return (alone() if _is_top_level() else nested)(*args, **kwargs)
+
+    return either
+
+
+def _options() -> dict[str, Any]:
+    """Only for the compiler that is known to have them."""
+    return QUICK_BUILD if jax.default_backend() == "cpu" and jaxlib.__version__.startswith("0.10.") else {}
+
+
+def _is_top_level() -> bool:
+    with take_current_trace() as current:
+        return current is find_top_trace(())
 
 
 def _varying_alike(tree: Tree) -> Tree:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
+from .compile import standard_promotion
 from .numerics import Flag, Tree
 
 
@@ -51,6 +52,7 @@ def in_turns(function: Callable[..., Tree], *arguments: Any) -> Tree:
     """`function(*arguments)`. Under `vmap` the members take turns in one workspace, unless derivatives are wanted."""
     arrays, rest = eqx.partition(arguments, eqx.is_array)
 
+    @standard_promotion
     def plain(arrays: Any) -> Tree:
         return function(*eqx.combine(arrays, rest))
 
@@ -62,7 +64,7 @@ def in_turns(function: Callable[..., Tree], *arguments: Any) -> Tree:
 def only_where(needed: Flag, function: Callable[..., Tree], *arguments: Any) -> Tree:
     """`function(*arguments)` if `needed`, else zeros. Under `vmap` the members take turns in one workspace."""
     arrays, rest = eqx.partition(arguments, eqx.is_array)
-    plain = jax.jit(lambda arrays: function(*eqx.combine(arrays, rest)))
+    plain = jax.jit(standard_promotion(lambda arrays: function(*eqx.combine(arrays, rest))))
     return sequential_vmap(lambda needed, arrays: or_zeros(needed, plain, arrays))(needed, arrays)
 
 

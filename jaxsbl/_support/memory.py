@@ -1,5 +1,6 @@
 """Refuse dense work that cannot fit, before anything is allocated."""
 
+import contextlib
 import os
 from pathlib import Path
 
@@ -17,10 +18,19 @@ def capacity() -> float:
     if not hasattr(os, "sysconf"):
         return np.inf
     total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.exists() and (allowed := container.read_text().strip()).isdigit():
-        total = min(total, int(allowed))
-    return total * jax.process_count()
+    return min(total, container_limit(Path("/"))) * jax.process_count()
+
+
+def container_limit(root: Path) -> float:
+    """The tightest limit on this process's control group or one above it, in version 1 or 2."""
+    own, limits = root / "proc/self/cgroup", []
+    lines = own.read_text().splitlines() if own.exists() else []
+    groups = [Path(line.split(":", 2)[2].lstrip("/")) for line in lines if line.split(":")[1] in ("", "memory")]
+    for folder in {Path(), *groups, *(parent for group in groups for parent in group.parents)}:
+        for file in (folder / "memory.max", "memory" / folder / "memory.limit_in_bytes"):
+            with contextlib.suppress(OSError, ValueError):
+                limits.append(int((root / "sys/fs/cgroup" / file).read_text()))
+    return min(limits, default=np.inf)
 
 
 def require_room(shape: tuple[int, ...], dtype: DTypeLike, count: int = 1) -> None:

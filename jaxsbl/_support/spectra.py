@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from .compile import standard_promotion
 from .control import anywhere
 from .numerics import abs2, eps, inner, is_single, sqrt
 
@@ -56,6 +57,7 @@ def row_rotation(a: Matrix) -> Square:
 
 
 @row_rotation.defjvp
+@standard_promotion
 def _row_rotation_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Square, Square]:
     (a,), (da,) = primals, tangents
     u = row_rotation(a)
@@ -71,6 +73,7 @@ def eigenvectors(matrix: Square) -> Square:
 
 
 @eigenvectors.defjvp
+@standard_promotion
 def _eigenvectors_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
     u = eigenvectors(*primals)
     return u, _turning(u, jnp.sum(inner(primals[0] @ u, u), axis=0), u.conj().T @ tangents[0] @ u)
@@ -90,6 +93,7 @@ def range_basis(a: Matrix) -> Matrix:
 
 
 @range_basis.defjvp
+@standard_promotion
 def _range_basis_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
     # Only the span matters, so the basis moves out of it and never turns within it.
     (a,), (da,) = primals, tangents

@@ -1,16 +1,15 @@
 """Run, resume and load sweeps."""
 
-import itertools
 import math
 import os
 import sys
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
@@ -18,9 +17,11 @@ from jaxtyping import PRNGKeyArray
 
 from .._api.inputs import count
 from . import _folder as folders
-from ._folder import Chunk
+from ._claim import Claim
+from ._folder import Chunk, Record
+from ._grid import as_array, checked_axes, merged, place_of, points_of
 from ._result import SweepResult
-from ._trials import RESERVED, Trials
+from ._trials import Trials
 
 # Enough trials at once for matrix-matrix products to pay; few enough to hold a large A for each.
 CHUNK_PER_DEVICE = 16
@@ -44,91 +45,82 @@ def sweep(
         trial: A JAX function that returns an array or a dictionary of arrays. A NaN, or a false output
             named "converged", counts as a failure.
         key: Trial i gets `fold_in(key, i)` at every point, so that points are compared on the same draws.
-        grid: Each parameter's values: numbers or strings.
+        grid: Each parameter's values: numbers, strings or both.
         trials: The number of trials at each point.
         static: Parameters that set shapes. Each of their values, and each string, compiles once; the rest are traced.
         chunk_size: How many trials run at once, which bounds the memory; by default 16 on each device.
-        folder: Where to save each chunk as it ends. The same call later runs only what is missing.
+        folder: Where to save each chunk as it ends. A later call runs only what is missing there, also with more trials
+            or other grid values.
         mesh: Devices to split each chunk over. All of their processes must make the same call.
         progress: Whether to draw a progress bar on stderr.
     """
-    axes, trials = _axes(grid), count("trials", trials)
+    axes, trials = checked_axes(grid), count("trials", trials)
     static = {static} if isinstance(static, str) else set(static)
     if unknown := static - set(axes):
         raise ValueError(f"static names {sorted(unknown)}, which the grid does not have.")
-    runner = Trials(trial, key, static | {name for name, axis in axes.items() if isinstance(axis[0], str)}, mesh)
-    points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    runner, points = Trials(trial, key, static, mesh), points_of(axes)
     devices, leader = 1 if mesh is None else mesh.size, mesh is None or jax.process_index() == 0
     size = min(trials, CHUNK_PER_DEVICE * devices if chunk_size is None else count("chunk_size", chunk_size))
     size = devices * math.ceil(size / devices)
 
-    manifest = {"grid": list(axes.items()), "trials": trials, "outputs": runner.describe(points)}
-    result, path = _empty(manifest), None if folder is None else Path(folder)
-    if path is not None:
-        folders.claim(path, manifest | _identity(runner, points), write=leader)
-        _fill(result, folders.saved_chunks(path))
+    extent = {"grid": list(axes.items()), "trials": trials, "outputs": runner.describe(points)}
+    table, claim = _Table(extent), None if folder is None else Claim(Path(folder), extent, runner, write=leader)
+    if claim is not None:
+        table.fill(folders.saved_chunks(claim.folder, claim.manifest))
         if mesh is not None and jax.process_count() > 1:
-            multihost_utils.assert_equal(result.done, "All processes must see the same folder.")
+            multihost_utils.assert_equal(table.result.done, "All processes must see the same folder.")
 
-    bar = _Bar(result) if progress and leader else None
-    for place, point in enumerate(points):
-        missing = np.flatnonzero(~result.done.reshape(-1, trials)[place])
+    bar = _Bar(table.result) if progress and leader else None
+    for point, done in zip(points, table.result.done.reshape(-1, trials), strict=True):
+        missing = np.flatnonzero(~done)
         for first in range(0, len(missing), size):
             indices = missing[first : first + size]
-            values = runner.run(point, np.resize(indices, size))  # a short chunk is padded, so as not to compile again
-            chunk = Chunk(place, indices, {name: value[: len(indices)] for name, value in values.items()})
-            if path is not None and leader:
-                folders.save(path, chunk)
-            _fill(result, [chunk])
+            try:
+                values = runner.run(point, np.resize(indices, size))  # a short chunk is padded, to compile only once
+            finally:
+                if claim is not None and leader:
+                    claim.before_saving()
+            chunk = Chunk(point, indices, {name: value[: len(indices)] for name, value in values.items()})
+            if claim is not None and leader:
+                folders.save(claim.folder, chunk)
+            table.fill([chunk])
             if bar is not None:
                 bar.draw()
-    return result
+    return table.result
 
 
 def load_sweep(folder: str | os.PathLike[str]) -> SweepResult:
-    """What a sweep has saved so far, without running anything."""
-    result = _empty(folders.read_manifest(Path(folder)))
-    _fill(result, folders.saved_chunks(Path(folder)))
-    return result
+    """What a folder holds so far, without running anything. Its grid has every value that any call asked for."""
+    records = folders.records(Path(folder))
+    grids = sorted((dict(record["grid"]) for record in records), key=lambda axes: -len(points_of(axes)))
+    trials = max(record["trials"] for record in records)
+    table = _Table(records[0] | {"grid": merged(grids).items(), "trials": trials})
+    table.fill(folders.saved_chunks(Path(folder), records[0]))
+    return table.result
 
 
-def _axes(grid: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
-    axes = {}
-    for name, values in grid.items():
-        array = np.asarray(list(values) if isinstance(values, Iterable) and not isinstance(values, str) else values)
-        if array.ndim != 1 or not array.size or array.dtype.kind not in "biufU" or name in RESERVED:
-            raise ValueError(f"grid[{name!r}] must be a non-empty list of numbers or of strings, not named {RESERVED}.")
-        axes[name] = array.tolist()
-    return axes
+class _Table:
+    """A result that chunks are sorted into. Trials that have not run are NaN, or zero if that cannot be."""
 
+    def __init__(self, extent: Record) -> None:
+        axes = dict(extent["grid"])
+        shape = (*map(len, axes.values()), extent["trials"])
+        values = {
+            name: np.full((*shape, *own_shape), np.nan if jnp.issubdtype(dtype, jnp.inexact) else 0, dtype)
+            for name, (own_shape, dtype) in extent["outputs"].items()
+        }
+        self.result = SweepResult({name: as_array(axis) for name, axis in axes.items()}, values, np.zeros(shape, bool))
+        self.cells: dict[Any, list[Any]] = {}
+        for point, cell in zip(points_of(axes), np.ndindex(shape[:-1]), strict=True):
+            self.cells.setdefault(place_of(point), []).append(cell)
 
-def _identity(runner: Trials, points: list[dict[str, Any]]) -> dict[str, Any]:
-    software = [f"{name} {version(name)}" for name in ("jaxsbl", "jax", "jaxlib", "equinox")]
-    return {
-        "key": np.asarray(jax.random.key_data(runner.key)).tolist(),
-        "trial_name": getattr(runner.trial, "__qualname__", type(runner.trial).__qualname__),
-        "trial_code": runner.fingerprint(points),
-        "software": ", ".join([*software, jax.default_backend()]),
-    }
-
-
-def _empty(manifest: dict[str, Any]) -> SweepResult:
-    """Trials that have not run are NaN, or zero for outputs that are not floats."""
-    grid = {name: np.asarray(values) for name, values in manifest["grid"]}
-    shape = (*map(len, grid.values()), manifest["trials"])
-    values = {
-        name: np.full((*shape, *own_shape), np.nan if np.dtype(dtype).kind in "fc" else 0, dtype)
-        for name, (own_shape, dtype) in manifest["outputs"].items()
-    }
-    return SweepResult(grid, values, np.zeros(shape, bool))
-
-
-def _fill(result: SweepResult, chunks: Iterable[Chunk]) -> None:
-    for chunk in chunks:
-        place: Any = (*np.unravel_index(chunk.point, result.done.shape[:-1]), chunk.trials)
-        for name, value in result.values.items():
-            value[place] = chunk.values[name]
-        result.done[place] = True
+    def fill(self, chunks: Iterable[Chunk]) -> None:
+        for point, trials, values in chunks:
+            wanted = trials < self.result.done.shape[-1]
+            for cell in self.cells.get(place_of(point), ()):
+                for name, value in self.result.values.items():
+                    value[*cell, trials[wanted]] = values[name][wanted]
+                self.result.done[*cell, trials[wanted]] = True
 
 
 class _Bar:

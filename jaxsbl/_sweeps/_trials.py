@@ -10,9 +10,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray, Shaped
 
-Point = dict[str, Any]
+from ._callbacks import callbacks_in, digests
+from ._grid import RESERVED, Point
+
 Fixed = tuple[tuple[str, Any], ...]
-RESERVED = {"trial", "failed"}
 
 
 class Trials:
@@ -47,13 +48,16 @@ class Trials:
         """A digest of the trial's code, with the arrays that it closes over."""
         return hashlib.sha256("".join(traced.lower().as_text() for traced in self._traces(points)).encode()).hexdigest()
 
+    def callbacks(self, points: Iterable[Point]) -> dict[str, str]:
+        return digests(callback for traced in self._traces(points) for callback in callbacks_in(traced.jaxpr.jaxpr))
+
     def _traces(self, points: Iterable[Point]) -> list[Any]:
         shapes = dict(self._split(point) for point in points)
         return [self._one.trace(fixed, traced, np.zeros((), np.uint32)) for fixed, traced in shapes.items()]
 
     def _split(self, point: Point) -> tuple[Fixed, Point]:
-        fixed = tuple((name, value) for name, value in point.items() if name in self.static)
-        return fixed, {name: value for name, value in point.items() if name not in self.static}
+        fixed = {name: value for name, value in point.items() if name in self.static or isinstance(value, str)}
+        return tuple(fixed.items()), {name: value for name, value in point.items() if name not in fixed}
 
     def _outputs(self, fixed: Fixed, traced: Point, index: Int[Array, ""]) -> dict[str, Array]:
         outputs = self.trial(jax.random.fold_in(self.key, index), **dict(fixed), **traced)

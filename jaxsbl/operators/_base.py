@@ -7,9 +7,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from .._support.compile import standard_promotion
 from .._support.numerics import Scalar, divide, is_complex, norm, real_dtype, sqrt
 
 # Each squared column norm comes out within about √(2/32) = 25%, which is all that scaling columns needs.
@@ -79,6 +81,7 @@ class Operator(eqx.Module):
             return self.adjoint(jnp.eye(m, dtype=self.dtype)).conj()
         return self.forward(jnp.eye(n, dtype=self.dtype)).T
 
+    @standard_promotion
     def __matmul__(self, other: Any) -> Any:
         if isinstance(other, Operator):
             return Composition(self, other)
@@ -106,7 +109,7 @@ class Composition(Operator):
             raise ValueError(f"Operators of shapes {outer.shape} and {inner.shape} cannot be composed.")
         self.outer, self.inner = outer, inner
         self.shape = (outer.shape[0], inner.shape[1])
-        self.dtype = jnp.promote_types(outer.dtype, inner.dtype)
+        self.dtype = np.promote_types(outer.dtype, inner.dtype)
 
     def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
         return self.outer.forward(self.inner.forward(x[None]))[0].astype(self.dtype)

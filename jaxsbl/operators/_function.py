@@ -1,6 +1,9 @@
 """An operator from any linear JAX function."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,7 +12,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from .._support.arrays import as_inexact
+from .._support.arrays import as_inexact, is_traced
 from .._support.numerics import Scalar, is_complex, real_dtype
 from ._base import Operator
 
@@ -67,17 +70,35 @@ class FunctionOperator(Operator):
         return super().spectral_norm() if self._spectral_norm is None else self._spectral_norm
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Program:
+    jaxpr: Any
+    recipe: tuple[Any, ...] | None  # the arguments that trace it again
+
+
 class _Traced(eqx.Module):
     """A function as a pytree whose leaves are the arrays it closed over."""
 
-    jaxpr: object = eqx.field(static=True)
+    program: _Program = eqx.field(static=True)
     arrays: list[Array]
 
     def __call__(self, x: Inexact[Array, " _"]) -> Inexact[Array, " _"]:
-        return jax.core.eval_jaxpr(self.jaxpr, self.arrays, x)[0]  # type: ignore[arg-type]
+        return jax.core.eval_jaxpr(self.program.jaxpr, self.arrays, x)[0]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.program.recipe is None:
+            raise TypeError("To pickle a FunctionOperator, build it from module-level functions, or partials of them.")
+        return _traced_again, (self.program.recipe, self.arrays)
+
+    def __deepcopy__(self, memo: Any) -> "_Traced":
+        return self
 
 
-def _with_arrays_exposed(name: str, function: Linear, inputs: int, outputs: int, dtype: jnp.dtype) -> Linear:
+def _traced_again(recipe: tuple[Any, ...], arrays: list[Array]) -> _Traced:
+    return _Traced(_with_arrays_exposed(*recipe).program, arrays)
+
+
+def _with_arrays_exposed(name: str, function: Linear, inputs: int, outputs: int, dtype: jnp.dtype) -> _Traced:
     def checked(x: Inexact[Array, " _"]) -> Inexact[Array, " _"]:
         result = jnp.asarray(function(x))
         if result.shape != (outputs,):
@@ -88,7 +109,11 @@ def _with_arrays_exposed(name: str, function: Linear, inputs: int, outputs: int,
 
     with jax.default_matmul_precision("highest"):
         traced = jax.make_jaxpr(checked)(jax.ShapeDtypeStruct((inputs,), dtype))
-    return _Traced(traced.jaxpr, [jnp.asarray(array) for array in traced.consts])
+    # Compiled code holds on to the recipe, so a closure, which pickle would refuse anyway, is not kept.
+    named = function.func if isinstance(function, functools.partial) else function
+    keep = "<" not in getattr(named, "__qualname__", "") and not is_traced(traced.consts)
+    program = _Program(traced.jaxpr, (name, function, inputs, outputs, dtype) if keep else None)
+    return _Traced(program, [jnp.asarray(array) for array in traced.consts])
 
 
 def _norms(name: str, value: ArrayLike | None, shape: tuple[int, ...], dtype: jnp.dtype) -> Float[Array, "..."] | None:

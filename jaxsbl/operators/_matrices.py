@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from .._support.arrays import as_inexact
+from .._support.compile import standard_promotion
 from .._support.control import anywhere
 from .._support.numerics import Scalar, abs2, divide, inner, norm, sqrt
 from ._base import Operator
@@ -44,6 +45,7 @@ def _column_norms(matrix: Inexact[Array, "m n"]) -> Float[Array, " n"]:
 
 
 @_column_norms.defjvp
+@standard_promotion
 def _column_norms_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     norms = _column_norms(*primals)
     unit = divide(primals[0], jnp.where(jnp.isfinite(norms), norms, 0)[None])
@@ -51,7 +53,7 @@ def _column_norms_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Fl
 
 
 class Sparse(Operator):
-    """A SciPy sparse matrix or a JAX `BCOO`, kept sparse."""
+    """A SciPy sparse matrix or a JAX `BCOO` or `BCSR`, kept sparse."""
 
     values: Inexact[Array, " k"]
     rows: Int[Array, " k"]
@@ -59,13 +61,16 @@ class Sparse(Operator):
 
     def __init__(self, matrix: Any) -> None:
         if not is_sparse(matrix) or len(matrix.shape) != 2:
-            raise ValueError(f"matrix must be a two-dimensional SciPy sparse matrix or BCOO, not {type(matrix)}.")
+            raise ValueError(f"matrix must be a two-dimensional SciPy sparse matrix, BCOO or BCSR, not {type(matrix)}.")
         if hasattr(matrix, "tocoo"):
             entries = matrix.tocoo(copy=True)
             entries.sum_duplicates()
             values, rows, columns = entries.data, entries.row, entries.col
         else:
-            entries = matrix.sum_duplicates(nse=matrix.nse)
+            entries = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
+            if entries.n_batch or entries.n_dense:
+                entries = entries.update_layout(n_batch=0, n_dense=0)
+            entries = entries.sum_duplicates(nse=entries.nse)
             values, (rows, columns) = entries.data, entries.indices.T
         self.values = as_inexact("A", values, ndim=1)
         self.rows, self.columns = jnp.asarray(rows), jnp.asarray(columns)

@@ -31,16 +31,24 @@ class _Subsampled(Operator):
                 rows = np.flatnonzero(rows)
             if rows.ndim != 1 or rows.dtype.kind not in "iu" or not rows.size or rows.min() < 0 or rows.max() >= n:
                 raise ValueError(f"rows must be a vector of indices from 0 to {n - 1}, or a mask of {n} booleans.")
-            if len(np.unique(rows)) < len(rows):
-                raise ValueError("rows repeats an index: average the repeated measurements instead.")
         self.rows = jnp.asarray(rows)
+        if self.rows.ndim != 1 or not jnp.issubdtype(self.rows.dtype, jnp.integer):
+            raise ValueError("Traced rows must be a vector of indices: a mask would leave the shape of y open.")
         self.shape, self.dtype = (len(self.rows), n), jax.dtypes.canonicalize_dtype(dtype)
 
     def spectral_norm(self) -> Scalar:
-        return jnp.ones((), real_dtype(self.dtype))
+        return jnp.sqrt(jnp.max(self._zero_filled(jnp.ones(len(self.rows), real_dtype(self.dtype)))))
+
+    def _picked(self, whole: Inexact[Array, "..."]) -> Inexact[Array, " m"]:
+        return self._checked(whole.ravel()[self.rows])
 
     def _zero_filled(self, y: Inexact[Array, " m"]) -> Inexact[Array, "..."]:
-        return jnp.zeros_like(y, shape=self.shape[1]).at[self.rows].set(y, unique_indices=True).reshape(self.grid)
+        return self._checked(jnp.zeros_like(y, shape=self.shape[1]).at[self.rows].add(y)).reshape(self.grid)
+
+    def _checked(self, values: Inexact[Array, " _"]) -> Inexact[Array, " _"]:
+        """NaN if traced rows lie outside the transform, which the solvers report as bad input."""
+        inside = jnp.all((self.rows >= -self.shape[1]) & (self.rows < self.shape[1]))
+        return values * jnp.where(inside, 1, jnp.nan).astype(values.dtype)
 
 
 class SubsampledFFT(_Subsampled):
@@ -52,13 +60,13 @@ class SubsampledFFT(_Subsampled):
         super().__init__(size, rows, dtype)
 
     def matvec(self, x: Complex[Array, " n"]) -> Complex[Array, " m"]:
-        return jnp.fft.fftn(x.reshape(self.grid)).ravel()[self.rows] / math.sqrt(self.shape[1])
+        return self._picked(jnp.fft.fftn(x.reshape(self.grid))) / math.sqrt(self.shape[1])
 
     def rmatvec(self, y: Complex[Array, " m"]) -> Complex[Array, " n"]:
         return jnp.fft.ifftn(self._zero_filled(y * math.sqrt(self.shape[1]))).ravel()
 
     def column_norms(self) -> Float[Array, " n"]:
-        return jnp.full(self.shape[1], math.sqrt(self.shape[0] / self.shape[1]), real_dtype(self.dtype))
+        return self._checked(jnp.full(self.shape[1], math.sqrt(self.shape[0] / self.shape[1]), real_dtype(self.dtype)))
 
 
 class SubsampledDCT(_Subsampled):
@@ -75,7 +83,7 @@ class SubsampledDCT(_Subsampled):
         self.inverse = inverse
 
     def matvec(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
-        return (idctn if self.inverse else dctn)(x.reshape(self.grid), norm="ortho").ravel()[self.rows]
+        return self._picked((idctn if self.inverse else dctn)(x.reshape(self.grid), norm="ortho"))
 
     def rmatvec(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
         return (dctn if self.inverse else idctn)(self._zero_filled(y), norm="ortho").ravel()

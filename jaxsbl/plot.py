@@ -23,6 +23,8 @@ def estimate(solution: Solution, truth: Any = None, *, frame: int = 0, ax: Axes 
     """
     if solution.gamma.ndim != 1:
         raise ValueError("estimate draws one solution: pick a member of the batch with jax.tree.map.")
+    if solution.lag_covariance.ndim != 2:
+        raise ValueError("estimate draws one dictionary's solution. For joint_sbl, plot gamma or mean[f] yourself.")
     ax, n = _axes(ax), len(solution.gamma)
     mean, variance = (np.reshape(np.asarray(part), (n, -1))[:, frame] for part in (solution.mean, solution.variance))
     ax.axhline(0, color="0.8", linewidth=0.8)

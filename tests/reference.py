@@ -45,6 +45,7 @@ def db(value, expected):
 
 def kronecker_posterior(a, y, gamma, v, beta=0.0):
     """Mean, variance and lag-one covariance, from the joint Gaussian of all frames."""
+    a, y, gamma, v, beta = map(np.asarray, (a, y, gamma, v, beta))
     frames = y.size // len(y)
     prior, big = np.kron(np.diag(gamma), toeplitz(beta, frames)), np.kron(a, np.eye(frames))
     gain = np.linalg.solve(big @ prior @ big.conj().T + v * np.eye(y.size), big @ prior).conj().T

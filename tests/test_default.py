@@ -12,6 +12,7 @@ from reference import error
 import jaxsbl
 from jaxsbl import Exact, Method, Rotated, Status
 from jaxsbl._model.prepared import scaled
+from jaxsbl._support.compile import compiled
 from jaxsbl.operators import Dense
 
 M, N = 120, 240
@@ -102,7 +103,8 @@ def test_a_large_flat_matrix_is_not_rotated_even_beside_one_that_is():
     for p, mean in zip(cases, batch.mean, strict=True):
         alone = solve(p.a, p.y, p.v)
         assert gap(alone, p) < 3 and error(mean, alone.mean) < 1e-4
-    bases = [np.asarray(Rotated().prepare(scaled(Dense(p.a)), rough=True).basis) for p in cases[1:]]
+    prepare = compiled(lambda a: Rotated().prepare(scaled(Dense(a)), rough=True))
+    bases = [np.asarray(prepare(p.a).basis) for p in cases[1:]]
     assert [np.array_equal(basis, np.eye(400)) for basis in bases] == [True, False]
 
 

@@ -14,13 +14,14 @@ from jaxsbl._model.frames import modes
 from jaxsbl._model.prepared import scaled
 from jaxsbl._model.problem import Given, pose
 from jaxsbl._solvers import greedy
+from jaxsbl._support.compile import compiled
 from jaxsbl.operators import Dense
 
 M, N = 120, 240
 BUMPS, WHITE = ref.bumps(M, N, 4), ref.problem(M, N).a
 
 
-@jax.jit
+@compiled
 def searched(a, y, noise_var):
     problem = pose(scaled(Dense(a)), y, Given(None, noise_var, jnp.zeros(())), few_atoms=True)
     found = greedy.search(problem, problem.matrix.operator, None)
@@ -29,7 +30,7 @@ def searched(a, y, noise_var):
 
 def search(a, y, noise_var):
     """The columns found, whether they are clear-cut, and the rest."""
-    found, clear = jax.device_get(searched(a, y, noise_var))
+    found, clear = jax.device_get(searched(a, y, None if noise_var is None else np.asarray(noise_var)))
     return sorted(found.fit.slots.column[found.fit.slots.used].tolist()), bool(clear), found
 
 
@@ -135,4 +136,4 @@ def test_a_matrix_with_a_nan_can_be_masked_out_of_a_gradient():
 def test_the_modes_are_the_eigenvectors_of_the_frames_covariance(beta, frames):
     scales, basis = modes(jnp.asarray(beta), frames)
     np.testing.assert_allclose(basis.T @ basis, np.eye(frames), atol=1e-12)
-    np.testing.assert_allclose(basis * scales @ basis.T, ref.toeplitz(beta, frames), atol=1e-10)
+    np.testing.assert_allclose(basis * scales[None] @ basis.T, ref.toeplitz(beta, frames), atol=1e-10)

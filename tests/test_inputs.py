@@ -114,7 +114,7 @@ def test_pure_noise_has_an_empty_support():
         (lambda: jaxsbl.sbl([[1, 2], [3]], [1, 2]), "A must be a rectangular"),
         (lambda: jaxsbl.sbl(lambda x: x, P.y), "FunctionOperator"),
         (lambda: jaxsbl.sbl(P.a, P.y, -1.0), "noise_var is a variance"),
-        (lambda: jaxsbl.sbl(P.a, P.y, np.ones(30)), "noise_var must be one real number"),
+        (lambda: jaxsbl.sbl(P.a, P.y, 1j), "noise_var must be one real number"),
         (lambda: jaxsbl.tsbl(P.a, FRAMES, P.v, -1.0), "beta is a correlation"),
         (lambda: jaxsbl.sbl(P.a, P.y, max_steps=0), "max_steps"),
         (lambda: jax.jit(jaxsbl.sbl)(P.a, P.y, max_steps=5), "max_steps .* cannot be traced"),

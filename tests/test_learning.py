@@ -97,7 +97,9 @@ def test_a_trained_sensing_matrix_beats_its_random_start(tmp_path):
 
     @eqx.filter_jit
     def train(layer, state, key):
-        updates, state = optimizer.update(eqx.filter_grad(loss)(layer, *batch(key, 16)), state)
+        gradient = eqx.filter_grad(loss)(layer, *batch(key, 16))
+        with jax.numpy_dtype_promotion("standard"):  # optax needs it
+            updates, state = optimizer.update(gradient, state)
         return normalised(eqx.apply_updates(layer, updates)), state
 
     for key in jax.random.split(jax.random.key(1), 100):

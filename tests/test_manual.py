@@ -4,6 +4,7 @@ import json
 import re
 from pathlib import Path
 
+import jax
 import pytest
 from matplotlib import pyplot
 
@@ -31,7 +32,9 @@ def test_notebooks_run_and_hold_their_outputs(notebook, monkeypatch):
     cells = [cell for cell in json.loads(notebook.read_text(encoding="utf-8"))["cells"] if cell["cell_type"] == "code"]
     assert any("image/png" in output.get("data", {}) for cell in cells for output in cell["outputs"])
     monkeypatch.setenv("JAXSBL_QUICK", "1")
-    exec(compile("\n".join("".join(cell["source"]) for cell in cells), notebook.name, "exec"), {"__name__": "notebook"})
+    program = compile("\n".join("".join(cell["source"]) for cell in cells), notebook.name, "exec")
+    with jax.numpy_dtype_promotion("standard"):  # as their readers have it
+        exec(program, {"__name__": "notebook"})
     assert pyplot.get_fignums()
     pyplot.close("all")
 

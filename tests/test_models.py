@@ -50,10 +50,10 @@ def test_turning_uneven_groups_changes_nothing_else():
     same = LABELS[:, None] == LABELS
     assert plain.converged and db(plain.mean, x) < db(genie(a, y, x, v), x) + 1.5
     assert error(turn @ turned.mean, plain.mean) < 1e-4 and error(turned.gamma, plain.gamma) < 1e-3
-    assert error(same @ turned.variance, same @ plain.variance) < 0.02
-    np.testing.assert_allclose(plain.gamma, same @ plain.gamma / same.sum(1), rtol=1e-10)
+    assert error(same @ np.asarray(turned.variance), same @ np.asarray(plain.variance)) < 0.02
+    np.testing.assert_allclose(plain.gamma, same @ np.asarray(plain.gamma) / same.sum(1), rtol=1e-10)
     np.testing.assert_array_equal(plain.support, np.asarray(plain.mean) != 0)
-    assert jaxsbl.sbl(jaxsbl.prepare(a), y, v, groups=LABELS, start=plain).steps < plain.steps / 2
+    assert jaxsbl.sbl(jaxsbl.prepare(a), y, v, groups=LABELS, start=plain).steps * 2 < plain.steps
 
 
 def test_a_near_copy_of_a_group_shares_its_inclusion_by_the_evidence():
@@ -90,7 +90,7 @@ def test_vector_amp_pools_the_evidence_of_complex_blocks_in_single_precision(spa
         and db(solution.mean, x) < db(genie(a, y, x, v), x) + 1
     )
     np.testing.assert_array_equal(solution.support, x.any(axis=1))
-    assert 0.6 < np.sum(np.abs(np.asarray(solution.mean) - x) ** 2) / solution.variance.sum() < 1.6
+    assert 0.6 < np.sum(np.abs(np.asarray(solution.mean) - x) ** 2) / float(solution.variance.sum()) < 1.6
 
 
 def test_given_noise_is_the_textbook_gaussian_model():

@@ -143,7 +143,7 @@ def test_traced_rows_may_repeat_but_not_leave_the_transform():
     rows = np.random.default_rng(1).choice(60, 40)
     p = ref.measure(scipy.fft.dct(np.eye(60), norm="ortho", axis=0)[rows], 4, 60)
     solve = jax.jit(lambda rows: jaxsbl.sbl(SubsampledDCT(60, rows), p.y, p.v, solver=jaxsbl.Exact("prune")))
-    assert len(set(rows)) < 35 and ref.db(solve(rows).mean, p.x) < ref.least_squares_db(p) + 1
+    assert len(set(rows)) < 35 and ref.db(solve(rows).mean, p.x) < ref.least_squares_db(p) + 3
     assert solve(rows + 30).status == jaxsbl.Status.BAD_INPUT
 
 

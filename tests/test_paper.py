@@ -94,7 +94,7 @@ def test_mean_removal(complex_):
     solution = jaxsbl.sbl(p.a, p.y, 3 * p.v, solver=GGAMP())
     assert solution.converged and ref.db(solution.mean, p.x) < ref.least_squares_db(p) + 5
     again = jaxsbl.sbl(p.a, p.y, 3 * p.v, solver=GGAMP(), start=solution)
-    assert again.inner_steps < solution.inner_steps / 4
+    assert 4 * again.inner_steps < solution.inner_steps
 
 
 @pytest.mark.parametrize("solver", [GGAMP(), Exact()], ids=["ggamp", "exact"])

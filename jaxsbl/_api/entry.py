@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
-import jax.numpy as jnp
 import numpy as np
 
 from .._default.policy import Auto
@@ -14,7 +13,7 @@ from .._model.problem import PLAIN
 from .._rules import EM, MacKay, Prune
 from .._solution import ConvergenceWarning, Solution, Status
 from .._solvers import CovarianceFree, Exact, Solver
-from .._support.arrays import is_traced
+from .._support.arrays import is_traced, on_device
 from .._support.compile import compiled
 from .._support.numerics import real_dtype
 from . import inputs
@@ -146,7 +145,7 @@ def posterior(
         solver = Exact() if is_dense(problem.a) else CovarianceFree()
     options = inputs.options(tol, max_steps, real_dtype(problem.y.dtype))
     if isinstance(solver, Exact):  # one step is the answer, and is differentiated directly
-        options = Options(jnp.asarray(np.inf, real_dtype(problem.y.dtype)), 1, unrolled=True)
+        options = Options(on_device(np.array(np.inf, real_dtype(problem.y.dtype))), 1, unrolled=True)
     return _solve(problem, solver, options, None)
 
 

@@ -105,7 +105,7 @@ def _modelled(
     measured = as_inexact(name, y, real)
     given = Given(None, *noise_and_beta(noise_var, beta, real))
     if given.beta is None and measured.size == len(measured):
-        given = given._replace(beta=jnp.zeros((), real))
+        given = given._replace(beta=as_inexact("beta", 0, real))
     return Data(a, measured, given, model, float(np.mean(np.abs(y) ** 2)) if rounded and not is_traced(y) else None)
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Inexact
 
 from .._model.groups import Groups
 from .._model.noise import FAULTS, Whitening, whitening
-from .._support.arrays import Numbers, as_numbers, is_traced, with_precision
+from .._support.arrays import Numbers, as_numbers, is_traced, on_device, with_precision
 from .._support.compile import compiled
 from .._support.numerics import is_complex
 
@@ -80,7 +80,7 @@ def with_noise(model: Model, noise_var: Any, m: int, real: DTypeLike, complex_da
         given = given.reshape(m) if given.shape in ((m, 1), (1, m)) else given
         allowed, wanted = ((m,), (m, m)), f"one number, ({m},) variances or a ({m}, {m}) covariance"
     else:
-        given = jnp.broadcast_to(given.reshape(()), count) if given.size == 1 else given
+        given = given.reshape(1).repeat(count) if given.size == 1 else given
         allowed = (count,), (count, m), (count, m, m)  # type: ignore[assignment]
         wanted = f"one number or, for each dictionary, a number, variances or a covariance: {allowed}"
     if given.shape not in allowed:
@@ -91,10 +91,10 @@ def with_noise(model: Model, noise_var: Any, m: int, real: DTypeLike, complex_da
         cast = given.astype(with_precision(given.dtype, real))
     if isinstance(cast, np.ndarray) and (np.isinf(cast) != np.isinf(given)).any():
         raise ValueError(f"noise_var has values too large for {cast.dtype}: rescale it, or enable float64.")
-    white = _whitening(jnp.asarray(cast), count, m)
+    white = _whitening(on_device(cast), count, m)
     if not is_traced(white) and (faults := np.asarray(white.faults)).any():
         raise ValueError(f"noise_var {FAULTS[faults.argmax()]}.")
-    return model._replace(noise_var=jnp.asarray(cast), whitening=white)
+    return model._replace(noise_var=on_device(cast), whitening=white)
 
 
 def without_missing(model: Model, name: str, y: Numbers) -> Numbers:

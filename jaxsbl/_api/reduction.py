@@ -8,12 +8,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._model.groups import Axes, Groups, principal_axes
+from .._model.groups import Axes, principal_axes
 from .._model.prepared import Prepared, is_dense, unprepared
-from .._model.problem import Given, Structure
+from .._model.problem import Given, Pools, Structure
 from .._solution import Solution
 from .._support.compile import compiled
 from .._support.memory import require_room
@@ -67,9 +66,8 @@ def reduced(
         elif model.real:
             a = RealParts(a)
 
-    dictionary, _, row = np.indices((count, parts, m)).reshape(3, -1)
     learns_levels = model.per_row or (count > 1 and given.noise_var is None)
-    pools = Groups.labelled(dictionary * m + row * model.per_row) if learns_levels else None
+    pools = Pools(count, parts, model.per_row) if learns_levels else None
     return Reduced(a, y, given, Structure(model.groups, pools, missing), _start(start, model, axes), axes)
 
 

@@ -1,4 +1,4 @@
-"""Entries that share one variance: columns that share a γ, or rows that share a noise level."""
+"""Groups of columns that share one γ."""
 
 from typing import NamedTuple
 
@@ -35,7 +35,7 @@ class Groups(eqx.Module):
         bins = np.full(end + -end % width, len(labels))
         bins[places] = np.arange(len(labels))
         return Groups(
-            *(jnp.asarray(part.astype(np.int32)) for part in (labels, sizes, bins.reshape(-1, width), places))
+            *(jax.device_put(part.astype(np.int32)) for part in (labels, sizes, bins.reshape(-1, width), places))
         )
 
     def members(self, like: Float[Array, "..."]) -> Float[Array, " n"]:

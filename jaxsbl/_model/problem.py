@@ -70,11 +70,19 @@ class Moments(NamedTuple):
     frames: Float[Array, " n"]  # how many independent frames inform each γ: 1 to T, or 0 if it was not examined
 
 
+class Pools(NamedTuple):
+    """Which noise levels to learn: one for each dictionary, and maybe one for each of its rows."""
+
+    dictionaries: int
+    parts: int  # 2 if a dictionary's rows are the real and then the imaginary parts, which share a level
+    per_row: bool
+
+
 class Structure(NamedTuple):
     """What a problem may have beyond one γ for each column and white noise."""
 
     groups: Groups | None = None  # of columns that share a γ
-    pools: Groups | None = None  # of rows that share a noise level, if several are to be learned
+    pools: Pools | None = None
     missing: Scalar | None = None  # the number of rows that are zero because they were not measured
     faint: bool = False  # whether groups may have a γ far below the others' and yet not zero
 
@@ -155,7 +163,7 @@ def pose(
 
     y_unit = norm(y) / (len(y) * _measured(matrix, structure)) ** 0.5
     if structure.pools is not None:  # a few very noisy rows must not set the scale
-        sizes = structure.pools.typical(norm(y, axis=0)) / len(y) ** 0.5
+        sizes = norm(y, axis=0) / len(y) ** 0.5
         y_unit = jnp.sort(sizes)[len(sizes) - 1 - jnp.sum(sizes > 0) // 2]
     if noise_var is not None:
         y_unit = jnp.maximum(y_unit, sqrt(noise_var))

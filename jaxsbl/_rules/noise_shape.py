@@ -1,9 +1,11 @@
-"""How the noise differs between pools of rows, judged from a fit's residual.
+"""How the noise differs between rows and between dictionaries, judged from a fit's residual.
 
-A pool is either ordinary, and has the common variance, or draws its own from a broad distribution. The share of
-ordinary pools is learned. So a single frame shows its outliers, many frames show each row's variance, and noise that is
+Each of them is either ordinary, and has the common variance, or draws its own from a broad distribution. The share of
+ordinary ones is learned. So a single frame shows its outliers, many frames show each row's variance, and noise that is
 the same everywhere costs nothing.
 """
+
+import math
 
 import jax
 import jax.numpy as jnp
@@ -22,18 +24,28 @@ BREADTH = 0.5
 LOG_ODDS = np.arange(-4.0, 7.0)
 
 
-def next_shape(problem: Problem, misfit: ByRow, freedom: ByRow, common: Scalar) -> ByRow:
+def next_shape(problem: Problem, shape: ByRow, misfit: ByRow, freedom: ByRow, common: Scalar) -> ByRow:
     """Each row's variance over their harmonic mean. While the `common` one is annealed, only gross outliers show."""
-    pools, half = problem.structure.pools, half_dimension(problem.y.dtype)
-    assert pools is not None
-    squares, count = half * pools.total(misfit) / common, half * pools.total(freedom)
+    assert problem.structure.pools is not None
+    (dictionaries, parts, per_row), half = problem.structure.pools, half_dimension(problem.y.dtype)
+    shape, squares, counts = (
+        part.reshape(dictionaries, parts, -1) for part in (shape, half * misfit / common, half * freedom)
+    )
+    precision = jnp.ones_like(shape)
+    if per_row:  # against the level of its own dictionary
+        level = 1 / jnp.mean(1 / shape, axis=(1, 2), keepdims=True)
+        precision *= _precisions(jnp.sum(squares / level, axis=1), jnp.sum(counts, axis=1))[:, None]
+        precision /= jnp.mean(precision, axis=(1, 2), keepdims=True)
+    if dictionaries > 1:
+        precision *= _precisions(jnp.sum(squares * precision, axis=(1, 2)), jnp.sum(counts, axis=(1, 2)))[:, None, None]
+    return jnp.mean(precision) / precision.ravel()
 
-    # The log likelihood of a pool's own variance, over that of the common one.
-    broad = gammaln(count + BREADTH) - gammaln(jnp.full_like(common, BREADTH)) + BREADTH * float(np.log(BREADTH))
-    unusual = (squares + broad - (count + BREADTH) * jnp.log(squares + BREADTH))[None]
-    log_odds = jnp.asarray(LOG_ODDS[:, None], common.dtype)
+
+def _precisions(squares: Float[Array, "..."], counts: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The expected precision behind each of `squares`. At a precision of 1, that is a gamma variable of `counts`."""
+    broad = gammaln(counts + BREADTH) - math.lgamma(BREADTH) + BREADTH * math.log(BREADTH)
+    unusual = (squares + broad - (counts + BREADTH) * jnp.log(squares + BREADTH))[..., None]  # a log likelihood ratio
+    log_odds = LOG_ODDS.astype(squares.dtype)
     evidence = jnp.logaddexp(log_odds - jnp.maximum(unusual, 0), jnp.minimum(unusual, 0)) - jax.nn.softplus(log_odds)
-    ordinary = jax.nn.softmax(evidence @ (1 / pools.members(common))) @ jax.nn.sigmoid(log_odds - unusual)
-
-    precision = ordinary + (1 - ordinary) * (count + BREADTH) / (squares + BREADTH)
-    return jnp.mean(precision) / precision
+    ordinary = jax.nn.sigmoid(log_odds - unusual) @ jax.nn.softmax(jnp.sum(evidence.reshape(-1, len(log_odds)), axis=0))
+    return ordinary + (1 - ordinary) * (counts + BREADTH) / (squares + BREADTH)

@@ -49,7 +49,7 @@ class Stacked(Factorisation):
             rows = range_basis(a).conj().T if m > n else jnp.eye(m, dtype=a.dtype)
             if m > n:
                 a, y = rows @ a, y @ rows.T.astype(y.dtype)
-            if pools is None or len(pools.sizes) == count:
+            if pools is None or not pools.per_row:
                 q, s, kept = statistics(a, y, hyper._replace(gamma=gamma), scales, shortcut)
                 return (q, s, kept), jnp.full(m, problem.frames - jnp.sum(1 - kept) / m)
             # As a column with γ = 0, a row's S is its entry of C⁻¹, and σ² times that is one less its leverage.
@@ -64,9 +64,8 @@ class Stacked(Factorisation):
         moments = moments_from_modes(problem, hyper.gamma, (scales, basis), q, s, kept)
         if shape is None:
             return moments, None
-        wanted = next_shape(
-            self.problem, _misfits(self.problem, moments.posterior.mean), freedom.ravel(), hyper.noise_var
-        )
+        misfit = _misfits(self.problem, moments.posterior.mean)
+        wanted = next_shape(self.problem, shape, misfit, freedom.ravel(), hyper.noise_var)
         return moments, jnp.sqrt(shape * wanted)
 
 
@@ -77,7 +76,9 @@ def _first_shape(problem: Problem, guess: Inexact[Array, "t n"]) -> ByRow | None
     freedom = jnp.full_like(misfit, problem.frames)
 
     def refined(shape: ByRow, _: None) -> tuple[ByRow, None]:
-        return next_shape(problem, misfit, freedom, jnp.sum(misfit / shape) / jnp.sum(freedom) + problem.floor), None
+        return next_shape(
+            problem, shape, misfit, freedom, jnp.sum(misfit / shape) / jnp.sum(freedom) + problem.floor
+        ), None
 
     return lax.scan(refined, jnp.ones_like(misfit), length=FIRST_STEPS)[0]
 

@@ -49,6 +49,11 @@ def with_precision(dtype: DTypeLike, real: DTypeLike) -> jnp.dtype:
     return np.promote_types(real, np.complex64) if is_complex(dtype) else jnp.dtype(real)
 
 
+def on_device(array: Numbers) -> Shaped[Array, "..."]:
+    """An explicit transfer, which a transfer guard lets pass."""
+    return array if isinstance(array, jax.Array) else jax.device_put(array)
+
+
 def as_inexact(name: str, value: Any, real: DTypeLike | None = None, ndim: int | None = None) -> Inexact[Array, "..."]:
     """A finite float or complex array with the precision of `real`, by default its own."""
     array = as_numbers(name, value)
@@ -61,7 +66,7 @@ def as_inexact(name: str, value: Any, real: DTypeLike | None = None, ndim: int |
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
         cast = xp.asarray(array, dtype)
         if xp.isfinite(cast).all():
-            return jnp.asarray(cast)
+            return on_device(cast)
         if xp.isfinite(array).all():
             raise ValueError(f"{name} has values too large for {np.dtype(dtype)}: rescale it, or enable float64.")
         bad = np.argwhere(~np.isfinite(np.atleast_1d(array)))

@@ -42,10 +42,8 @@ def compiled(function: Callable[P, Tree]) -> Callable[P, Tree]:
         with jax.default_matmul_precision("highest"):
             return _with_automatic_sharding(lambda both: function(*both[0], **both[1]), _varying_alike((args, kwargs)))
 
-    nested, alone = (
-        eqx.filter_jit(precise),
-        functools.cache(lambda: eqx.filter_jit(precise, compiler_options=_options())),
-    )
+    jit: Any = eqx.filter_jit
+    nested, alone = jit(precise), functools.cache(lambda: jit(precise, compiler_options=_options()))
 
     @functools.wraps(function)
     def either(*args: P.args, **kwargs: P.kwargs) -> Tree:

@@ -9,7 +9,8 @@ from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from .arrays import as_numbers, is_traced
+from .arrays import as_numbers, is_traced, on_device
+from .compile import compiled
 from .numerics import Scalar, divide, is_complex, real_dtype, sqrt
 
 Bounds = tuple[Inexact[Array, "n ..."], Inexact[Array, "n ..."]]
@@ -24,11 +25,11 @@ def credible_interval(level: Any, estimate: Any, inclusion: ArrayLike, mean: Arr
     if level.size != 1 or is_complex(level.dtype) or not (is_traced(level) or 0 < np.asarray(level).item() < 1):
         raise ValueError(f"level must be one probability strictly between 0 and 1, such as 0.9; got {level}.")
     real = real_dtype(estimate.dtype)
-    tail = jnp.asarray((1 - level.reshape(())) / 2, real)
-    return _bounds(tail, estimate, jnp.asarray(inclusion, real), mean, variance)
+    tail = ((1 - level.reshape(())) / 2).astype(real)
+    return _bounds(*jax.tree.map(on_device, (tail, estimate, inclusion, mean, variance)))
 
 
-@jax.jit
+@compiled
 def _bounds(
     tail: Scalar,
     estimate: Inexact[Array, "n ..."],
@@ -36,7 +37,7 @@ def _bounds(
     mean: Inexact[Array, "n ..."],
     variance: Float[Array, "n ..."],
 ) -> Bounds:
-    inclusion = inclusion.reshape(inclusion.shape + (1,) * (mean.ndim - inclusion.ndim))
+    inclusion = jnp.expand_dims(inclusion.astype(tail.dtype), range(inclusion.ndim, mean.ndim))
     deviation = sqrt(variance / 2 if is_complex(mean.dtype) else variance)
     spoilt = jnp.where((tail > 0) & (tail < 0.5), 0, jnp.full_like(tail, jnp.nan))
 

@@ -84,7 +84,7 @@ def _parts(value: Any, note: Any) -> Any:
         return type(value), getattr(value, "__name__", None)
     if isinstance(recipe, str):
         return recipe
-    _, arguments, state, *items = [*recipe, None]
+    arguments, state, items = recipe[1], recipe[2] if len(recipe) > 2 else None, recipe[3:]
     for name, attribute in state.items() if isinstance(state, dict) else [("state", state)]:
         note(f"{type(value).__qualname__}.{name}", attribute)
     return type(value), arguments, *(tuple(part) for part in items if isinstance(part, Iterator))

@@ -63,6 +63,7 @@ class Operator(eqx.Module):
         equal = (jnp.var(squares) < 1.5 * scatter) & (jnp.min(squares) > 0.02 * jnp.mean(squares))
         return unit * sqrt(jnp.where(equal, jnp.mean(squares), squares))
 
+    @standard_promotion
     def spectral_norm(self) -> Scalar:
         """‖A‖₂; by default estimated by the power method."""
 

@@ -50,7 +50,7 @@ class HostOperator(Operator):
         self.products = _Products(source, False)
         self.shape, self.dtype = (int(source.shape[0]), int(source.shape[1])), with_precision(source.dtype, real)
         # Inside compiled code, an exception would lose its cause and a wrong adjoint would go unnoticed.
-        x, y = (np.random.default_rng(0).standard_normal(size).astype(self.dtype) for size in self.shape[::-1])
+        y, x = np.split(np.random.default_rng(0).standard_normal(sum(self.shape)).astype(self.dtype), self.shape[:1])
         try:
             image, back = np.ravel(source.matvec(x.copy())), np.ravel(source.rmatvec(y.copy()))
         except NotImplementedError as error:

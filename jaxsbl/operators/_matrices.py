@@ -29,6 +29,7 @@ class Dense(Operator):
     def rmatvec(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
         return (y.conj() @ self.matrix).conj()  # in a loop, several times faster than transposing the matrix
 
+    @standard_promotion
     def column_norms(self) -> Float[Array, " n"]:
         return _column_norms(self.matrix)
 
@@ -79,6 +80,7 @@ class Sparse(Operator):
     def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
         return jax.ops.segment_sum(self.values * x[self.columns], self.rows, self.shape[0])
 
+    @standard_promotion
     def column_norms(self) -> Float[Array, " n"]:
         unit = jax.lax.stop_gradient(jnp.max(jnp.abs(self.values), initial=0))
         return unit * sqrt(jax.ops.segment_sum(abs2(divide(self.values, unit)), self.columns, self.shape[1]))
@@ -99,6 +101,7 @@ class Diagonal(Operator):
     def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
         return self.weights * x
 
+    @standard_promotion
     def column_norms(self) -> Float[Array, " n"]:
         return jnp.abs(self.weights)
 

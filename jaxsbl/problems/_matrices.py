@@ -8,6 +8,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 
+from .._support.compile import standard_promotion
 from .._support.numerics import real_dtype
 
 Matrix = Inexact[Array, "m n"]
@@ -23,6 +24,7 @@ def correlated_matrix(key: PRNGKeyArray, m: int, n: int, rho: ArrayLike, dtype: 
     return autoregressive(iid_matrix(key, m, n, dtype), rho)
 
 
+@standard_promotion
 def low_rank_matrix(key: PRNGKeyArray, m: int, n: int, rank_ratio: ArrayLike, dtype: DTypeLike = float) -> Matrix:
     """H G / N, for standard Gaussian H (M × R) and G (R × N), with R = `rank_ratio` · N rounded and at most M."""
     left, right = jax.random.split(key)
@@ -30,6 +32,7 @@ def low_rank_matrix(key: PRNGKeyArray, m: int, n: int, rank_ratio: ArrayLike, dt
     return (jax.random.normal(left, (m, m), dtype) * used) @ jax.random.normal(right, (m, n), dtype) / n
 
 
+@standard_promotion
 def ill_conditioned_matrix(key: PRNGKeyArray, m: int, n: int, kappa: ArrayLike, dtype: DTypeLike = float) -> Matrix:
     """Random singular vectors, and geometric singular values with condition number `kappa` and ‖A‖_F² = M."""
     left, _, right = jnp.linalg.svd(iid_matrix(key, m, n, dtype), full_matrices=False)
@@ -44,6 +47,7 @@ def nonzero_mean_matrix(key: PRNGKeyArray, m: int, n: int, mean: ArrayLike, dtyp
     return white + jnp.asarray(mean, white.dtype)
 
 
+@standard_promotion
 def autoregressive(white: Matrix, correlation: ArrayLike) -> Matrix:
     """Turn each row of white noise into a stationary AR(1) process of the same variance."""
     rho = jnp.asarray(correlation, real_dtype(white.dtype))

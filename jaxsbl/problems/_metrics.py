@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 from .._api import inputs
 from .._api.entry import posterior
 from .._api.evidence import log_evidence
+from .._support.compile import standard_promotion
 from .._support.numerics import Scalar, abs2, is_complex
 from ..hyperpriors import Hyperprior
 
@@ -38,6 +39,7 @@ def genie(A: Any, y: Any, x: ArrayLike, noise_var: Any, beta: Any = 0.0) -> Inex
     return posterior(A, y, jnp.any(x.reshape(len(x), -1) != 0, axis=1), noise_var, beta).mean
 
 
+@standard_promotion
 def cost(A: Any, y: Any, gamma: Any, noise_var: Any, beta: Any = 0.0, hyperprior: Hyperprior | None = None) -> Scalar:
     """The paper's χ(γ) = ½ ln det Σ_y + ½ yᵀ Σ_y⁻¹ y − ln p(γ). Complex data have no factors ½."""
     evidence, problem = log_evidence(A, y, gamma, noise_var, beta), inputs.fully_given(A, y, gamma, noise_var, beta)
@@ -47,6 +49,7 @@ def cost(A: Any, y: Any, gamma: Any, noise_var: Any, beta: Any = 0.0, hyperprior
     return value if hyperprior is None else value - jnp.sum(hyperprior.log_density(jnp.asarray(problem.given.gamma)))
 
 
+@standard_promotion
 def _squares(estimate: ArrayLike, x: ArrayLike) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     estimate, x = jnp.asarray(estimate), jnp.asarray(x)
     if estimate.shape != x.shape:

@@ -7,6 +7,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Inexact, PRNGKeyArray
 
 from .._support.arrays import is_traced
+from .._support.compile import standard_promotion
 from .._support.numerics import Scalar, abs2
 from ._matrices import autoregressive
 
@@ -20,6 +21,7 @@ def ar1_frames(
     return autoregressive(jax.random.normal(key, (n, frames), dtype), beta)
 
 
+@standard_promotion
 def sparse_signal(
     key: PRNGKeyArray, n: int, k: ArrayLike, frames: int | None = None, beta: ArrayLike = 0.0, dtype: DTypeLike = float
 ) -> Signal:
@@ -30,6 +32,7 @@ def sparse_signal(
     return _on_support(values, jax.random.permutation(places, n) < k, frames, beta, dtype)
 
 
+@standard_promotion
 def bernoulli_gaussian(
     key: PRNGKeyArray,
     n: int,
@@ -43,6 +46,7 @@ def bernoulli_gaussian(
     return _on_support(values, jax.random.uniform(places, (n,)) < rate, frames, beta, dtype)
 
 
+@standard_promotion
 def add_noise(
     key: PRNGKeyArray, clean: Inexact[Array, "m ..."], snr_db: ArrayLike
 ) -> tuple[Inexact[Array, "m ..."], Scalar]:

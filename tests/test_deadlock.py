@@ -1,8 +1,15 @@
-"""A batch's gradient must return. It runs in a process of its own, since a deadlock cannot be interrupted."""
+"""A batch's gradient must return. Batched LAPACK calls can make it wait for ever."""
 
 import os
 import subprocess
 import sys
+
+import jax
+import numpy as np
+import pytest
+from jax.extend.core import jaxprs_in_params
+
+import jaxsbl
 
 PROGRAM = """
 import os
@@ -19,5 +26,28 @@ print(all(np.isfinite(slope(a)).all() for _ in range(3)))
 
 
 def test_the_gradient_of_a_batch_returns_on_two_cores():
+    """In a process of its own, since a deadlock cannot be interrupted."""
     plain = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
     assert subprocess.check_output([sys.executable, "-c", PROGRAM], env=plain, text=True, timeout=200).strip() == "True"
+
+
+def factorised(jaxpr):
+    """The shape of each matrix that goes to LAPACK."""
+    for equation in jaxpr.eqns:
+        if equation.primitive.name in ("cholesky", "triangular_solve", "qr", "geqrf", "eigh", "svd", "lu"):
+            yield equation.invars[0].aval.shape
+        for inner in jaxprs_in_params(equation.params):
+            yield from factorised(inner)
+
+
+@pytest.mark.parametrize(
+    "shape, dtype, options",
+    [((120, 100), "f8", dict(noise_var=np.eye(120))), ((20, 12), "f4", dict(noise_var="per-row", groups=3))],
+    ids=["every route", "learned rows and groups"],
+)
+def test_no_factorisation_is_batched(shape, dtype, options):
+    slopes = jax.vmap(jax.grad(lambda a, y: jaxsbl.tsbl(a, y, **options).variance.sum()))
+    shapes = set(
+        factorised(jax.make_jaxpr(slopes)(np.ones((2, *shape), dtype), np.ones((2, shape[0], 2), dtype)).jaxpr)
+    )
+    assert len(shapes) > 2 and {len(shape) for shape in shapes} == {2}

@@ -5,9 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference as ref
+from jax.test_util import check_grads
 
 import jaxsbl
 from jaxsbl import GGAMP, CovarianceFree, Exact, Rotated
+from jaxsbl._support import lapack
 from jaxsbl.hyperpriors import StudentT
 
 TIGHT = dict(tol=1e-26, max_steps=4000)
@@ -162,3 +164,15 @@ def test_the_default_tolerance_gives_an_accurate_gradient():
         ahead, behind = (float(tight(p.y + h * slope, (p.a, p.x))) for h in (1e-6, -1e-6))
         errors.append(abs(slope @ slope / ((ahead - behind) / 2e-6) - 1))
     assert np.median(errors) < 3e-3
+
+
+@pytest.mark.parametrize("name", ["cholesky", "qr", "solve_lower", "pseudo_inverse"])
+def test_the_factorisations_own_derivatives(name):
+    a = ref.gaussian(np.random.default_rng(0), (2, 5, 3), True)
+    functions = {
+        "cholesky": lambda a: lapack.cholesky(a.conj().T @ a),
+        "qr": lapack.qr,
+        "solve_lower": lambda a: lapack.solve_lower(jnp.tril(a[:3]), a.T),
+        "pseudo_inverse": lambda a: lapack.pseudo_inverse(a[:3]),
+    }
+    check_grads(jax.jit(jax.vmap(functions[name])), (a,), order=2, rtol=1e-4, eps=1e-6)

@@ -9,6 +9,7 @@ from .._model.atoms import Overlaps, Slots, inverse_root
 from .._model.frames import Chain
 from .._model.groups import Groups
 from .._model.problem import Problem
+from .._support.lapack import cholesky, solve_lower
 from .._support.numerics import Scalar, abs2, divide, eps, half_dimension, inner
 from ..operators._internal import as_blocks, side_by_side
 from .stand_ins import StandIns, giving_way, shares
@@ -54,10 +55,10 @@ def group_stand_ins(
         index = jnp.minimum(wanted, len(labels) - 1)
         own = Slots(index, (wanted == index) & (labels[index] == labels[index[0]]) & slots.used[index])
         covariance = jnp.where(jnp.outer(own.used, own.used), geometry.inverse[index][:, index], 0)
-        root = lax.linalg.cholesky(covariance + jnp.diag(~own.used).astype(covariance.dtype))
+        root = cholesky(covariance + jnp.diag(~own.used).astype(covariance.dtype))
         loadings = own.gather(geometry.loadings.T).T
         both = jnp.hstack([loadings, own.gather(x).T])
-        hidden, z = jnp.split(jax.scipy.linalg.solve_triangular(root.astype(both.dtype), both, lower=True), [n], axis=1)
+        hidden, z = jnp.split(solve_lower(root, both), [n], axis=1)
         hidden = hidden if jnp.iscomplexobj(rest) else hidden.real
         own_volume = -jnp.sum(jnp.log(abs2(jnp.diag(root)) * jnp.where(own.used, ridges[index], 1)))
 

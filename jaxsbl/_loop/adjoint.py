@@ -100,7 +100,7 @@ def _movement(inputs: Inputs, tangent: Inputs, point: Point, change: Scalar) -> 
     with jax.default_matmul_precision("highest"):
         pack, unpack = _coordinates(frozen(point), _units(frozen(inputs), frozen(point)))
         moving, fixed = eqx.partition(inputs, jax.tree.map(eqx.is_array, tangent, is_leaf=lambda x: x is None))
-        # One linearisation serves both sides. Two would factorise side by side, which can deadlock XLA's threads.
+        # One linearisation serves both sides, so the E-step factorises once.
         _, linear = jax.linearize(lambda moving, point: _update(eqx.combine(moving, fixed), point), moving, point)
         same_inputs, same_point = jax.tree.map(jnp.zeros_like, (moving, point))
         push = pack(linear(tangent, same_point))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from .._support.lapack import cholesky, solve_lower
 from .._support.numerics import abs2, eps, inner
 from ..operators import Dense, Operator
 from ..operators._internal import Stack, columns
@@ -82,5 +83,5 @@ def overlaps(
 
 def inverse_root(gram: Inexact[Array, "k k"], ridge: Float[Array, " k"]) -> Inexact[Array, "k k"]:
     """L⁻¹, where LLᴴ is the Gram matrix of unit columns plus the ridges, or enough of them to outweigh rounding."""
-    root = lax.linalg.cholesky(gram + jnp.diag(jnp.maximum(ridge, 8 * eps(gram.dtype))))
-    return lax.linalg.triangular_solve(root, jnp.eye(len(gram), dtype=gram.dtype), left_side=True, lower=True)
+    root = cholesky(gram + jnp.diag(jnp.maximum(ridge, 8 * eps(gram.dtype))))
+    return solve_lower(root, jnp.eye(len(gram), dtype=gram.dtype))

@@ -12,6 +12,7 @@ from .._model.frames import modes
 from .._model.problem import Hyper, Moments
 from .._support.compile import standard_promotion
 from .._support.control import anywhere
+from .._support.lapack import solve_lower
 from .._support.numerics import Scalar, abs2, eps, is_single
 from .._support.spectra import covariance_basis, whiten
 from .base import EStep, Outcome, moments_from_modes
@@ -57,7 +58,7 @@ def _alike(
 ) -> Statistics:
     """From one Cholesky factor, for modes that are all like the first."""
     root, whitened, kept = whiten(a, scales[0] * gamma, noise_vars[0])
-    z = jax.scipy.linalg.solve_triangular(root.astype(y.dtype), y.T, lower=True).T
+    z = solve_lower(root, y.T).T
     q = (z.conj() @ whitened).conj()
     return q, jnp.broadcast_to(jnp.sum(abs2(whitened), axis=0), q.shape), jnp.broadcast_to(kept, q.shape)
 

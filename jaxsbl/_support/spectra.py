@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from . import lapack
 from .compile import standard_promotion
 from .control import anywhere
 from .numerics import abs2, eps, inner, is_single, sqrt
@@ -30,9 +31,8 @@ def _lower_gram(a: Matrix) -> Square:
 
 
 def row_spectrum(a: Matrix) -> tuple[Float[Array, " m"], Square]:
-    """The eigenvalues of AAᴴ in rising order, and its eigenvectors."""
-    vectors, values = lax.linalg.eigh(_lower_gram(a), symmetrize_input=False)
-    return values, vectors
+    """The eigenvalues of AAᴴ in rising order, and its eigenvectors, as constants."""
+    return lapack.eigh(_lower_gram(a))
 
 
 def rough_row_rotation(a: Matrix, rounded: Matrix) -> Square:
@@ -69,7 +69,7 @@ def _row_rotation_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[
 @jax.custom_jvp
 def eigenvectors(matrix: Square) -> Square:
     """Of a positive semi-definite matrix, in order of rising eigenvalue."""
-    return lax.linalg.eigh(matrix, symmetrize_input=False)[0]
+    return lapack.eigh(matrix)[1]
 
 
 @eigenvectors.defjvp
@@ -89,7 +89,7 @@ def _turning(u: Square, values: Float[Array, " m"], coupling: Square) -> Square:
 @jax.custom_jvp
 def range_basis(a: Matrix) -> Matrix:
     """Orthonormal columns that span the range of a tall matrix."""
-    return jnp.linalg.qr(a)[0]
+    return lapack.qr(a)[0]
 
 
 @range_basis.defjvp
@@ -98,7 +98,7 @@ def _range_basis_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[M
     # Only the span matters, so the basis moves out of it and never turns within it.
     (a,), (da,) = primals, tangents
     q = range_basis(a)
-    return q, (da - q @ (q.conj().T @ da)) @ jnp.linalg.pinv(q.conj().T @ a)
+    return q, (da - q @ (q.conj().T @ da)) @ lapack.pseudo_inverse(q.conj().T @ a)
 
 
 def whiten(
@@ -108,14 +108,14 @@ def whiten(
     m, identity = len(a), jnp.eye(len(a), dtype=a.dtype)
     if not is_single(a.dtype):
         covariance = jnp.einsum("in,jn->ij", a * gamma, a.conj()) + noise_var * identity
-        root = lax.linalg.cholesky(covariance)
-        whitened = lax.linalg.triangular_solve(root, a, left_side=True, lower=True)
+        root = lapack.cholesky(covariance)
+        whitened = lapack.solve_lower(root, a)
         return root, whitened, jnp.maximum(1 - gamma * jnp.sum(abs2(whitened), axis=0), eps(a.dtype))
 
     # In float32 that matrix would lose any noise below about −50 dB. QR works on its square root, and
     # with the noise's rows first, the rows of tiny γ keep their relative accuracy.
     widths = jnp.sqrt(gamma + eps(a.dtype) ** 2 * lax.stop_gradient(noise_var))
-    q, r = jnp.linalg.qr(jnp.concatenate([jnp.sqrt(noise_var) * identity, (a * widths).conj().T]))
+    q, r = lapack.qr(jnp.concatenate([jnp.sqrt(noise_var) * identity, (a * widths).conj().T]))
     determined = jnp.sum(abs2(q[m:]), axis=1)
     # For up to M coefficients 1 − determined cancels. QQᴴ is a projection, so the rest of their rows gives it.
     _, best = lax.top_k(determined, m)
@@ -130,4 +130,4 @@ def covariance_basis(a: Matrix, gamma: Float[Array, " n"]) -> Square:
     weighted = lax.stop_gradient(a * sqrt(gamma))
     if not is_single(a.dtype):
         return row_spectrum(weighted)[1]
-    return jnp.linalg.svd(jnp.linalg.qr(weighted.conj().T, "r").conj().T)[0]
+    return lapack.unbatched(lambda tall: jnp.linalg.svd(jnp.linalg.qr(tall, "r").conj().T)[0], weighted.conj().T)

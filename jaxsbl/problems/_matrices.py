@@ -9,6 +9,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 
 from .._support.compile import standard_promotion
+from .._support.lapack import unbatched
 from .._support.numerics import real_dtype
 
 Matrix = Inexact[Array, "m n"]
@@ -35,7 +36,7 @@ def low_rank_matrix(key: PRNGKeyArray, m: int, n: int, rank_ratio: ArrayLike, dt
 @standard_promotion
 def ill_conditioned_matrix(key: PRNGKeyArray, m: int, n: int, kappa: ArrayLike, dtype: DTypeLike = float) -> Matrix:
     """Random singular vectors, and geometric singular values with condition number `kappa` and ‖A‖_F² = M."""
-    left, _, right = jnp.linalg.svd(iid_matrix(key, m, n, dtype), full_matrices=False)
+    left, _, right = unbatched(lambda a: jnp.linalg.svd(a, full_matrices=False), iid_matrix(key, m, n, dtype))
     real = real_dtype(left.dtype)
     values = jnp.asarray(kappa, real) ** -jnp.linspace(0, 1, min(m, n), dtype=real)
     return (left * values * jnp.sqrt(m / jnp.sum(values**2))) @ right

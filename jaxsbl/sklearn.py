@@ -2,7 +2,7 @@
 
 import threading
 import warnings
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 from . import Solution, Status, prepare
 from ._api import inputs
 from ._api.entry import solve_quietly
+from ._learning.regression import Spread, kept_covariance, whitened
 from ._support.extras import needs
 from ._support.intervals import credible_interval
 from ._support.memory import require_room
@@ -94,11 +95,11 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         )
         self._centre, target_means = (weights @ part / weights.sum() * self.fit_intercept for part in (X, targets))
         self._intercept_share = self.fit_intercept / weights.sum()
-        X, targets = (_whitened(part, weights, self.fit_intercept) for part in (X, targets))
+        X, targets = (whitened(part, weights, self.fit_intercept) for part in (X, targets))
 
         solutions = self._solve(X, targets)
         self._slabs = [_slab(s) for s in solutions]
-        self._spreads = [_Spread.given(X, np.maximum(s.gamma, s.variance), float(s.noise_var)) for s in solutions]
+        self._spreads = [Spread.given(X, np.maximum(s.gamma, s.variance), float(s.noise_var)) for s in solutions]
         pick = 0 if y.ndim == 1 else slice(None)
         self.coef_ = np.stack([s.mean for s in solutions])[pick]
         self.gamma_ = np.stack([s.gamma for s in solutions])[pick]
@@ -107,7 +108,7 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.status_ = np.stack([s.status for s in solutions])[pick]
         self.inclusion_ = np.stack([s.inclusion for s in solutions])[pick]
         self.variance_ = np.stack([s.variance for s in solutions])[pick]
-        self.sigma_ = [_covariance(X, s) for s in solutions][pick]
+        self.sigma_ = [kept_covariance(X, s) for s in solutions][pick]
         self.intercept_ = target_means[pick] - self.coef_ @ self._centre
         self.n_iter_ = max(int(s.steps) for s in solutions)
         return self
@@ -175,52 +176,9 @@ def _weighted_rows(sample_weight: Any, count: int) -> tuple[Int[np.ndarray, " ro
     return rows, np.ones(len(rows))
 
 
-def _whitened(
-    data: Float[np.ndarray, "m n"], weights: Float[np.ndarray, " m"], intercept: bool
-) -> Float[np.ndarray, "_ n"]:
-    """Rows with equal noise. An `intercept` is integrated out, by keeping only what is orthogonal to its column.
-
-    Plain centring would leave one row's worth of exact zeros, and so pull a learned noise level to nothing.
-    """
-    roots = np.sqrt(weights)[:, None]
-    if not intercept:
-        return roots * data
-    # Subtracting the first row changes nothing, except that a constant column becomes exactly zero.
-    shifted = data - data[0]
-    centred = roots * (shifted - weights @ shifted / weights.sum())
-    return centred[1:] - roots[1:] * centred[0] / (roots[0] + np.sqrt(weights.sum()))
-
-
-class _Spread(NamedTuple):
-    """A covariance W (I − V Vᵀ + V diag(shares) Vᵀ) W: the prior's, shrunk along the directions that were seen."""
-
-    widths: Float[np.ndarray, " n"]
-    directions: Float[np.ndarray, "n r"]
-    shares: Float[np.ndarray, " r"]
-
-    @staticmethod
-    def given(X: Float[np.ndarray, "m n"], gamma: Float[np.ndarray, " n"], noise_var: float) -> "_Spread":
-        directions, sizes, _ = np.linalg.svd((X * np.sqrt(gamma)).T, full_matrices=False)
-        return _Spread(np.sqrt(gamma), directions, noise_var / np.maximum(sizes**2 + noise_var, np.finfo(float).tiny))
-
-    def along(self, rows: Float[np.ndarray, "p n"]) -> Float[np.ndarray, " p"]:
-        """The variance of each row's product with the weights. As a sum of squares, it survives a tiny σ²."""
-        seen = rows * self.widths @ self.directions
-        return seen**2 @ self.shares + np.sum((rows * self.widths - seen @ self.directions.T) ** 2, axis=1)
-
-
 def _slab(solution: Solution) -> tuple[Any, Any]:
     """The mean and variance of each weight, given that it is not zero."""
     return (solution.mean, solution.variance) if solution._averaging is None else solution._averaging[1:3]
-
-
-def _covariance(X: Float[np.ndarray, "m n"], solution: Solution) -> Float[np.ndarray, "k k"]:
-    """(XᵀX / σ² + Γ⁻¹)⁻¹ on the support, by way of a square root that stays accurate for a tiny σ²."""
-    support, noise_var = np.asarray(solution.support), float(solution.noise_var)
-    widths = np.sqrt(solution.gamma[support])
-    root = np.linalg.qr(np.vstack([X[:, support] * widths, np.sqrt(noise_var) * np.eye(len(widths))]), "r")
-    half = widths[:, None] * np.linalg.pinv(root)
-    return noise_var * half @ half.T
 
 
 def _from_first_format(state: dict[str, Any]) -> dict[str, Any]:
@@ -230,7 +188,7 @@ def _from_first_format(state: dict[str, Any]) -> dict[str, Any]:
     for support, gamma, covariance in zip(supports, gammas, state.pop("_covariances"), strict=True):
         widths, placed = np.sqrt(gamma * support), np.zeros((len(gamma), len(covariance)))
         shares, placed[support] = np.linalg.eigh(covariance / np.outer(widths[support], widths[support]))
-        spreads.append(_Spread(widths, placed, np.maximum(shares, 0)))
+        spreads.append(Spread(widths, placed, np.maximum(shares, 0)))
         variances.append(widths**2 * (placed**2 @ spreads[-1].shares))
     return state | {
         "_spreads": spreads,

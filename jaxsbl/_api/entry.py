@@ -17,6 +17,7 @@ from .._support.arrays import is_traced, on_device
 from .._support.compile import compiled
 from .._support.numerics import real_dtype
 from . import inputs
+from .matrices import matrix
 from .models import Model
 from .reduction import reduced, restored
 from .routes import Call, solve
@@ -151,7 +152,7 @@ def posterior(
 
 def prepare(A: Any) -> Prepared:
     """Do the work that depends on A alone, once. The result is a pytree, accepted wherever A is."""
-    return _prepare(inputs.matrix(A))
+    return _prepare(matrix(A))
 
 
 @compiled
@@ -161,12 +162,8 @@ def _prepare(a: Any) -> Prepared:
 
 def _solve(problem: inputs.Data, solver: Solver | Auto | None, options: Options, start: Solution | None) -> Solution:
     solution = solve_quietly(problem, solver, options, start)
-    if problem.model.whitening is not None:
-        inputs.warn_if_rounded(problem, problem.model.whitening.level, 3)
-    else:
-        inputs.warn_if_rounded(
-            problem, solution.noise_var if problem.given.noise_var is None else problem.given.noise_var, 3
-        )
+    given = problem.given.noise_var if problem.model.whitening is None else problem.model.whitening.level
+    inputs.warn_if_rounded(problem, solution.noise_var if given is None else given, 3)
     if not is_traced(solution.status):
         status = np.asarray(solution.status)
         if status != Status.CONVERGED and not (status == Status.MAX_STEPS and np.asarray(options.tol) == 0):

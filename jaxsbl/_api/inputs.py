@@ -11,17 +11,15 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact
 
 from .._loop.driver import Options
-from .._model.prepared import Prepared, is_dense, unprepared
+from .._model.prepared import Prepared
 from .._model.problem import Given, noise_floor
 from .._solution import PrecisionWarning, Solution
-from .._support.arrays import Numbers, as_inexact, as_numbers, is_traced, with_precision, working_dtype
-from .._support.memory import require_room
+from .._support.arrays import Numbers, as_inexact, as_numbers, is_traced, working_dtype
 from .._support.numerics import Scalar, is_complex, is_single, real_dtype
-from ..operators import Dense, Operator, Sparse
-from ..operators._host import HostOperator, is_host_operator
+from ..operators import Operator
 from ..operators._internal import Stack, stacked_shape
-from ..operators._matrices import is_sparse
 from . import models
+from .matrices import dictionaries, matrix
 from .models import Model
 
 # Steps are counted in 32 bits. No run gets this far.
@@ -34,27 +32,6 @@ class Data(NamedTuple):
     given: Given
     model: Model
     rounded_power: float | None  # the power of y, if float64 input had to be rounded to float32
-
-
-def matrix(a: Any, *other_dtypes: DTypeLike) -> Operator | Prepared:
-    """A as an operator. A matrix takes the wider of its own precision and the others."""
-    if isinstance(a, Operator | Prepared):
-        return a
-    if is_sparse(a):
-        a = a.to_bcoo() if hasattr(a, "to_bcoo") else a
-        return Sparse(a.astype(with_precision(a.dtype, working_dtype(a.dtype, *other_dtypes))))
-    if is_host_operator(a):
-        host = HostOperator(a, working_dtype(a.dtype, *other_dtypes))
-        return Dense(host.matrix()) if is_dense(host) else host
-    if callable(a):
-        raise ValueError("A is a function: wrap it as jaxsbl.FunctionOperator(matvec, shape, dtype).")
-    a = as_numbers("A", a)
-    if a.ndim != 2 or not a.size:
-        hint = {1: " For one column pass A[:, None].", 3: " For a batch use jax.vmap."}.get(a.ndim, "")
-        raise ValueError(f"A must be an (M, N) matrix with at least one entry, but has shape {a.shape}.{hint}")
-    real = working_dtype(a.dtype, *other_dtypes)
-    require_room(a.shape, with_precision(a.dtype, real))
-    return Dense(as_inexact("A", a, real))
 
 
 def data(
@@ -71,7 +48,7 @@ def joint_data(a: Any, y: Any, noise_var: Any, beta: Any, groups: Any, real: Any
     if isinstance(y, list | tuple) and len(shapes := {np.shape(frames) for frames in y}) > 1:
         raise ValueError(f"Y must have one shape for all dictionaries, not {sorted(shapes)}.")
     y = as_numbers("Y", y)
-    blocks = _dictionaries(a, y.dtype)
+    blocks = dictionaries(a, y.dtype)
     if y.ndim not in (2, 3) or y.shape[:2] != blocks.shape[:2] or not y.size:
         count, m, _ = blocks.shape
         raise ValueError(f"Y has shape {y.shape}, but A has shape {blocks.shape}, which needs ({count}, {m}, T).")
@@ -107,23 +84,6 @@ def _modelled(
     if given.beta is None and measured.size == len(measured):
         given = given._replace(beta=as_inexact("beta", 0, real))
     return Data(a, measured, given, model, float(np.mean(np.abs(y) ** 2)) if rounded and not is_traced(y) else None)
-
-
-def _dictionaries(a: Any, *other_dtypes: DTypeLike) -> Inexact[Array, "f m n"]:
-    if isinstance(a, list | tuple) and a and not np.isscalar(a[0]):
-        each = [unprepared(matrix(one, *other_dtypes)) for one in a]
-        if len(shapes := {one.shape for one in each}) > 1:
-            cause = "To even out the rows, pad with zeros and give those an infinite variance."
-            raise ValueError(f"The dictionaries must all have one shape, not {sorted(shapes)}. {cause}")
-        require_room(each[0].shape, each[0].dtype, len(each))
-        return jnp.stack([one.to_dense() for one in each])
-    blocks = None if isinstance(a, Operator | Prepared) else as_numbers("A", a)
-    if blocks is None or blocks.ndim != 3 or not blocks.size:
-        shape = (a if blocks is None else blocks).shape
-        raise ValueError(f"A must be (F, M, N) or a list of F matrices, but has shape {shape}. For one, use tsbl.")
-    real = working_dtype(blocks.dtype, *other_dtypes)
-    require_room(blocks.shape[1:], with_precision(blocks.dtype, real), len(blocks))
-    return as_inexact("A", blocks, real)
 
 
 def switch(name: str, value: Any) -> bool:

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
@@ -30,7 +29,7 @@ class Model(NamedTuple):
 
     @property
     def is_plain(self) -> bool:
-        return not any(jax.tree.map(lambda part: part is not False, jax.tree.leaves(self)))
+        return all(part is None or part is False for part in self)
 
 
 def labels(groups: Any, n: int) -> np.ndarray:

@@ -87,7 +87,8 @@ def _by_solver(role: engine.Role, solver: Solver, call: Call, wanted: Flag | boo
     return to_user_units(problem, call.given, answer, call.y.ndim), again
 
 
-def _by_few_atoms(call: Call, wanted: Flag | bool) -> tuple[Solution | None, Flag]:
+def _by_few_atoms(call: Call, _: Flag | bool) -> tuple[Solution | None, Flag]:
+    """It comes first, so every member wants it."""
     start = _search(call)
     return _finish(call, start) if is_traced(start) or start.clear else (None, start.clear)
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Inexact
 
 from .._api import inputs, models
 from .._api.entry import Gradient, tsbl
+from .._api.matrices import matrix
 from .._default.policy import Auto
 from .._model.prepared import Prepared
 from .._solution import Solution
@@ -58,7 +59,7 @@ class SBLLayer(eqx.Module):
         max_steps: int | None = None,
         gradient: Gradient = "implicit",
     ) -> None:
-        a = inputs.matrix(A)
+        a = matrix(A)
         if train_matrix and isinstance(a, Prepared):
             raise ValueError("A prepared matrix cannot be trained: pass the matrix itself.")
         if noise_var is None or isinstance(noise_var, str) or beta is None:

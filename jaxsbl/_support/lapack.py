@@ -60,7 +60,8 @@ def _cholesky_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Squa
 @jax.custom_jvp
 def qr(tall: Matrix) -> tuple[Matrix, Inexact[Array, "n n"]]:
     """The derivative needs independent columns."""
-    return unbatched(lambda a: tuple(jnp.linalg.qr(a)), tall)
+    q, r = unbatched(lambda a: jnp.linalg.qr(a), tall)
+    return q, r
 
 
 @qr.defjvp

@@ -148,7 +148,9 @@ def test_a_folder_that_version_one_wrote_grows(tmp_path):
     with pytest.warns(UserWarning, match="checked by name only"):
         grown = run(trial, grid=grid, trials=5, static=[], folder=tmp_path)
     np.testing.assert_array_equal(grown["x"][:, ::2, :3], old["x"].swapaxes(0, 1))
-    assert_same(grown, run(trial, grid=grid, trials=5, static=[]))
+    fresh = run(trial, grid=grid, trials=5, static=[])
+    np.testing.assert_allclose(grown["x"], fresh["x"], rtol=1e-12)  # versions of JAX round their draws differently
+    np.testing.assert_array_equal(grown["x.npy"], fresh["x.npy"])
     assert_same(jaxsbl.load_sweep(tmp_path), grown)
     assert all(path.read_bytes() == content for path, content in chunks.items())
 

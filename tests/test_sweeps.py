@@ -155,6 +155,15 @@ def test_a_folder_that_version_one_wrote_grows(tmp_path):
     assert all(path.read_bytes() == content for path, content in chunks.items())
 
 
+def test_a_first_format_record_with_todays_software_resumes(tmp_path):
+    """Version 0.1 recorded whichever version was installed, which need not be its own."""
+    run(trials=2, folder=tmp_path)
+    record = json.loads((tmp_path / "sweep.json").read_text()) | {"format_version": 1}
+    del record["python"], record["callbacks"]
+    (tmp_path / "sweep.json").write_text(json.dumps(record))
+    assert_same(run(folder=tmp_path), run())
+
+
 def on_host(function):
     def trial(key, shift):
         return jax.pure_callback(function, jax.ShapeDtypeStruct((), float), shift, vmap_method="sequential")

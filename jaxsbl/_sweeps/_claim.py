@@ -71,8 +71,9 @@ class Claim:
             return
         code = ours if json.dumps(saved["grid"]) == json.dumps(ours["grid"]) else self._code(saved)
         self._require("trial function, and the data it closes over,", saved["trial_code"] == code["trial_code"])
-        for name, digest in saved["callbacks"].items() if saved["python"] == ours["python"] else ():
-            self._require(f"trial's callbacks ({name})", code["callbacks"].get(name) == digest)
+        if saved.get("python") == ours["python"]:  # format 1 recorded neither this nor the callbacks
+            for name, digest in saved["callbacks"].items():
+                self._require(f"trial's callbacks ({name})", code["callbacks"].get(name) == digest)
 
     def _require(self, what: str, same: bool) -> None:
         if not same:
@@ -82,4 +83,5 @@ class Claim:
         """Whether a saved record already covers this call, and vouches for its code."""
         theirs, ours = dict(saved["grid"]), self.record
         covered = len(points_of(merged([theirs, dict(ours["grid"])]))) == len(points_of(theirs))
-        return covered and saved["trials"] >= ours["trials"] and saved["software"] == ours["software"]
+        alike = all(saved.get(field) == ours[field] for field in ("software", "python"))
+        return covered and alike and saved["trials"] >= ours["trials"]

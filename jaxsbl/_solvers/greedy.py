@@ -17,7 +17,7 @@ from .pivots import Fit, empty_fit, moved
 # A greedy search is lost when atoms are many for the rows, and the work of a move grows with the room.
 ROWS_PER_SLOT, LEAST_ROOM, MOST_ROOM, MOVES_PER_SLOT = 16, 16, 48, 5
 # From this many entries on, moves are ranked in float32, where a pass over A is then three times faster.
-LARGE = 2**20
+LARGE = 2**19
 # A swap comes first if it gains this share of what a new atom would: one that only patches a wrong atom is hard to
 # be rid of. It must also gain this many σ², so that copies of one column do not take turns.
 SWAP_SHARE, LEAST_SWAP = 0.01, 0.1

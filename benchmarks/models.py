@@ -17,8 +17,9 @@ def measure(solve, a, x, *noise):
     """Seconds for the whole solve and for one more step, the steps, and the error."""
     y, noise_var = problems.add_noise(jax.random.key(1), jnp.einsum("...mn,...n->...m", a, x), 30)
     data = a, y, *(noise_var * shape for shape in noise)
-    limited = jax.jit(lambda tol, *data: solve(*data, tol=tol, max_steps=100))
-    (long, whole), (short, part) = (best_time(lambda tol=tol: limited(tol, *data), 7) for tol in (0.0, 1e-6))
+    limited = jax.jit(lambda tol, *data: solve(*data, tol=tol, max_steps=300))
+    (long, whole), (short, part) = (best_time(lambda tol=tol: limited(tol, *data), 5, 2.0) for tol in (0.0, 1e-6))
+    assert part.converged
     step = (long - short) / int(whole.steps - part.steps)
     return short, step, int(part.steps), error_db(part.mean.ravel(), x.ravel())
 

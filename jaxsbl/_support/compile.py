@@ -40,7 +40,7 @@ def compiled(function: Callable[P, Tree]) -> Callable[P, Tree]:
     @functools.wraps(function)
     def precise(*args: P.args, **kwargs: P.kwargs) -> Tree:
         with jax.default_matmul_precision("highest"):
-            return _with_automatic_sharding(lambda both: function(*both[0], **both[1]), _varying_alike((args, kwargs)))
+            return _with_automatic_sharding(lambda both: function(*both[0], **both[1]), varying_alike((args, kwargs)))
 
     jit: Any = eqx.filter_jit
     nested, alone = jit(precise), functools.cache(lambda: jit(precise, compiler_options=_options()))
@@ -62,7 +62,7 @@ def _is_top_level() -> bool:
         return current is find_top_trace(())
 
 
-def _varying_alike(tree: Tree) -> Tree:
+def varying_alike(tree: Tree) -> Tree:
     """Inside `shard_map`, mark all arrays as varying wherever one does, so that loop carries keep their types."""
     arrays, rest = eqx.partition(tree, eqx.is_array)
 

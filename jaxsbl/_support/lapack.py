@@ -13,7 +13,7 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float, Inexact
 
-from .compile import standard_promotion
+from .compile import standard_promotion, varying_alike
 from .numerics import Tree
 
 Matrix = Inexact[Array, "m n"]
@@ -40,7 +40,7 @@ def solve_lower(root: Square, right: Matrix) -> Matrix:
 
         return lambda _, right: unbatched(solve, root, right)
 
-    root = root.astype(right.dtype)
+    root, right = varying_alike((root.astype(right.dtype), right))
     return lax.custom_linear_solve(lambda x: root @ x, right, solver(False), solver(True))
 
 

@@ -1,5 +1,7 @@
 """Groups, unequal noise, a real x and several dictionaries."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -242,3 +244,13 @@ BAD = {
 def test_bad_input_names_its_cause(cause):
     with pytest.raises(ValueError, match=cause):
         BAD[cause]()
+
+
+@pytest.mark.parametrize("joint", [False, True], ids=["one dictionary", "two"])
+def test_a_start_takes_its_noise_level_from_a_covariances_diagonal(joint):
+    p, solve = problem(), jaxsbl.joint_sbl if joint else jaxsbl.sbl
+    a, y, covariance = (np.stack([part] * 2) if joint else part for part in (p.a, p.y, p.v * np.eye(30)))
+    options = dict(solver=jaxsbl.Exact("em"), tol=0.0, max_steps=1)
+    start = solve(a, y, covariance, **options)
+    same = dataclasses.replace(start, noise_var=np.diagonal(covariance, axis1=-2, axis2=-1))
+    np.testing.assert_allclose(*(solve(a, y, start=one, **options).mean for one in (start, same)), rtol=1e-12)

@@ -6,11 +6,11 @@ from typing import Any, Literal
 
 import numpy as np
 
+from .._default import policy
 from .._default.policy import Auto
 from .._loop.driver import Options
 from .._model.prepared import Prepared, is_dense, rotated, scaled
 from .._model.problem import PLAIN
-from .._rules import EM, MacKay, Prune
 from .._solution import ConvergenceWarning, Solution, Status
 from .._solvers import CovarianceFree, Exact, Solver
 from .._support.arrays import is_traced, on_device
@@ -18,7 +18,6 @@ from .._support.compile import compiled
 from .._support.numerics import real_dtype
 from . import inputs
 from .matrices import matrix
-from .models import Model
 from .reduction import reduced, restored
 from .routes import Call, solve
 
@@ -183,18 +182,8 @@ def solve_quietly(
     if problem.model.is_plain:
         return solve(Call(problem.a, problem.y, problem.given, PLAIN, start, options, rough), solver)
 
-    _check_solver(solver, problem.model)
-    # EM and MacKay's rule need only sums over a group, so their variances can stay exact, in the user's axes.
-    turn = isinstance(solver, Auto) or not options.sparse or not isinstance(solver.m_step(), EM | MacKay)
-    a, y, given, structure, start, axes = reduced(problem.a, problem.y, problem.given, problem.model, start, turn)
-    structure = structure._replace(faint=structure.groups is not None and not options.sparse)
-    return restored(solve(Call(a, y, given, structure, start, options, rough), solver), problem.model, axes)
-
-
-def _check_solver(solver: Solver | Auto, model: Model) -> None:
-    if isinstance(solver, Auto):
-        return
-    if model.per_row and not (isinstance(solver, Exact) and isinstance(solver.rule, Prune)):
-        raise ValueError("noise_var='per-row' needs the default solver or Exact('prune'): the others let it collapse.")
-    if model.dictionaries is not None and not isinstance(solver, Exact):
-        raise ValueError(f"joint_sbl needs the default solver or Exact(), not {type(solver).__name__}().")
+    model = problem.model
+    policy.check_solver(solver, per_row=model.per_row, joint=model.dictionaries is not None)
+    turn = policy.turns_groups(solver, options)
+    a, y, given, structure, start, axes = reduced(problem.a, problem.y, problem.given, model, start, turn)
+    return restored(solve(Call(a, y, given, structure, start, options, rough), solver), model, axes)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Float, Inexact
 
 from .._model.groups import Axes, principal_axes
 from .._model.prepared import Prepared, is_dense, unprepared
@@ -74,15 +74,12 @@ def reduced(
 @compiled
 def restored(solution: Solution, model: Model, axes: Axes | None) -> Solution:
     solution = solution if axes is None else _turned(solution, axes.inverse())
-    count, parts, noise_var, history = model.dictionaries or 1, 1 + model.real, solution.noise_var, solution.history
+    count, history = model.dictionaries, solution.history
     if history is not None:
-        history = dataclasses.replace(history, noise_var=parts * history.noise_var)
-    noise_var = parts * noise_var.reshape(count, parts, -1)[:, 0] if noise_var.ndim else parts * noise_var[None, None]
-    noise_var = noise_var if model.per_row else noise_var[:, 0]
-    noise_var = noise_var if model.dictionaries else noise_var[0]
-    noise_var = noise_var if model.noise_var is None else model.noise_var
+        history = dataclasses.replace(history, noise_var=(1 + model.real) * history.noise_var)
+    noise_var = _learned_noise(solution.noise_var, model) if model.noise_var is None else model.noise_var
     solution = dataclasses.replace(solution, noise_var=noise_var, history=history)
-    if model.dictionaries is None:
+    if count is None:
         return solution
 
     def split(part: Array) -> Array:
@@ -90,6 +87,16 @@ def restored(solution: Solution, model: Model, axes: Axes | None) -> Solution:
 
     solution = _mapped(solution, split, split, split)
     return dataclasses.replace(solution, gamma=split(solution.gamma)[0], support=split(solution.support)[0])
+
+
+def _learned_noise(noise_var: Float[Array, "..."], model: Model) -> Float[Array, "..."]:
+    """From the solver's one level, or one for each of its rows, to the shape that the model promises."""
+    parts = 1 + model.real
+    if not noise_var.ndim:
+        return parts * (noise_var[None] if model.dictionaries else noise_var)
+    by_row = parts * noise_var.reshape(model.dictionaries or 1, parts, -1)[:, 0]
+    levels = by_row if model.per_row else by_row[:, 0]
+    return levels if model.dictionaries else levels[0]
 
 
 def _start(start: Solution | None, model: Model, axes: Axes | None) -> Solution | None:
@@ -100,7 +107,9 @@ def _start(start: Solution | None, model: Model, axes: Axes | None) -> Solution 
         def joined(part: Array) -> Array:
             return part.reshape(count * part.shape[1], *part.shape[2:])
 
-        start = dataclasses.replace(_mapped(start, joined, joined, joined), gamma=jnp.tile(start.gamma, count))
+        variances = jnp.diagonal(start.noise_var, axis1=1, axis2=2) if start.noise_var.ndim == 3 else start.noise_var
+        start = _mapped(start, joined, joined, joined)
+        start = dataclasses.replace(start, gamma=jnp.tile(start.gamma, count), noise_var=variances.ravel())
     start = dataclasses.replace(start, noise_var=start.noise_var / (1 + model.real))
     return start if axes is None else _turned(start, axes)
 

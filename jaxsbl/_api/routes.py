@@ -38,12 +38,13 @@ class Call(NamedTuple):
 
 
 # A route is told which members of a batch want it, and says which of them must go on to the next.
-Route = Callable[[Call, Flag | bool], tuple[Solution | None, Flag]]
+Route = Callable[[Call, Flag | bool], tuple[Solution | None, Flag | bool]]
 
 
 def solve(call: Call, solver: Solver | policy.Auto) -> Solution:
     options = dataclasses.replace(call.options, averaged=isinstance(solver, policy.Auto) or not call.options.sparse)
-    call = call._replace(options=options)
+    structure = call.structure._replace(faint=call.structure.groups is not None and not options.sparse)
+    call = call._replace(options=options, structure=structure)
     return _in_one_program(call, solver) if is_traced((call, solver)) else _in_turn(_routes(call, solver), call)
 
 
@@ -71,12 +72,10 @@ def _routes(call: Call, solver: Solver | policy.Auto) -> list[Route]:
 
 
 def _in_turn(routes: list[Route], call: Call, wanted: Flag | bool = True) -> Solution:
-    solution, again = routes[0](call, wanted)
+    (solution, again), rest = routes[0](call, wanted), functools.partial(_in_turn, routes[1:], call)
     if len(routes) > 1 and is_traced(again):
-        return lax.cond(
-            anywhere(again), lambda: select(again, _in_turn(routes[1:], call, again), solution), lambda: solution
-        )
-    return _in_turn(routes[1:], call) if solution is None or (len(routes) > 1 and again) else solution
+        return lax.cond(anywhere(again), lambda: select(again, rest(again), solution), lambda: solution)
+    return rest() if solution is None or (len(routes) > 1 and again) else solution
 
 
 @compiled
@@ -87,10 +86,10 @@ def _by_solver(role: engine.Role, solver: Solver, call: Call, wanted: Flag | boo
     return to_user_units(problem, call.given, answer, call.y.ndim), again
 
 
-def _by_few_atoms(call: Call, _: Flag | bool) -> tuple[Solution | None, Flag]:
+def _by_few_atoms(call: Call, _: Flag | bool) -> tuple[Solution | None, Flag | bool]:
     """It comes first, so every member wants it."""
     start = _search(call)
-    return _finish(call, start) if is_traced(start) or start.clear else (None, start.clear)
+    return _finish(call, start) if is_traced(start) or start.clear else (None, True)
 
 
 @compiled

@@ -4,7 +4,7 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Float, Inexact
 
 from .._default.answers import Answer
 from .._model.frames import Chain
@@ -27,9 +27,7 @@ def to_working_units(problem: Problem, start: Solution | None) -> Estimate | Non
     if start is None:
         return None
     unit, real, (mean, variance, lag) = problem.x_unit[None], problem.y_unit.dtype, given_gamma(start)
-    noise_var = start.noise_var.real
-    if noise_var.ndim:  # of unequal noise, σ² is the harmonic mean
-        noise_var = divide(1, jnp.mean(divide(1, noise_var)))
+    noise_var = _level(start.noise_var.real)
     hyper = start.gamma / unit[0] / unit[0], noise_var / problem.y_unit / problem.y_unit, start.beta
     posterior = Chain((mean / unit).astype(problem.y.dtype), *((x / unit / unit).astype(real) for x in (variance, lag)))
     restart = None
@@ -83,6 +81,12 @@ def to_user_units(problem: Problem, given: Given, answer: Answer, ndim: int) -> 
         history=history,
         _averaging=averaging,
     )
+
+
+def _level(noise_var: Float[Array, "..."]) -> Scalar:
+    """One σ² for a number, variances or a covariance: the harmonic mean of the rows' variances."""
+    variances = jnp.diag(noise_var) if noise_var.ndim == 2 else noise_var
+    return divide(1, jnp.mean(divide(1, variances))) if variances.ndim else variances
 
 
 def _rescaled(restart: Restart, unit: Scalar) -> Restart:

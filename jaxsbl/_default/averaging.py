@@ -21,7 +21,7 @@ from .._support.control import in_turns
 from .._support.numerics import abs2, divide, inner, select, unrolled_sum
 from ..operators._internal import Stack
 from .group_stand_ins import group_stand_ins, largest_groups
-from .stand_ins import stand_ins
+from .stand_ins import Kept, stand_ins
 
 ByColumn = Float[Array, " n"]
 
@@ -98,8 +98,8 @@ def _around_atoms(problem: Problem, point: Point, slots: Slots, few: bool) -> Be
         point = point._replace(precision=jnp.where(gamma > 0, point.precision, rest / noise_var))
     alone = _one_by_one(problem, point, q, mixture_of(slots.gather(gamma), len(gamma), noise_var) if few else None)
     joining = _about(jnp.zeros_like(q), (alone.inclusion, alone.slab))._replace(mean=alone.mean)
-    fit = slots, geometry, gamma, noise_var, point.posterior.mean, q, alone.inclusion, joining
-    others = stand_ins(*fit) if problem.ties is None else group_stand_ins(problem, cross, *fit)
+    kept = Kept(slots, geometry, gamma, noise_var, point.posterior.mean, q, alone.inclusion, joining)
+    others = stand_ins(kept) if problem.ties is None else group_stand_ins(problem, cross, kept)
 
     chance, inclusion = others.chance, (1 - others.leaves) * alone.inclusion
     standing = _centred(Chain(*(divide(part, chance[None]) for part in others.moments)))

@@ -5,14 +5,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._model.atoms import Overlaps, Slots, inverse_root
+from .._model.atoms import Slots, inverse_root
 from .._model.frames import Chain
 from .._model.groups import Groups
 from .._model.problem import Problem
 from .._support.lapack import cholesky, solve_lower
-from .._support.numerics import Scalar, abs2, divide, eps, half_dimension, inner
+from .._support.numerics import abs2, divide, eps, half_dimension, inner
 from ..operators._internal import as_blocks, side_by_side
-from .stand_ins import StandIns, giving_way, shares
+from .stand_ins import Kept, StandIns, giving_way, shares
 
 # Each group that is freed costs a small factorisation for every other.
 MOST_FREED = 32
@@ -25,20 +25,10 @@ def largest_groups(groups: Groups, shared: Float[Array, " n"], room: int) -> Slo
     return Slots(order, ((shared > 0) & inside)[order])
 
 
-def group_stand_ins(
-    problem: Problem,
-    cross: Inexact[Array, "k n"],
-    slots: Slots,
-    geometry: Overlaps,
-    gamma: Float[Array, " n"],
-    noise_var: Scalar,
-    mean: Inexact[Array, "t n"],
-    q: Inexact[Array, "t n"],
-    inclusion: Float[Array, " n"],
-    joining: Chain,
-) -> StandIns:
+def group_stand_ins(problem: Problem, cross: Inexact[Array, "k n"], kept: Kept) -> StandIns:
     """As `stand_ins`. `cross` holds each atom's product with every column."""
     assert problem.ties is not None
+    slots, geometry, gamma, noise_var, mean, q, inclusion, _ = kept
     (groups, weights), (frames, n), blocks = problem.ties, mean.shape, as_blocks(problem.matrix.operator)
     labels, x, shared, pruned = groups.labels[slots.column], slots.gather(mean), problem.shared(gamma), gamma == 0
 
@@ -96,4 +86,4 @@ def group_stand_ins(
         lambda like: jnp.zeros_like(noise_var, like.dtype, like.shape), jax.eval_shape(freed, firsts[0])
     )
     found, _ = lax.scan(jax.checkpoint(add), nothing, firsts)
-    return found._replace(shift=giving_way(slots, geometry, gamma, found.moments, found.shift, joining))
+    return found._replace(shift=giving_way(kept, found.moments, found.shift))

@@ -9,7 +9,7 @@ from jax import lax
 from .._loop.driver import Iterate, Options
 from .._model.prepared import Prepared, is_dense
 from .._model.problem import Problem, Structure
-from .._rules import EM, LearnPrior, Prune, Rule
+from .._rules import EM, LearnPrior, MacKay, Prune, Rule
 from .._solution import Status
 from .._solvers import CovarianceFree, EStep, Exact, Rotated, Solver
 from .._solvers.damping import surveyed_damping
@@ -71,6 +71,20 @@ class Auto(eqx.Module):
             return Rotated(), CovarianceFree()
         stacked = isinstance(matrix.operator if isinstance(matrix, Prepared) else matrix, Stack)
         return (Exact("prune"),) if stacked or min(matrix.shape) < SMALL else (Rotated(), Exact("prune"))
+
+
+def check_solver(solver: Solver | Auto, per_row: bool, joint: bool) -> None:
+    if isinstance(solver, Auto):
+        return
+    if per_row and not (isinstance(solver, Exact) and isinstance(solver.rule, Prune)):
+        raise ValueError("noise_var='per-row' needs the default solver or Exact('prune'): the others let it collapse.")
+    if joint and not isinstance(solver, Exact):
+        raise ValueError(f"joint_sbl needs the default solver or Exact(), not {type(solver).__name__}().")
+
+
+def turns_groups(solver: Solver | Auto, options: Options) -> bool:
+    """EM and MacKay's rule need only sums over a group, so their variances can stay exact, in the user's axes."""
+    return isinstance(solver, Auto) or not options.sparse or not isinstance(solver.m_step(), EM | MacKay)
 
 
 def tries_few_atoms(a: Operator | Prepared, structure: Structure, options: Options) -> bool:

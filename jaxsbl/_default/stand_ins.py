@@ -25,17 +25,21 @@ class StandIns(NamedTuple):
     shift: Chain  # the same for how far the atoms then move, and as other columns join them
 
 
-def stand_ins(
-    slots: Slots,
-    geometry: Overlaps,
-    gamma: Float[Array, " n"],
-    noise_var: Scalar,
-    mean: Inexact[Array, "t n"],
-    q: Inexact[Array, "t n"],
-    inclusion: Float[Array, " n"],
-    joining: Chain,
-) -> StandIns:
-    """`q` is the residual's product with each column, and `joining` each one's moments about zero as an extra atom."""
+class Kept(NamedTuple):
+    """A fit by some atoms, and what each other column would do beside them."""
+
+    slots: Slots
+    geometry: Overlaps
+    gamma: Float[Array, " n"]
+    noise_var: Scalar
+    mean: Inexact[Array, "t n"]
+    q: Inexact[Array, "t n"]  # the residual's product with each column
+    inclusion: Float[Array, " n"]
+    joining: Chain  # each column's moments about zero as an extra atom
+
+
+def stand_ins(kept: Kept) -> StandIns:
+    slots, geometry, gamma, noise_var, mean, q, inclusion, _ = kept
     (frames, n), x, gammas = mean.shape, slots.gather(mean), slots.gather(gamma)
     ridge = divide(noise_var, gammas, 1.0)[:, None]
     gain, precision = geometry.swaps(x, q, ridge)
@@ -55,7 +59,7 @@ def stand_ins(
     own_first = jnp.sum(geometry.loadings * first, axis=1)[None]
     own_second = jnp.sum(abs2(geometry.loadings) * second, axis=1)[None]
     own = Chain(x * own_first, powers[0] * own_second, powers[1] * own_second)
-    shift = giving_way(slots, geometry, gamma, moments, own, joining)
+    shift = giving_way(kept, moments, own)
     leaves = slots.scatter(jnp.sum(odds, axis=1) / total[:, 0], n)
     return StandIns(leaves, jnp.sum(weights, axis=0), moments, gammas @ weights, shift)
 
@@ -68,10 +72,9 @@ def shares(log_odds: BySwap, rival: BySwap) -> tuple[BySwap, Float[Array, "k 1"]
     return jnp.where(odds > eps(odds.dtype) ** 2, odds, 0), jnp.exp(-top)  # so that dividing by their sum is safe
 
 
-def giving_way(
-    slots: Slots, geometry: Overlaps, gamma: Float[Array, " n"], standing: Chain, own: Chain, joining: Chain
-) -> Chain:
+def giving_way(kept: Kept, standing: Chain, own: Chain) -> Chain:
     """How the atoms move as columns stand in or join. What an atom's `own` stand-ins would do to it is left out."""
+    slots, geometry, gamma, *_, joining = kept
     outside = Chain(
         *(part + jnp.where(gamma[None] == 0, more, 0) for part, more in zip(standing, joining, strict=True))
     )

@@ -18,6 +18,8 @@ from .._support.arrays import as_inexact, is_traced
 from .._support.numerics import Scalar, correlation, frozen, is_complex, real_dtype
 from ..operators import Dense, Operator
 
+NEEDS_NUMBERS = "A layer needs numbers to start from: a positive noise_var, and beta."
+
 
 class SBLLayer(eqx.Module):
     """Maps y, of shape (M,) or (M, T), to the posterior mean of x. Use `jax.vmap` for a batch.
@@ -62,17 +64,9 @@ class SBLLayer(eqx.Module):
         a = matrix(A)
         if train_matrix and isinstance(a, Prepared):
             raise ValueError("A prepared matrix cannot be trained: pass the matrix itself.")
-        if noise_var is None or isinstance(noise_var, str) or beta is None:
-            raise ValueError("A layer needs numbers to start from: a positive noise_var, and beta.")
-        noise_var, m = as_inexact("noise_var", noise_var, real_dtype(a.dtype)), a.shape[0]
-        if noise_var.size == 1:
-            noise_var, _ = inputs.noise_and_beta(noise_var, None, real_dtype(a.dtype))
-        elif noise_var.shape != (m,) or is_complex(noise_var.dtype):
-            raise ValueError(
-                f"A layer's noise_var must be one number or ({m},) variances, not of shape {noise_var.shape}."
-            )
-        if not is_traced(noise_var) and (np.asarray(noise_var) <= 0).any():
-            raise ValueError("A layer needs numbers to start from: a positive noise_var, and beta.")
+        if beta is None:
+            raise ValueError(NEEDS_NUMBERS)
+        noise_var = _first_noise(noise_var, a.shape[0], real_dtype(a.dtype))
         _, beta = inputs.noise_and_beta(None, beta, real_dtype(a.dtype))
         self.groups = None if groups is None else tuple(models.labels(groups, a.shape[1]).tolist())
         self.real = inputs.switch("real", real)
@@ -102,3 +96,16 @@ class SBLLayer(eqx.Module):
     def __call__(self, y: Any, *, key: Array | None = None) -> Inexact[Array, "n ..."]:
         """`key` is ignored; `eqx.nn.Sequential` passes one."""
         return self.solve(y).mean
+
+
+def _first_noise(noise_var: Any, m: int, real: jnp.dtype) -> Float[Array, "..."]:
+    if noise_var is None or isinstance(noise_var, str):
+        raise ValueError(NEEDS_NUMBERS)
+    noise_var = as_inexact("noise_var", noise_var, real)
+    if noise_var.size == 1:
+        noise_var, _ = inputs.noise_and_beta(noise_var, None, real)
+    elif noise_var.shape != (m,) or is_complex(noise_var.dtype):
+        raise ValueError(f"A layer's noise_var must be one number or ({m},) variances, not of shape {noise_var.shape}.")
+    if not is_traced(noise_var) and (np.asarray(noise_var) <= 0).any():
+        raise ValueError(NEEDS_NUMBERS)
+    return noise_var

@@ -69,18 +69,14 @@ def scaled_in_place(a: Operator | Prepared) -> Prepared:
     """The same, but a matrix is not copied: that takes longer than finding a few atoms."""
     if isinstance(a, Prepared):
         return a
-    if isinstance(a, Stack):
-        norms = lax.optimization_barrier(a).column_norms()
-        usable = jnp.isfinite(norms)
-        norms = jnp.where(usable, norms, 0)
-        return Prepared(Stack(divide(a.blocks, norms.reshape(len(a.blocks), 1, -1))), None, norms, jnp.all(usable))
     if is_dense(a):
         # The barrier keeps XLA from folding a constant matrix through the factorisation, which takes minutes.
-        matrix = lax.optimization_barrier(a.to_dense())
-        norms = Dense(matrix).column_norms()
-        usable = jnp.isfinite(norms)
-        norms = jnp.where(usable, norms, 0)
-        return Prepared(UnitColumns(matrix, norms, jnp.all(usable)), None, norms, jnp.all(usable))
+        held = lax.optimization_barrier(a if isinstance(a, Stack) else Dense(a.to_dense()))
+        norms = held.column_norms()
+        norms, finite = jnp.where(jnp.isfinite(norms), norms, 0), jnp.all(jnp.isfinite(norms))
+        if isinstance(a, Stack):
+            return Prepared(Stack(divide(a.blocks, norms.reshape(len(a.blocks), 1, -1))), None, norms, finite)
+        return Prepared(UnitColumns(held.to_dense(), norms, finite), None, norms, finite)
     norms = lax.optimization_barrier(a.column_norms())
     finite = all_finite((norms, eqx.filter(a, eqx.is_inexact_array)))
     return Prepared(Scaled(a, divide(1, norms)), None, norms, finite)

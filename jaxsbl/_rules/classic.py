@@ -52,9 +52,8 @@ class MacKay(Rule):
     def update(
         self, problem: Problem, hyper: Hyper, moments: Moments, schedule: None, movement: Scalar
     ) -> tuple[Hyper, None, Flag]:
-        goal = estimates.noise_goal(problem, hyper, moments)
-        gamma = hyper.gamma * divide(moments.fit, moments.cost)
-        following = Hyper(gamma, estimates.cooled(hyper.noise_var, goal), hastened_beta(problem, hyper, moments))
+        gamma, goal, beta, _ = _mackay(problem, hyper, moments)
+        following = Hyper(gamma, estimates.cooled(hyper.noise_var, goal), beta)
         # Where y can be fitted exactly, a learned σ² sinks for ever without moving the mean.
         return following, None, (hyper.noise_var == goal) | (problem.given.noise_var is None)
 
@@ -76,8 +75,7 @@ class Refit(Rule):
         return following, None, steady
 
     def target(self, problem: Problem, hyper: Hyper, moments: Moments) -> Hyper:
-        gamma = hyper.gamma * divide(moments.fit, moments.cost)
-        return Hyper(gamma, estimates.noise_goal(problem, hyper, moments), hastened_beta(problem, hyper, moments))
+        return _mackay(problem, hyper, moments)
 
 
 def annealing_from(problem: Problem, hyper: Hyper, unexplained: Scalar) -> Hyper:
@@ -89,6 +87,11 @@ def annealing_from(problem: Problem, hyper: Hyper, unexplained: Scalar) -> Hyper
 
 def hastened_beta(problem: Problem, hyper: Hyper, moments: Moments) -> Scalar:
     return estimates.next_beta(problem, hyper, moments, estimates.expected_power(problem, hyper, moments), hasten=True)
+
+
+def _mackay(problem: Problem, hyper: Hyper, moments: Moments) -> Hyper:
+    gamma = hyper.gamma * divide(moments.fit, moments.cost)
+    return Hyper(gamma, estimates.noise_goal(problem, hyper, moments), hastened_beta(problem, hyper, moments))
 
 
 def _revived(hyper: Hyper) -> Hyper:

@@ -51,11 +51,7 @@ def _anywhere_in_batch(size: int, batched: list[bool], flags: jax.Array) -> tupl
 def in_turns(function: Callable[..., Tree], *arguments: Any) -> Tree:
     """`function(*arguments)`. Under `vmap` the members take turns in one workspace, unless derivatives are wanted."""
     arrays, rest = eqx.partition(arguments, eqx.is_array)
-
-    @standard_promotion
-    def plain(arrays: Any) -> Tree:
-        return function(*eqx.combine(arrays, rest))
-
+    plain = jax.jit(standard_promotion(lambda arrays: function(*eqx.combine(arrays, rest))))  # traced only once
     lean = jax.custom_jvp(sequential_vmap(plain))
     lean.defjvp(lambda primals, tangents: (lean(*primals), jax.jvp(plain, primals, tangents)[1]))
     return lean(arrays)

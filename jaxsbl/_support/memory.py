@@ -1,6 +1,7 @@
 """Refuse dense work that cannot fit, before anything is allocated."""
 
 import contextlib
+import functools
 import os
 from pathlib import Path
 
@@ -21,6 +22,7 @@ def capacity() -> float:
     return min(total, container_limit(Path("/"))) * jax.process_count()
 
 
+@functools.cache
 def container_limit(root: Path) -> float:
     """The tightest limit on this process's control group or one above it, in version 1 or 2."""
     own, limits = root / "proc/self/cgroup", []

@@ -10,7 +10,7 @@ from .._api import inputs
 from .._api.entry import posterior
 from .._api.evidence import log_evidence
 from .._support.compile import standard_promotion
-from .._support.numerics import Scalar, abs2, is_complex
+from .._support.numerics import Scalar, abs2, half_dimension
 from ..hyperpriors import Hyperprior
 
 
@@ -43,7 +43,7 @@ def genie(A: Any, y: Any, x: ArrayLike, noise_var: Any, beta: Any = 0.0) -> Inex
 def cost(A: Any, y: Any, gamma: Any, noise_var: Any, beta: Any = 0.0, hyperprior: Hyperprior | None = None) -> Scalar:
     """The paper's χ(γ) = ½ ln det Σ_y + ½ yᵀ Σ_y⁻¹ y − ln p(γ). Complex data have no factors ½."""
     evidence, problem = log_evidence(A, y, gamma, noise_var, beta), inputs.fully_given(A, y, gamma, noise_var, beta)
-    half, white = 1.0 if is_complex(problem.a.dtype) or is_complex(problem.y.dtype) else 0.5, problem.model.whitening
+    half, white = half_dimension(jnp.result_type(problem.a.dtype, problem.y)), problem.model.whitening
     share = 1 if white is None else jnp.mean(~white.missing, dtype=evidence.dtype)
     value = -evidence - half * share * problem.y.size * math.log(math.pi / half)
     return value if hyperprior is None else value - jnp.sum(hyperprior.log_density(jnp.asarray(problem.given.gamma)))

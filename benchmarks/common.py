@@ -1,11 +1,9 @@
-"""Timing, tables, and dense EM-SBL in NumPy. Importing this turns float64 on."""
+"""Timing and tables. Importing this turns float64 on."""
 
 import time
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-import scipy.linalg
 
 from jaxsbl import problems
 
@@ -63,21 +61,3 @@ def reset_peak():
     with open("/proc/self/clear_refs", "w") as control:
         control.write("5")
     return peak_bytes()
-
-
-def dense_em(a, y, noise_var, tol=1e-10, max_steps=300):
-    """EM-SBL, or M-SBL if y has frames, with BLAS's symmetric and triangular routines."""
-    frames = y.reshape(len(y), -1)
-    gamma, mean = np.full(a.shape[1], np.mean(frames**2) * len(a) / np.sum(a**2)), 0
-    for _ in range(max_steps):
-        weighted = a * np.sqrt(gamma)
-        root = scipy.linalg.cholesky(
-            scipy.linalg.blas.dsyrk(1.0, weighted.T, trans=1) + noise_var * np.eye(len(a)), check_finite=False
-        )
-        whitened = scipy.linalg.blas.dtrsm(1.0, root, weighted.T, side=1)
-        z = scipy.linalg.solve_triangular(root, frames, trans="T", check_finite=False)
-        last, mean = mean, np.sqrt(gamma)[:, None] * scipy.linalg.blas.dgemm(1.0, whitened, z)
-        gamma = np.mean(mean**2, axis=1) + gamma * np.maximum(1 - np.einsum("nm,nm->n", whitened, whitened), 0)
-        if np.sum((mean - last) ** 2) < tol * np.sum(mean**2):
-            break
-    return mean.reshape(-1, *y.shape[1:])

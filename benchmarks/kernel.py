@@ -3,7 +3,8 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import best_time, dense_em, draw, error_db, header, row, timed
+from baselines import dense_em
+from common import best_time, draw, error_db, header, row, timed
 
 import jaxsbl
 

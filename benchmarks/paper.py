@@ -1,6 +1,7 @@
 """Regenerate the paper's experiments. An interrupted run resumes from --runs."""
 
 import argparse
+import functools
 import time
 from pathlib import Path
 
@@ -9,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import paper_figures
+import paper_tables
+from baselines import dense_em, madgamp, swamp, tmsbl
 from jax.experimental import io_callback
 
 import jaxsbl
@@ -23,8 +26,9 @@ FAMILIES = {
     "ill-conditioned": (problems.ill_conditioned_matrix, np.geomspace(1, 1000, 11)),
     "mean": (problems.nonzero_mean_matrix, np.linspace(0, 0.1, 11)),
 }
-PAPERS_SOLVERS = {"dense": jaxsbl.Exact("em"), "ggamp": jaxsbl.GGAMP()}
 EM_STEPS = 150
+# No constant of the solvers was tuned on this key's draws.
+SEED = 2718
 
 
 def clock(data):
@@ -40,39 +44,60 @@ def observe(key, a, rate, snr_db, frames):
     return x, *problems.add_noise(noise, a @ x, snr_db)
 
 
-def contest(key, a, rate, snr_db, frames):
-    """Each method's error, time and status on one problem. The paper's two get 3σ², as in its experiments."""
+def solved(name, a, y, noise_var, rate, tol):
+    """A method's mean, and its whole solution if it has one. The paper's SBL methods get 3σ², as in its experiments."""
+    if name in ("dense", "tmsbl"):
+        method = functools.partial(dense_em if name == "dense" else tmsbl, max_steps=EM_STEPS)
+        like = jax.ShapeDtypeStruct((a.shape[1], y.shape[1]), float)
+        return jax.pure_callback(lambda *data: method(*map(np.asarray, data)), like, a, y, 3 * noise_var, tol), None
+    if name in ("swamp", "madgamp"):
+        return (swamp if name == "swamp" else madgamp)(a, y[:, 0], noise_var, rate, tol)[:, None], None
+    if name == "ggamp":
+        solution = jaxsbl.tsbl(a, y, 3 * noise_var, BETA, solver=jaxsbl.GGAMP(), tol=tol, max_steps=EM_STEPS)
+    else:
+        solution = jaxsbl.tsbl(a, y, noise_var if name == "default" else None, BETA)
+    return solution.mean, solution
+
+
+def contest(dense, key, a, rate, snr_db, frames):
+    """The error and time of the dense method, or of all the others, on one problem."""
     x, y, noise_var = observe(key, a, rate, snr_db, frames)
     estimate = problems.genie(a, y, x, noise_var, BETA)
     outputs = {"genie": problems.decibels(problems.tnmse(estimate, x))}
-    tol = 1e-4 * 10 ** (-snr_db / 10)
-    for name, solver in (PAPERS_SOLVERS | {"default": None}).items():
-        began, (a, y, _) = clock((a, y, estimate))
-        if solver is None:
-            solution = jaxsbl.tsbl(a, y, noise_var, BETA)
-        else:
-            solution = jaxsbl.tsbl(a, y, 3 * noise_var, BETA, solver=solver, tol=tol, max_steps=EM_STEPS)
-        ended, estimate = clock(solution.mean)
+    if dense:
+        names = ["dense" if frames == 1 else "tmsbl"]
+    else:
+        names = ["ggamp", "default", "learned", *(["swamp", "madgamp"] if frames == 1 else [])]
+    for name in names:
+        began, (a, y, _) = clock((a, y, jnp.isfinite(estimate) * 1.0))
+        estimate, solution = solved(name, a, y, noise_var, rate, 1e-4 * 10 ** (-snr_db / 10))
+        # Waiting for the variances and the status too puts their cost on the clock.
+        rest = 0 if solution is None else jnp.sum(solution.variance) + solution.status
+        ended, (estimate, _) = clock((estimate, jnp.sum(estimate) + rest))
         outputs[name] = problems.decibels(problems.tnmse(estimate, x))
-        outputs |= {f"{name} seconds": ended - began, f"{name} status": solution.status}
+        outputs[f"{name} seconds"] = ended - began
+        if solution is not None:
+            outputs[f"{name} status"] = solution.status
+            outputs[f"{name} ratio"] = jnp.sum((estimate - x) ** 2) / jnp.sum(solution.variance)
     return outputs
 
 
-def experiments(n, sizes, levels, ratios):
+def experiments(dense, n, sizes, levels, ratios):
     """Each experiment's trial function, grid, and the parameters that set shapes."""
 
-    def families(key, frames, snr_db, family, level):
+    def families(frames, key, snr_db, family, level):
         keys, table = jax.random.split(key), jnp.array([values for _, values in FAMILIES.values()])
         makers = [lambda value, make=make: make(keys[0], n // 2, n, value) for make, _ in FAMILIES.values()]
-        return contest(keys[1], jax.lax.switch(family, makers, table[family, level]), 0.2, snr_db, frames)
+        return contest(dense, keys[1], jax.lax.switch(family, makers, table[family, level]), 0.2, snr_db, frames)
 
-    def size(key, frames, n):
+    def size(frames, key, n):
         keys = jax.random.split(key)
-        return contest(keys[1], problems.correlated_matrix(keys[0], n // 2, n, 0.9), 0.2, 60.0, frames)
+        return contest(dense, keys[1], problems.correlated_matrix(keys[0], n // 2, n, 0.9), 0.2, 60.0, frames)
 
     def undersampling(key, snr_db, rho, ratio):
         keys = jax.random.split(key)
-        return contest(keys[1], problems.correlated_matrix(keys[0], round(ratio * n), n, rho), ratio / 3, snr_db, 1)
+        a = problems.correlated_matrix(keys[0], round(ratio * n), n, rho)
+        return contest(dense, keys[1], a, ratio / 3, snr_db, 1)
 
     def cost(key, rho):
         keys = jax.random.split(key)
@@ -82,43 +107,43 @@ def experiments(n, sizes, levels, ratios):
         def step(state, _):
             return jaxsbl.step(state), problems.cost(a, y, state.solution().gamma, 3 * noise_var)
 
-        states = {name: jaxsbl.init(a, y, 3 * noise_var, solver=solver) for name, solver in PAPERS_SOLVERS.items()}
+        solvers = {"dense": jaxsbl.Exact("em"), "ggamp": jaxsbl.GGAMP()}
+        states = {name: jaxsbl.init(a, y, 3 * noise_var, solver=solver) for name, solver in solvers.items()}
         return {name: jax.lax.scan(step, state, length=50)[1] for name, state in states.items()}
 
-    return {
-        "cost": (cost, {"rho": [0.0, 0.9]}, []),
-        "families": (
-            families,
-            {"frames": [1, FRAMES], "snr_db": SNRS, "family": range(4), "level": levels},
-            ["frames"],
-        ),
-        "size": (size, {"frames": [1, FRAMES], "n": sizes}, ["frames", "n"]),
-        "undersampling": (undersampling, {"snr_db": SNRS, "rho": [0.0, 0.9], "ratio": ratios}, ["ratio"]),
-    }
+    plan = {"undersampling": (undersampling, {"snr_db": SNRS, "rho": [0.0, 0.9], "ratio": ratios}, ["ratio"])}
+    for frames in (1, FRAMES):
+        grid = {"snr_db": SNRS, "family": range(len(FAMILIES)), "level": levels}
+        plan[f"families-t{frames}"] = functools.partial(families, frames), grid, []
+        plan[f"size-t{frames}"] = functools.partial(size, frames), {"n": sizes}, ["n"]
+    return plan | {"cost": (cost, {"rho": [0.0, 0.9]}, [])} if dense else plan
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="N = 200 and three levels; the figures go to --runs")
-    parser.add_argument("--trials", type=int, default=4, help="at each point; default: 4")
+    parser.add_argument("--quick", action="store_true", help="N = 200 and few points; the figures go to --runs")
+    parser.add_argument("--trials", type=int, default=10, help="at each point; default: 10")
+    parser.add_argument("--dense-trials", type=int, default=4, help="at most so many for SBL and TMSBL; default: 4")
     parser.add_argument("--runs", type=Path, default=ROOT / "runs", help="where results are saved")
     args = parser.parse_args()
     if args.quick:
-        plan = experiments(200, [200, 400], [0, 5, 10], [0.3, 0.5])
+        extent = 200, [200], [0, 5, 10], [0.5]
     else:
-        plan = experiments(1000, [250, 500, 1000, 2000, 3000], range(11), [0.15, 0.2, 0.25, 0.3, 0.4, 0.5])
-    runs = args.runs / f"{'quick' if args.quick else 'full'}-{args.trials}"
-    figures = runs if args.quick else ROOT.parent / "docs" / "figures"
+        extent = 1000, [250, 500, 1000, 2000, 3000], range(11), [0.15, 0.2, 0.25, 0.3, 0.4, 0.5]
+    runs = args.runs / ("quick" if args.quick else "full")
     results = {}
-    for name, (trial, grid, static) in plan.items():
-        print(name, flush=True)
-        # One trial at a time, so that each is timed alone.
-        results[name] = jaxsbl.sweep(
-            trial, jax.random.key(0), grid, args.trials, static=static, chunk_size=1, folder=runs / name
-        )
-    paper_figures.draw(results, {name: values for name, (_, values) in FAMILIES.items()}, figures)
-    paper_figures.summarise(results, list(FAMILIES))
-    paper_figures.audit(results)
+    for dense, trials in ((False, args.trials), (True, min(args.trials, args.dense_trials))):
+        for name, (trial, grid, static) in experiments(dense, *extent).items():
+            folder = runs / (name + "-dense" * dense)
+            print(folder.name, flush=True)
+            # One trial at a time, so that each is timed alone.
+            result = jaxsbl.sweep(trial, jax.random.key(SEED), grid, trials, static=static, chunk_size=1, folder=folder)
+            results.setdefault(name, []).append(result)
+            jax.clear_caches()  # all the programs together would exhaust the process's memory maps
+    levels = {name: values for name, (_, values) in FAMILIES.items()}
+    paper_figures.draw(results, levels, runs if args.quick else ROOT.parent / "docs" / "figures")
+    paper_tables.summarise(results, levels)
+    paper_tables.audit(results)
 
 
 if __name__ == "__main__":

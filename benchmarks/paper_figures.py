@@ -1,18 +1,19 @@
-"""The figures and the tables for paper.py."""
+"""The figures for paper.py. Each experiment has two results: one for the dense method, and one for the others."""
 
 import numpy as np
-from common import header, row
 from matplotlib import pyplot
 
-from jaxsbl import Status, SweepResult, plot
+from jaxsbl import SweepResult, plot
 
 STYLES = {
     "genie": dict(label="genie", color="0.2", linestyle=":", marker=""),
-    "dense": dict(label="dense EM", color="tab:orange"),
+    "swamp": dict(label="SwAMP", color="tab:purple"),
+    "madgamp": dict(label="MADGAMP", color="tab:red"),
+    "dense": dict(label="SBL", color="tab:orange"),
+    "tmsbl": dict(label="TMSBL", color="tab:brown"),
     "ggamp": dict(label="GGAMP()", color="tab:blue"),
     "default": dict(label="default", color="tab:green"),
 }
-METHODS, WRONG_DB = ("dense", "ggamp", "default"), 20
 LEVELS = {
     "correlated": "correlation ρ",
     "low-rank": "rank ratio R/N",
@@ -21,13 +22,19 @@ LEVELS = {
 }
 
 
-def curves(ax, result, place, x_label, x=None, seconds=False):
+def errors(result, name):
+    """The NMSE in dB. A run that diverged, or did worse than x = 0, counts as 0 dB."""
+    return np.fmin(result[name], 0)
+
+
+def curves(ax, results, place, x_label, x=None, seconds=False):
     """Every method along the last parameter of the grid, at `place` in the others."""
-    x = list(result.grid.values())[-1] if x is None else x
-    line = SweepResult({x_label: x}, {name: value[place] for name, value in result.values.items()}, result.done[place])
+    x = list(results[0].grid.values())[-1] if x is None else x
     for name, style in STYLES.items():
-        if (output := f"{name} seconds" if seconds else name) in line.values:
-            plot.sweep(line, output, ax=ax, **style)
+        output = f"{name} seconds" if seconds else name
+        if (result := next((result for result in results if output in result.values), None)) is not None:
+            values = result[output] if seconds else errors(result, name)
+            plot.sweep(SweepResult({x_label: x}, {name: values[place]}, result.done[place]), name, ax=ax, **style)
     ax.get_legend().remove()
     ax.set(ylabel="seconds" if seconds else "NMSE, dB", yscale="log" if seconds else "linear")
     ax.grid(alpha=0.3)
@@ -39,70 +46,45 @@ def panels(rows, columns):
     return pyplot.subplots(rows, columns, figsize=(3.1 * columns, 2.5 * rows + 0.7), layout="constrained")
 
 
-def save(figure, path, title, trials):
-    figure.suptitle(f"{title} (trials at each point: {trials})")
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+def save(figure, path, title, results):
+    trials = [result.done.shape[-1] for result in results]
+    figure.suptitle(f"{title} (trials at each point: {', and for the dense method '.join(map(str, trials))})")
+    legend = {label: line for ax in figure.axes for line, label in zip(*ax.get_legend_handles_labels(), strict=True)}
+    figure.legend(legend.values(), legend, loc="outside lower center", ncols=len(legend), frameon=False)
     figure.savefig(path, dpi=90)
     pyplot.close(figure)
 
 
 def draw(results, levels, folder):
     folder.mkdir(parents=True, exist_ok=True)
-    cost, families, size, undersampling = (results[name] for name in ("cost", "families", "size", "undersampling"))
-    trials = cost.done.shape[-1]
-
     figure, axes = panels(1, 2)
+    (cost,) = results["cost"]
     for i, ax in enumerate(axes):
         for name, linestyle in (("dense", "-"), ("ggamp", "--")):
             ax.plot(cost[name][i].mean(axis=0), linestyle=linestyle, **STYLES[name])
         ax.set(title=f"ρ = {cost.grid['rho'][i]:g}", xlabel="EM step", ylabel="mean cost χ")
-    save(figure, folder / "cost.png", "The SBL cost", trials)
+    save(figure, folder / "cost.png", "The SBL cost", [cost])
 
-    for i, j in np.ndindex(2, 2):
-        frames, snr_db = families.grid["frames"][i], families.grid["snr_db"][j]
-        figure, axes = panels(2, 4)
-        for (r, k), ax in np.ndenumerate(axes):
-            family = list(levels)[k]
-            curves(ax, families, (i, j, k), LEVELS[family], levels[family][families.grid["level"]], seconds=r == 1)
-            ax.set(xscale="log" if family == "ill-conditioned" else "linear", title="" if r else family)
-            ax.xaxis.set_inverted(family == "low-rank")
-        save(figure, folder / f"families-t{frames}-{snr_db:g}db.png", f"T = {frames}, {snr_db:g} dB", trials)
-
-    figure, axes = panels(1, 4)
-    for (i, seconds), ax in zip(np.ndindex(2, 2), axes, strict=True):
-        curves(ax, size, i, "N", seconds=seconds)
-        ax.set(title=f"T = {size.grid['frames'][i]}")
-    save(figure, folder / "size.png", "Against N, at ρ = 0.9 and 60 dB", trials)
+    for frames in (1, 4):
+        both = results[f"families-t{frames}"]
+        for i, snr_db in enumerate(both[0].grid["snr_db"]):
+            figure, axes = panels(2, 4)
+            for (r, k), ax in np.ndenumerate(axes):
+                family = list(levels)[k]
+                curves(ax, both, (i, k), LEVELS[family], levels[family][both[0].grid["level"]], seconds=r == 1)
+                ax.set(xscale="log" if family == "ill-conditioned" else "linear", title="" if r else family)
+                ax.xaxis.set_inverted(family == "low-rank")
+            save(figure, folder / f"families-t{frames}-{snr_db:g}db.png", f"T = {frames}, {snr_db:g} dB", both)
 
     figure, axes = panels(1, 4)
+    for ax, frames, seconds in zip(axes, (1, 1, 4, 4), (False, True) * 2, strict=True):
+        curves(ax, results[f"size-t{frames}"], (), "N", seconds=seconds)
+        ax.set(title=f"T = {frames}")
+    save(figure, folder / "size.png", "Against N, at ρ = 0.9 and 60 dB", results["size-t1"])
+
+    figure, axes = panels(1, 4)
+    both = results["undersampling"]
     for (i, j), ax in zip(np.ndindex(2, 2), axes, strict=True):
-        curves(ax, undersampling, (i, j), "M/N")
-        ax.set(title=f"{undersampling.grid['snr_db'][i]:g} dB, ρ = {undersampling.grid['rho'][j]:g}")
-    save(figure, folder / "undersampling.png", "Against M/N, with three measurements for each non-zero", trials)
-
-
-def summarise(results, family_names):
-    """For each family: the median dB above the genie, the median seconds, and the runs that did not converge."""
-    result = results["families"]
-    header("T", "SNR", "Family", *(STYLES[name]["label"] for name in METHODS))
-    for place in np.ndindex(result.done.shape[:3]):
-        cells = []
-        for name in METHODS:
-            gap = np.median(np.nan_to_num(result[name][place] - result["genie"][place], nan=np.inf))
-            failures = np.count_nonzero(result[f"{name} status"][place])
-            cells.append(
-                f"{gap:.1f} dB, {np.median(result[f'{name} seconds'][place]):.2g} s"
-                + f", {failures} failed" * bool(failures)
-            )
-        row(result.grid["frames"][place[0]], f"{result.grid['snr_db'][place[1]]:g}", family_names[place[2]], *cells)
-
-
-def audit(results):
-    """How many runs ended far from the genie, and how often the status said so."""
-    header("Method", "Runs", f"Over {WRONG_DB} dB above the genie", "Of those, converged", "Closer, but not converged")
-    contests = [result for result in results.values() if "genie" in result.values]
-    for name in METHODS:
-        gap = np.concatenate([(result[name] - result["genie"]).ravel() for result in contests])
-        status = np.concatenate([result[f"{name} status"].ravel() for result in contests])
-        right, converged = gap <= WRONG_DB, status == Status.CONVERGED
-        row(STYLES[name]["label"], len(gap), np.sum(~right), np.sum(~right & converged), np.sum(right & ~converged))
+        curves(ax, both, (i, j), "M/N")
+        ax.set(title=f"{both[0].grid['snr_db'][i]:g} dB, ρ = {both[0].grid['rho'][j]:g}")
+    save(figure, folder / "undersampling.png", "Against M/N, with three measurements for each non-zero", both)

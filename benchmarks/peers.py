@@ -1,87 +1,97 @@
-"""jaxsbl beside fastrvm, scikit-learn's ARDRegression and dense EM-SBL. Each cell is seconds (NMSE in dB)."""
+"""The default beside fastrvm, OMP and the Lasso. Each cell is seconds (NMSE in dB), as medians over the draws."""
 
 import argparse
-import time
+import functools
+import warnings
 
+import celer
+import jax
 import numpy as np
-from common import best_time, dense_em, draw, error_db, header, peak_bytes, reset_peak, row, timed
+from cases import cases
+from common import best_time, error_db, header, row
 from fastrvm import _sparsebayes_bindings as sparse_bayes
-from sklearn.linear_model import ARDRegression
-from threadpoolctl import threadpool_limits
+from sklearn.linear_model import orthogonal_mp
 
 import jaxsbl
 
-CASES = [
-    *({"n": n} for n in (250, 500, 1000, 2000, 4000, 8000)),
-    {"n": 1000, "snr_db": 30.0},
-    {"n": 1000, "frames": 4, "beta": 0.9},
-]
-# The slower methods run up to these sizes, unless --everything is given.
-LARGEST = {"fastrvm": 2000, "ARDRegression": 1000, "Dense EM": 2000, "`GGAMP()`": 2000}
+
+def frame_by_frame(solve):
+    def each(a, y, noise_var):
+        return np.stack([solve(a, frame.copy(), noise_var) for frame in y.T], axis=1)
+
+    return each
 
 
+@frame_by_frame
 def fastrvm(a, y, noise_var):
-    """The compiled core with the noise fixed; its estimator classes would build a kernel matrix first."""
-    settings = sparse_bayes.Likelihood.Gaussian, 10000, False, False, False, True, True, noise_var**0.5
+    """The compiled core, with the noise fixed at 3σ². Its estimator classes would build a kernel matrix first."""
+    settings = sparse_bayes.Likelihood.Gaussian, 10000, False, False, False, True, True, (3 * noise_var) ** 0.5
     fit, mean = sparse_bayes.SparseBayes(*settings).inference(a, y), np.zeros(a.shape[1])
     mean[fit["relevant_idx"].ravel()] = fit["mean"].ravel()
     return mean
 
 
-def ard(a, y, noise_var):
-    """Its defaults on one thread, which is ten times faster than on two. Pinning the noise level made it worse."""
-    with threadpool_limits(1):
-        return ARDRegression(fit_intercept=False).fit(a, y).coef_
+@frame_by_frame
+def omp(a, y, noise_var):
+    """It adds atoms until the residual has the energy of the noise."""
+    return orthogonal_mp(a, y, tol=len(y) * noise_var)
 
 
-def compare(case, everything):
-    a, y, x, noise_var = draw(**case)
-    n, beta, tol = case["n"], case.get("beta", 0.0), 1e-4 * 10 ** (-case.get("snr_db", 60) / 10)
-    host, single = (np.array(a), np.array(y), 3 * float(noise_var)), (a.astype("f"), y.astype("f"))
-
-    def ours(a, y, inflation=1, **options):
-        return best_time(lambda: jaxsbl.tsbl(a, y, inflation * noise_var, beta, **options).mean, 7)
-
-    def peer(solve, warm):
-        return best_time(lambda: solve(*host), 2) if warm else timed(lambda: solve(*host))
-
-    prepared = jaxsbl.prepare(a)
-    results = {"Default": ours(a, y), "Prepared": ours(prepared, y), "Float32": ours(*single)}
-    others = {
-        "fastrvm": lambda: peer(fastrvm, n <= 2000),
-        "ARDRegression": lambda: peer(ard, False),
-        "Dense EM": lambda: peer(lambda *p: dense_em(*p, tol=tol), False),
-        "`GGAMP()`": lambda: ours(a, y, 3, solver=jaxsbl.GGAMP(), tol=tol),
-    }
-    for name, run in others.items():
-        possible = y.ndim == 1 or name in ("Dense EM", "`GGAMP()`")
-        results[name] = run() if possible and (everything or n <= LARGEST[name]) else None
-    cells = [
-        "–" if result is None else f"{result[0]:.3g} ({error_db(result[1], x):.1f})" for result in results.values()
-    ]
-    lead = results["fastrvm"][0] / results["Default"][0] if results["fastrvm"] else "–"
-    row(", ".join(f"{name}={value:g}" for name, value in case.items()), *cells, lead)
+def lasso(a, y, share, refit):
+    """At a `share` of the least penalty that gives x = 0. With `refit`, least squares follows on the support."""
+    options = dict(alpha=share * np.max(np.linalg.norm(a.T @ y, axis=1)) / len(a), fit_intercept=False, max_epochs=2000)
+    model = celer.Lasso(**options).fit(a, y[:, 0]) if y.shape[1] == 1 else celer.MultiTaskLasso(**options).fit(a, y)
+    x = np.atleast_2d(model.coef_).T
+    return refitted(a, y, x) if refit else x
 
 
-def first_call_and_memory():
-    a, y, _, noise_var = draw(1000)
-    seconds, _ = timed(lambda: jaxsbl.sbl(a, y, noise_var))
-    print(f"First call at N = 1000, compilation included: {seconds:.1f} s")
-    a, y, _, noise_var = draw(8000, "iid")
-    y.block_until_ready()
-    time.sleep(1)  # JAX frees the generator's buffers in the background
-    before = reset_peak()
-    timed(lambda: jaxsbl.sbl(a, y, noise_var))
-    print(f"Peak memory at N = 8000, A itself included: {1 + (peak_bytes() - before) / a.nbytes:.1f} copies of A")
+def refitted(a, y, x):
+    support, x = x.any(axis=1), np.zeros_like(x)
+    x[support] = np.linalg.lstsq(a[:, support], y, rcond=None)[0]
+    return x
+
+
+def tuned_lasso(a, y, error):
+    """The Lasso at the settings with the least true error. The penalty falls until two steps have not helped."""
+    tried = []
+    for step in range(1, 16):
+        x = lasso(a, y, 0.4**step, False)
+        tried += [(error(x), step, False), (error(refitted(a, y, x)), step, True)]
+        if min(tried)[1] <= step - 2 and min(tried)[0] < -1:
+            break
+    _, step, refit = min(tried)
+    return lambda a, y, _: lasso(a, y, 0.4**step, refit)
+
+
+def measured(ours, a, y, x, noise_var):
+    """Each method's seconds and error. The peers get unit columns in the order that suits them, off the clock."""
+    seconds, mean = best_time(functools.partial(ours, a, y, noise_var), 5, budget=1)
+    norms, frames = np.linalg.norm(a, axis=0), np.reshape(np.array(y), (len(y), -1))
+    unit, results = np.asfortranarray(a / norms), [(seconds, error_db(mean, x))]
+
+    def error(estimate):
+        return error_db((estimate / norms[:, None]).reshape(x.shape), x)
+
+    for peer in (fastrvm, omp, tuned_lasso(unit, frames, error)):
+        seconds, estimate = best_time(functools.partial(peer, unit, frames, float(noise_var)), 3, budget=0.5)
+        results.append((seconds, error(estimate)))
+    return results
+
+
+def cell(seconds, db, ours):
+    """In bold, whatever beats the default: a shorter time, or over 0.5 dB less error."""
+    time, error = f"{seconds:.2g}", f"{db:.1f}".replace("-", "−")
+    return f"{f'**{time}**' if seconds < ours[0] else time} ({f'**{error}**' if db < ours[1] - 0.5 else error})"
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--everything", action="store_true", help="run the slow methods at every size, which takes hours"
-    )
-    everything = parser.parse_args().everything
-    first_call_and_memory()
-    header("Problem", "Default", "Prepared", "Float32", *LARGEST, "fastrvm / default")
-    for case in CASES:
-        compare(case, everything)
+    parser.add_argument("--draws", type=int, default=3, help="of each problem; default: 3")
+    draws = parser.parse_args().draws
+    warnings.simplefilter("ignore")  # the peers' complaints show in their errors
+    header("Problem", "Default", "fastrvm", "OMP", "Lasso")
+    for name, case in cases():
+        ours = jax.jit(lambda *data: jaxsbl.tsbl(*data).mean)
+        medians = np.median([measured(ours, *case(seed)) for seed in range(draws)], axis=0)
+        row(name, *(cell(*median, medians[0]) for median in medians))
+        jax.clear_caches()

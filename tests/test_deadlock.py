@@ -25,6 +25,7 @@ print(all(np.isfinite(slope(a)).all() for _ in range(3)))
 """
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_batch_returns_on_two_cores():
     """In a process of its own, since a deadlock cannot be interrupted."""
     plain = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}

@@ -7,6 +7,8 @@ import pytest
 
 import jaxsbl
 
+pytestmark = pytest.mark.slow
+
 SCRIPT = [sys.executable, str(Path(__file__).with_name("on_devices.py"))]
 # A network namespace with loopback alone, and a host name that resolves to it.
 ISOLATED = ["unshare", "--map-root-user", "--net", "--uts", "sh", "-c"]

@@ -40,7 +40,7 @@ def finite_difference(function, h=1e-5):
     "solver, spec, known",
     [
         (None, dict(m=100, n=150, k=15, rho=0.6), True),
-        (None, dict(frames=3, beta=0.6, complex_=True), False),
+        pytest.param(None, dict(frames=3, beta=0.6, complex_=True), False, marks=pytest.mark.slow),
         (Rotated(), dict(m=80, n=40, frames=2, beta=0.5, complex_=True), False),
         (Exact(), dict(m=50, n=20, frames=3, beta=0.0), True),
         (GGAMP(hyperprior=StudentT(3.0, 0.02)), dict(mean=1.0), True),
@@ -72,7 +72,9 @@ def test_em_is_differentiated_at_its_limit():
     assert jax.jit(jax.grad(lambda t: jnp.sum((solve(t).mean - p.x) ** 2)))(0.0) == pytest.approx(expected, rel=0.01)
 
 
-@pytest.mark.parametrize("solver", [Rotated(), Exact("prune")], ids=["rotated", "exact"])
+@pytest.mark.parametrize(
+    "solver", [pytest.param(Rotated(), marks=pytest.mark.slow), Exact("prune")], ids=["rotated", "exact"]
+)
 def test_second_derivatives(solver):
     outputs = along_a_line(ref.problem(), solver=solver, **TIGHT)
     slope = jax.grad(lambda t: outputs(t)[0] + 1e3 * outputs(t)[1])
@@ -85,6 +87,7 @@ def test_unrolled_gradients(solver):
     np.testing.assert_allclose(jax.jit(jax.jacrev(outputs))(0.0), finite_difference(outputs), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_implicit_agrees_with_a_long_unrolled_run():
     p = ref.problem(100, 150, 15)
     implicit = along_a_line(p, **TIGHT)
@@ -113,6 +116,7 @@ def test_posterior_gradients_at_zero_gamma(solver):
     assert slope(0.0) == pytest.approx((high - low) / 2e-8, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_batched_gradients_through_both_methods():
     """One batch: a fast solve, a fallback with duplicate columns, and y = 0."""
     fast = ref.problem(100, 150, 10, 40)

@@ -105,7 +105,7 @@ def unrolled_sum(x: Inexact[Array, "few ..."]) -> Inexact[Array, "..."]:
     return sum(x[1:], x[0]) if len(x) else jnp.zeros_like(x, shape=x.shape[1:])
 
 
-def select(condition: Flag, then: Tree, otherwise: Tree) -> Tree:
+def select(condition: Flag | bool, then: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), then, otherwise)
 
 

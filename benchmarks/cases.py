@@ -1,0 +1,60 @@
+"""The kinds of problem on which the peers are compared. Each makes (A, y, x, σ²) from a seed."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import bumps, draw
+
+from jaxsbl import problems
+
+
+def lead_field(sensors, sources):
+    """The radial magnetic field, on a hemisphere, of current dipoles scattered below it."""
+    rng = np.random.default_rng(0)
+    outer, inner, moments = (rng.standard_normal((count, 3)) for count in (sensors, sources, sources))
+    outer, inner = (
+        np.c_[part[:, :2], abs(part[:, 2])] / np.linalg.norm(part, axis=1)[:, None] for part in (outer, inner)
+    )
+    inner *= rng.uniform(0.5, 0.8, (sources, 1))
+    return jnp.asarray(outer @ np.cross(inner, moments).T / np.linalg.norm(outer[:, None] - inner, axis=2) ** 3)
+
+
+def planted(a, k):
+    """k atoms of about equal energy, at 40 dB."""
+
+    def one(seed):
+        rng, x = np.random.default_rng(seed), np.zeros(a.shape[1])
+        atoms = rng.choice(len(x), k, replace=False)
+        x[atoms] = rng.uniform(1, 2, k) * rng.choice([-1, 1], k) / np.linalg.norm(a[:, atoms], axis=0)
+        y, noise_var = problems.add_noise(jax.random.key(seed), a @ x, 40.0)
+        return a, y, x, noise_var
+
+    return one
+
+
+def drawn(n, family="correlated", **spec):
+    return lambda seed: draw(n, family, seed, **spec)
+
+
+def compressible(seed):
+    """The sizes of x fall as 1/i."""
+    a, rng = draw(1000, "iid", seed).A, np.random.default_rng(seed)
+    x = rng.permutation(1 / np.arange(1, 1001)) * rng.choice([-1, 1], 1000)
+    y, noise_var = problems.add_noise(jax.random.key(seed), a @ x, 40.0)
+    return a, y, x, noise_var
+
+
+def cases():
+    yield "The paper's, N = 250", drawn(250)
+    yield "The paper's, N = 1000", drawn(1000)
+    yield "The paper's, N = 2000", drawn(2000)
+    yield "Noisy: ρ = 0.9, 30 dB", drawn(1000, snr_db=30.0)
+    yield "Noisy: i.i.d., 15 dB", drawn(1000, "iid", snr_db=15.0)
+    yield "Compressible, 40 dB", compressible
+    yield "Very sparse: K = 10", drawn(1000, k=10)
+    yield "Very sparse: i.i.d., N = 4000, K = 20, 40 dB", drawn(4000, "iid", k=20, snr_db=40.0)
+    yield "Coherent: lead field, 200 × 4000, K = 4", planted(lead_field(200, 4000), 4)
+    yield "Coherent: bumps, 1000 × 2000, K = 20", planted(bumps(1000, 2000, 0.002), 20)
+    yield "Coherent: bumps, 1000 × 2000, K = 60", planted(bumps(1000, 2000, 0.002), 60)
+    yield "Tall: i.i.d., 20000 × 300, K = 20, 20 dB", drawn(300, "iid", m=20000, k=20, snr_db=20.0)
+    yield "Frames: T = 4, β = 0.9", drawn(1000, frames=4, beta=0.9)

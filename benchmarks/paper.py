@@ -59,7 +59,7 @@ def solved(name, a, y, noise_var, rate, tol):
     return solution.mean, solution
 
 
-def contest(dense, key, a, rate, snr_db, frames):
+def contest(dense, key, a, rate, snr_db, frames, also=()):
     """The error and time of the dense method, or of all the others, on one problem."""
     x, y, noise_var = observe(key, a, rate, snr_db, frames)
     estimate = problems.genie(a, y, x, noise_var, BETA)
@@ -67,7 +67,7 @@ def contest(dense, key, a, rate, snr_db, frames):
     if dense:
         names = ["dense" if frames == 1 else "tmsbl"]
     else:
-        names = ["ggamp", "default", "learned", *(["swamp", "madgamp"] if frames == 1 else [])]
+        names = ["ggamp", "default", *also, *(["swamp", "madgamp"] if frames == 1 else [])]
     for name in names:
         began, (a, y, _) = clock((a, y, jnp.isfinite(estimate) * 1.0))
         estimate, solution = solved(name, a, y, noise_var, rate, 1e-4 * 10 ** (-snr_db / 10))
@@ -88,7 +88,8 @@ def experiments(dense, n, sizes, levels, ratios):
     def families(frames, key, snr_db, family, level):
         keys, table = jax.random.split(key), jnp.array([values for _, values in FAMILIES.values()])
         makers = [lambda value, make=make: make(keys[0], n // 2, n, value) for make, _ in FAMILIES.values()]
-        return contest(dense, keys[1], jax.lax.switch(family, makers, table[family, level]), 0.2, snr_db, frames)
+        a = jax.lax.switch(family, makers, table[family, level])
+        return contest(dense, keys[1], a, 0.2, snr_db, frames, also=["learned"])
 
     def size(frames, key, n):
         keys = jax.random.split(key)
@@ -123,13 +124,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="N = 200 and few points; the figures go to --runs")
     parser.add_argument("--trials", type=int, default=10, help="at each point; default: 10")
-    parser.add_argument("--dense-trials", type=int, default=4, help="at most so many for SBL and TMSBL; default: 4")
+    parser.add_argument("--dense-trials", type=int, default=3, help="at most so many for SBL and TMSBL; default: 3")
     parser.add_argument("--runs", type=Path, default=ROOT / "runs", help="where results are saved")
     args = parser.parse_args()
     if args.quick:
         extent = 200, [200], [0, 5, 10], [0.5]
     else:
-        extent = 1000, [250, 500, 1000, 2000, 3000], range(11), [0.15, 0.2, 0.25, 0.3, 0.4, 0.5]
+        extent = 1000, [250, 500, 1000, 2000], range(11), [0.15, 0.2, 0.25, 0.3, 0.4, 0.5]
     runs = args.runs / ("quick" if args.quick else "full")
     results = {}
     for dense, trials in ((False, args.trials), (True, min(args.trials, args.dense_trials))):

@@ -34,8 +34,8 @@ def summarise(results, families):
 def audit(results):
     """How often a wrong answer was marked converged, and how often a right one was not."""
     header("Method", "Runs", "Failed", "Of those, converged", "Converged and overconfident", "Flagged, but not failed")
-    contests = [both[0] for both in results.values() if "genie" in both[0].values]
     for name, label in {"ggamp": "`GGAMP()`", "default": "Default", "learned": "Default, σ² learned"}.items():
+        contests = [both[0] for both in results.values() if f"{name} status" in both[0].values]
         failed = np.concatenate([gaps(result, name).ravel() for result in contests]) > FAILED_DB
         status, ratio = (
             np.concatenate([result[f"{name} {output}"].ravel() for result in contests])

@@ -124,7 +124,9 @@ def test_a_large_sparse_matrix_stays_sparse():
 
 
 @pytest.mark.parametrize(
-    "options", [dict(tol=1e-24), dict(gradient="unrolled", tol=0.0, max_steps=4)], ids=["implicit", "unrolled"]
+    "options",
+    [dict(tol=1e-24), pytest.param(dict(gradient="unrolled", tol=0.0, max_steps=4), marks=pytest.mark.slow)],
+    ids=["implicit", "unrolled"],
 )
 def test_closed_over_arrays_are_differentiated(options):
     dct, weights = SubsampledDCT(N, SOME), RNG.standard_normal(300)

@@ -24,8 +24,8 @@ def rotated(*data):
 
 
 CALLS = {
-    "Bare": (jaxsbl.sbl, dict(n=1000)),
-    "Bare, K = 5": (jaxsbl.sbl, dict(n=1000, k=5)),
+    "Outside `jit`": (jaxsbl.sbl, dict(n=1000)),
+    "Outside `jit`, K = 5": (jaxsbl.sbl, dict(n=1000, k=5)),
     "Under `jit`": (jax.jit(jaxsbl.sbl), dict(n=1000)),
     "Under `jit`, with `solver=Rotated()`": (jax.jit(rotated), dict(n=1000)),
     "The gradient of a batch of 16, N = 200": (jax.jit(batch_gradient), dict(n=200)),

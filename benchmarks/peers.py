@@ -10,22 +10,25 @@ import numpy as np
 from cases import cases
 from common import best_time, error_db, header, row
 from fastrvm import _sparsebayes_bindings as sparse_bayes
-from sklearn.linear_model import orthogonal_mp
+from sklearn.linear_model import MultiTaskLasso, orthogonal_mp
 
 import jaxsbl
 
+# Up to this many entries, fastrvm also tries to learn the noise. At N = 4000 that takes minutes.
+LEARNS_NOISE = 500_000
+
 
 def frame_by_frame(solve):
-    def each(a, y, noise_var):
-        return np.stack([solve(a, frame.copy(), noise_var) for frame in y.T], axis=1)
+    def each(a, y, noise_var, **options):
+        return np.stack([solve(a, frame.copy(), noise_var, **options) for frame in y.T], axis=1)
 
     return each
 
 
 @frame_by_frame
-def fastrvm(a, y, noise_var):
-    """The compiled core, with the noise fixed at 3σ². Its estimator classes would build a kernel matrix first."""
-    settings = sparse_bayes.Likelihood.Gaussian, 10000, False, False, False, True, True, (3 * noise_var) ** 0.5
+def fastrvm(a, y, noise_var, fixed):
+    """The compiled core, with the noise `fixed` at 3σ² or learned. Its estimators would build a kernel matrix."""
+    settings = sparse_bayes.Likelihood.Gaussian, 10000, False, False, False, True, fixed, (3 * noise_var) ** 0.5
     fit, mean = sparse_bayes.SparseBayes(*settings).inference(a, y), np.zeros(a.shape[1])
     mean[fit["relevant_idx"].ravel()] = fit["mean"].ravel()
     return mean
@@ -39,8 +42,11 @@ def omp(a, y, noise_var):
 
 def lasso(a, y, share, refit):
     """At a `share` of the least penalty that gives x = 0. With `refit`, least squares follows on the support."""
-    options = dict(alpha=share * np.max(np.linalg.norm(a.T @ y, axis=1)) / len(a), fit_intercept=False, max_epochs=2000)
-    model = celer.Lasso(**options).fit(a, y[:, 0]) if y.shape[1] == 1 else celer.MultiTaskLasso(**options).fit(a, y)
+    options = dict(alpha=share * np.max(np.linalg.norm(a.T @ y, axis=1)) / len(a), fit_intercept=False)
+    if y.shape[1] == 1:
+        model = celer.Lasso(**options, max_epochs=2000).fit(a, y[:, 0])
+    else:  # celer's own fails with today's scikit-learn
+        model = MultiTaskLasso(**options, max_iter=2000).fit(a, y)
     x = np.atleast_2d(model.coef_).T
     return refitted(a, y, x) if refit else x
 
@@ -72,7 +78,9 @@ def measured(ours, a, y, x, noise_var):
     def error(estimate):
         return error_db((estimate / norms[:, None]).reshape(x.shape), x)
 
-    for peer in (fastrvm, omp, tuned_lasso(unit, frames, error)):
+    settings = [functools.partial(fastrvm, fixed=fixed) for fixed in (True, False) if fixed or a.size <= LEARNS_NOISE]
+    better = min(settings, key=lambda peer: error(peer(unit, frames, float(noise_var))))
+    for peer in (better, omp, tuned_lasso(unit, frames, error)):
         seconds, estimate = best_time(functools.partial(peer, unit, frames, float(noise_var)), 3, budget=0.5)
         results.append((seconds, error(estimate)))
     return results

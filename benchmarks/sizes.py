@@ -1,4 +1,4 @@
-"""The default against N: bare, prepared and in float32. Then its peak memory."""
+"""The default against N, outside `jit`: on a matrix, on a prepared one, and in float32. Then its peak memory."""
 
 import time
 

@@ -274,3 +274,12 @@ def test_a_complex_matrix_of_several_blocks_gets_orthogonal_rows():
     a = ref.problem(270, 300, complex_=True).a
     rows = np.asarray(jaxsbl.prepare(a).operator.to_dense())
     np.testing.assert_allclose(rows @ rows.conj().T, np.diag(np.linalg.eigvalsh(a @ a.conj().T)), atol=1e-12)
+
+
+@pytest.mark.parametrize("shape, frames", [((500, 1000), ()), ((200, 20000), (3,)), ((4000, 300), ())])
+def test_large_problems_trace_in_the_default_precision(shape, frames):
+    """Some branches exist only above a size, and under `jit` all of them are traced."""
+    a, y = (jax.ShapeDtypeStruct(size, np.float32) for size in (shape, (shape[0], *frames)))
+    with jax.enable_x64(False):
+        mean = jax.eval_shape(jaxsbl.tsbl, a, y).mean
+    assert mean.shape == (shape[1], *frames) and mean.dtype == np.float32

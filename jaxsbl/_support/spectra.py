@@ -118,8 +118,8 @@ def whiten(
     q, r = lapack.qr(jnp.concatenate([jnp.sqrt(noise_var) * identity, (a * widths).conj().T]))
     determined = jnp.sum(abs2(q[m:]), axis=1)
     # For up to M coefficients 1 − determined cancels. QQᴴ is a projection, so the rest of their rows gives it.
-    _, best = lax.top_k(determined, m)
-    others = jnp.sum(abs2(q[m + best] @ q.conj().T).at[jnp.arange(m), m + best].set(0), axis=1)
+    _, best = lax.top_k(determined, min(a.shape))
+    others = jnp.sum(abs2(q[m + best] @ q.conj().T).at[jnp.arange(len(best)), m + best].set(0), axis=1)
     sharp = determined[best] > 0.5
     kept = jnp.where(sharp, others / jnp.where(sharp, determined[best], 1), 1 - determined[best])
     return r.conj().T, q[m:].conj().T / widths, (1 - determined).at[best].set(kept)

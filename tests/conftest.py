@@ -2,7 +2,7 @@ import gc
 import os
 from importlib.metadata import version
 
-# The tests are mostly compilation. These settings, made before JAX starts, trade run time for over half of it.
+# The tests are mostly compilation. These settings, made before JAX starts, trade run time for less of it.
 FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
 if version("jaxlib").startswith("0.10."):
     FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_enable_concurrency_optimized_scheduler=false"]

@@ -80,10 +80,28 @@ def test_a_fit_that_interpolates_the_noise_is_not_converged():
     assert solution.noise_var < 0.01 * p.v and solution.status == Status.AMBIGUOUS
 
 
+@pytest.mark.parametrize("dtype, digits", [(np.float64, 1e-6), (np.float32, 1e-4)])
 @pytest.mark.parametrize("beta", [0.0, 0.8])
-def test_shedding_columns_leaves_the_posterior_exact(beta):
+def test_shedding_columns_leaves_the_posterior_exact(beta, dtype, digits):
+    """One column in eight is left, and so fewer columns than rows."""
     p = ref.measure(ref.bumps(110, 400, 3), 20, 40, frames=2, beta=beta)
-    solution = jaxsbl.tsbl(p.a, p.y, p.v, beta, solver=PRUNE, tol=1e-16)
+    solution = jaxsbl.tsbl(dtype(p.a), dtype(p.y), p.v, beta, solver=PRUNE, tol=1e-4 * digits**2)
     mean, variance, _ = ref.kronecker_posterior(p.a, p.y, np.array(solution.gamma), p.v, beta)
-    assert solution.converged and solution.support.sum() < 50  # one column in eight
-    assert error(solution.mean, mean) < 1e-6 and error(solution.variance, variance) < 1e-4
+    assert solution.converged and solution.support.sum() < 50
+    assert error(solution.mean, mean) < digits and error(solution.variance, variance) < 100 * digits
+
+
+def spectra(seed, **signal):
+    """Twelve atoms among columns that are nearly all the same, as near-infrared spectra are."""
+    a = 1 + 0.1 * ref.problem(60, 400, rho=0.9).a
+    return ref.measure(a / np.linalg.norm(a, axis=0), 12, 80, seed, **signal)
+
+
+@pytest.mark.parametrize("signal", [{}, dict(frames=3, beta=0.9)], ids=["one frame", "three"])
+def test_rounding_in_the_mean_does_not_draw_in_the_near_copies_of_its_atoms(signal):
+    for seed in range(3):
+        p = spectra(seed, **signal)
+        solution, support = jaxsbl.tsbl(np.float32(p.a), np.float32(p.y), p.v, p.beta), p.x.reshape(400, -1)[:, 0] != 0
+        least_squares = p.v * np.trace(np.linalg.inv(p.a[:, support].T @ p.a[:, support])) * p.y.size / len(p.y)
+        assert float(solution.variance.sum()) == pytest.approx(least_squares, rel=0.25)
+        assert float(solution.inclusion.sum()) == pytest.approx(12, abs=1)

@@ -10,7 +10,7 @@ from reference import error
 import jaxsbl
 from jaxsbl import Method
 from jaxsbl._default.policy import is_clear_cut
-from jaxsbl._model.frames import modes
+from jaxsbl._model.frames import modes, pull
 from jaxsbl._model.prepared import scaled
 from jaxsbl._model.problem import Given, pose
 from jaxsbl._solvers import greedy
@@ -129,6 +129,12 @@ def test_a_matrix_with_a_nan_can_be_masked_out_of_a_gradient():
 
     slope = jax.jit(jax.grad(loss, 1))(np.stack([p.a, p.a * np.where(np.eye(30, 60), np.nan, 1)]), p.y)
     assert error(slope, np.linalg.pinv(p.a[:, p.x != 0]).sum(axis=0)) < 1e-3
+
+
+@pytest.mark.parametrize("frames", [2, 7, 60])
+@pytest.mark.parametrize("beta", [0.0, 0.6, -0.9, 0.9999])
+def test_the_pull_is_the_inverse_of_the_frames_covariance(beta, frames):
+    np.testing.assert_allclose(pull(jnp.asarray(ref.toeplitz(beta, frames)), beta), np.eye(frames), atol=1e-9)
 
 
 @pytest.mark.parametrize("frames", [2, 7, 60])

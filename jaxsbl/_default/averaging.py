@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 from .._loop.adjoint import Point
 from .._model.atoms import Slots, overlaps
 from .._model.cosines import Cosines, Smoother, cosines, inverse_covariance
-from .._model.frames import Chain
+from .._model.frames import Chain, pull
 from .._model.problem import Problem
 from .._rules.mixture import Mixture, first_mixture, improved, mixture_of
 from .._rules.weighing import ByLevel, Weighed, weigh
@@ -26,7 +26,7 @@ from .stand_ins import Kept, stand_ins
 ByColumn = Float[Array, " n"]
 
 # A sparse answer fades a coefficient in between these probabilities, which keeps it continuous in y.
-# Higher ones lose up to 0.5 dB on ill-conditioned matrices.
+# On ill-conditioned matrices higher ones add to the error, and lower ones to the false positives.
 FADE = 1 / 3, 1 / 2
 # EM steps on the mixture, when it is fitted after the run. Each stands for several, and frames need fewer.
 FITTING_STEPS = 12
@@ -88,10 +88,14 @@ def around_few(problem: Problem, point: Point, slots: Slots) -> Belief:
 
 
 def _around_atoms(problem: Problem, point: Point, slots: Slots, few: bool) -> Belief:
-    (gamma, noise_var, _, _), a, q = point.hyper, problem.matrix.operator, _slope(problem, point)
+    (gamma, noise_var, beta, _), a, q = point.hyper, problem.matrix.operator, _slope(problem, point)
     cross = a.adjoint(slots.atoms(a).T).conj()
     energies = a.column_norms() ** 2 if isinstance(a, Stack) else 1.0
-    geometry = overlaps(slots, cross, divide(noise_var, slots.gather(gamma), 1.0), energies)
+    ridge = divide(noise_var, slots.gather(gamma), 1.0)
+    geometry = overlaps(slots, cross, ridge, energies)
+    # The mean's own error leaves a slope along the atoms. Their near copies would take it for a reason to join.
+    stray = slots.gather(q) - ridge[None] * pull(slots.gather(point.posterior.mean), beta)
+    q -= lax.stop_gradient(stray @ geometry.loadings.conj())
     if few:
         assert point.precision is not None
         rest = jnp.where(problem.matrix.column_norms > 0, geometry.rest, 0)

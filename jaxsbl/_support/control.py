@@ -50,8 +50,7 @@ def _anywhere_in_batch(size: int, batched: list[bool], flags: jax.Array) -> tupl
 
 def in_turns(function: Callable[..., Tree], *arguments: Any) -> Tree:
     """`function(*arguments)`. Under `vmap` the members take turns in one workspace, unless derivatives are wanted."""
-    arrays, rest = eqx.partition(arguments, eqx.is_array)
-    plain = jax.jit(standard_promotion(lambda arrays: function(*eqx.combine(arrays, rest))))  # traced only once
+    plain, arrays = _of_arrays(function, arguments)
     lean = jax.custom_jvp(sequential_vmap(plain))
     lean.defjvp(lambda primals, tangents: (lean(*primals), jax.jvp(plain, primals, tangents)[1]))
     return lean(arrays)
@@ -59,9 +58,14 @@ def in_turns(function: Callable[..., Tree], *arguments: Any) -> Tree:
 
 def only_where(needed: Flag, function: Callable[..., Tree], *arguments: Any) -> Tree:
     """`function(*arguments)` if `needed`, else zeros. Under `vmap` the members take turns in one workspace."""
-    arrays, rest = eqx.partition(arguments, eqx.is_array)
-    plain = jax.jit(standard_promotion(lambda arrays: function(*eqx.combine(arrays, rest))))
+    plain, arrays = _of_arrays(function, arguments)
     return sequential_vmap(lambda needed, arrays: or_zeros(needed, plain, arrays))(needed, arrays)
+
+
+def _of_arrays(function: Callable[..., Tree], arguments: Any) -> tuple[Callable[[Any], Tree], Any]:
+    """The call as a function of its arrays alone, jitted so that it is traced only once; and those arrays."""
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    return jax.jit(standard_promotion(lambda arrays: function(*eqx.combine(arrays, rest)))), arrays
 
 
 def or_zeros(needed: Flag, function: Callable[..., Tree], *arguments: Any) -> Tree:

@@ -26,6 +26,9 @@ FAMILIES = {
     "ill-conditioned": (problems.ill_conditioned_matrix, np.geomspace(1, 1000, 11)),
     "mean": (problems.nonzero_mean_matrix, np.linspace(0, 0.1, 11)),
 }
+# The methods for each number of frames. The dense ones are slow, so they get sweeps of their own, with fewer trials.
+ITERATIVE = {1: ["ggamp", "default", "learned", "swamp", "madgamp"], FRAMES: ["ggamp", "default", "learned"]}
+DENSE = {1: ["dense"], FRAMES: ["tmsbl"]}
 EM_STEPS = 150
 # No constant of the solvers was tuned on this key's draws.
 SEED = 2718
@@ -59,16 +62,12 @@ def solved(name, a, y, noise_var, rate, tol):
     return solution.mean, solution
 
 
-def contest(dense, key, a, rate, snr_db, frames, also=()):
-    """The error and time of the dense method, or of all the others, on one problem."""
+def contest(methods, key, a, rate, snr_db, frames):
+    """Each method's error and time on one problem."""
     x, y, noise_var = observe(key, a, rate, snr_db, frames)
     estimate = problems.genie(a, y, x, noise_var, BETA)
     outputs = {"genie": problems.decibels(problems.tnmse(estimate, x))}
-    if dense:
-        names = ["dense" if frames == 1 else "tmsbl"]
-    else:
-        names = ["ggamp", "default", *also, *(["swamp", "madgamp"] if frames == 1 else [])]
-    for name in names:
+    for name in methods[frames]:
         began, (a, y, _) = clock((a, y, jnp.isfinite(estimate) * 1.0))
         estimate, solution = solved(name, a, y, noise_var, rate, 1e-4 * 10 ** (-snr_db / 10))
         # Waiting for the variances and the status too puts their cost on the clock.
@@ -82,23 +81,23 @@ def contest(dense, key, a, rate, snr_db, frames, also=()):
     return outputs
 
 
-def experiments(dense, n, sizes, levels, ratios):
+def experiments(methods, n, sizes, levels, ratios):
     """Each experiment's trial function, grid, and the parameters that set shapes."""
 
     def families(frames, key, snr_db, family, level):
         keys, table = jax.random.split(key), jnp.array([values for _, values in FAMILIES.values()])
         makers = [lambda value, make=make: make(keys[0], n // 2, n, value) for make, _ in FAMILIES.values()]
         a = jax.lax.switch(family, makers, table[family, level])
-        return contest(dense, keys[1], a, 0.2, snr_db, frames, also=["learned"])
+        return contest(methods, keys[1], a, 0.2, snr_db, frames)
 
     def size(frames, key, n):
         keys = jax.random.split(key)
-        return contest(dense, keys[1], problems.correlated_matrix(keys[0], n // 2, n, 0.9), 0.2, 60.0, frames)
+        return contest(methods, keys[1], problems.correlated_matrix(keys[0], n // 2, n, 0.9), 0.2, 60.0, frames)
 
     def undersampling(key, snr_db, rho, ratio):
         keys = jax.random.split(key)
         a = problems.correlated_matrix(keys[0], round(ratio * n), n, rho)
-        return contest(dense, keys[1], a, ratio / 3, snr_db, 1)
+        return contest(methods, keys[1], a, ratio / 3, snr_db, 1)
 
     def cost(key, rho):
         keys = jax.random.split(key)
@@ -113,11 +112,11 @@ def experiments(dense, n, sizes, levels, ratios):
         return {name: jax.lax.scan(step, state, length=50)[1] for name, state in states.items()}
 
     plan = {"undersampling": (undersampling, {"snr_db": SNRS, "rho": [0.0, 0.9], "ratio": ratios}, ["ratio"])}
-    for frames in (1, FRAMES):
+    for frames in methods:
         grid = {"snr_db": SNRS, "family": range(len(FAMILIES)), "level": levels}
         plan[f"families-t{frames}"] = functools.partial(families, frames), grid, []
         plan[f"size-t{frames}"] = functools.partial(size, frames), {"n": sizes}, ["n"]
-    return plan | {"cost": (cost, {"rho": [0.0, 0.9]}, [])} if dense else plan
+    return plan | {"cost": (cost, {"rho": [0.0, 0.9]}, [])} if methods is DENSE else plan
 
 
 def main():
@@ -133,17 +132,20 @@ def main():
         extent = 1000, [250, 500, 1000, 2000], range(11), [0.15, 0.2, 0.25, 0.3, 0.4, 0.5]
     runs = args.runs / ("quick" if args.quick else "full")
     results = {}
-    for dense, trials in ((False, args.trials), (True, min(args.trials, args.dense_trials))):
-        for name, (trial, grid, static) in experiments(dense, *extent).items():
-            folder = runs / (name + "-dense" * dense)
+    for methods, suffix, trials in (
+        (ITERATIVE, "", args.trials),
+        (DENSE, "-dense", min(args.trials, args.dense_trials)),
+    ):
+        for name, (trial, grid, static) in experiments(methods, *extent).items():
+            folder = runs / (name + suffix)
             print(folder.name, flush=True)
             # One trial at a time, so that each is timed alone.
             result = jaxsbl.sweep(trial, jax.random.key(SEED), grid, trials, static=static, chunk_size=1, folder=folder)
             results.setdefault(name, []).append(result)
             jax.clear_caches()  # all the programs together would exhaust the process's memory maps
     levels = {name: values for name, (_, values) in FAMILIES.items()}
-    paper_figures.draw(results, levels, runs if args.quick else ROOT.parent / "docs" / "figures")
-    paper_tables.summarise(results, levels)
+    paper_figures.draw(results, levels, FRAMES, runs if args.quick else ROOT.parent / "docs" / "figures")
+    paper_tables.summarise(results, levels, FRAMES)
     paper_tables.audit(results)
 
 

@@ -55,7 +55,7 @@ def save(figure, path, title, results):
     pyplot.close(figure)
 
 
-def draw(results, levels, folder):
+def draw(results, levels, many, folder):
     folder.mkdir(parents=True, exist_ok=True)
     figure, axes = panels(1, 2)
     (cost,) = results["cost"]
@@ -65,7 +65,7 @@ def draw(results, levels, folder):
         ax.set(title=f"ρ = {cost.grid['rho'][i]:g}", xlabel="EM step", ylabel="mean cost χ")
     save(figure, folder / "cost.png", "The SBL cost", [cost])
 
-    for frames in (1, 4):
+    for frames in (1, many):
         both = results[f"families-t{frames}"]
         for i, snr_db in enumerate(both[0].grid["snr_db"]):
             figure, axes = panels(2, 4)
@@ -77,7 +77,7 @@ def draw(results, levels, folder):
             save(figure, folder / f"families-t{frames}-{snr_db:g}db.png", f"T = {frames}, {snr_db:g} dB", both)
 
     figure, axes = panels(1, 4)
-    for ax, frames, seconds in zip(axes, (1, 1, 4, 4), (False, True) * 2, strict=True):
+    for ax, frames, seconds in zip(axes, (1, 1, many, many), (False, True) * 2, strict=True):
         curves(ax, results[f"size-t{frames}"], (), "N", seconds=seconds)
         ax.set(title=f"T = {frames}")
     save(figure, folder / "size.png", "Against N, at ρ = 0.9 and 60 dB", results["size-t1"])

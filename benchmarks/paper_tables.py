@@ -14,9 +14,9 @@ def gaps(result, name):
     return errors(result, name) - result["genie"]
 
 
-def summarise(results, families):
+def summarise(results, families, many):
     """Over each family's levels: the median dB above the genie, the median seconds, and the share of failures."""
-    for frames in (1, 4):
+    for frames in (1, many):
         both = results[f"families-t{frames}"]
         methods = {name: result for name in STYLES for result in both if f"{name} seconds" in result.values}
         header(f"T = {frames}", *(STYLES[name]["label"] for name in methods))

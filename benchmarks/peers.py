@@ -78,9 +78,10 @@ def measured(ours, a, y, x, noise_var):
     def error(estimate):
         return error_db((estimate / norms[:, None]).reshape(x.shape), x)
 
-    settings = [functools.partial(fastrvm, fixed=fixed) for fixed in (True, False) if fixed or a.size <= LEARNS_NOISE]
-    better = min(settings, key=lambda peer: error(peer(unit, frames, float(noise_var))))
-    for peer in (better, omp, tuned_lasso(unit, frames, error)):
+    fixed = True
+    if a.size <= LEARNS_NOISE:
+        fixed = min((True, False), key=lambda fixed: error(fastrvm(unit, frames, float(noise_var), fixed=fixed)))
+    for peer in (functools.partial(fastrvm, fixed=fixed), omp, tuned_lasso(unit, frames, error)):
         seconds, estimate = best_time(functools.partial(peer, unit, frames, float(noise_var)), 3, budget=0.5)
         results.append((seconds, error(estimate)))
     return results

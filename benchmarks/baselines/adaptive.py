@@ -60,6 +60,10 @@ def madgamp(a, y, noise_var, rate, tol=1e-10, max_steps=1000):
         cost = jnp.sum(divergence(r[:n], tau[:n], rate)) + (jnp.sum(misfit[:m]) - jnp.sum(jnp.log(tau[n:]))) / 2
         return Iterate(x, z, var_z, cost, x_damped, var_p, s, var_s)
 
+    def going(state):
+        *_, change, count = state
+        return (change > tol) & (count < max_steps)
+
     def attempt(state):
         last, step, _, count = state
         new = following(last, step)
@@ -71,4 +75,4 @@ def madgamp(a, y, noise_var, rate, tol=1e-10, max_steps=1000):
     x, rows = jnp.zeros(n + 2), jnp.zeros(m + 2)
     var_z = squares @ (rate * jnp.append(jnp.ones(n), jnp.sum(definitions**2, axis=1)))
     first = Iterate(x, rows, var_z, jnp.inf, x, rows, rows, rows), 1.0, jnp.inf, 0
-    return lax.while_loop(lambda state: (state[2] > tol) & (state[3] < max_steps), attempt, first)[0].x[:n]
+    return lax.while_loop(going, attempt, first)[0].x[:n]

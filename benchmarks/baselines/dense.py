@@ -39,7 +39,7 @@ def tmsbl(a, y, noise_var, tol=1e-10, max_steps=300):
     """M-SBL that measures each row of X by the frames' correlation matrix B, which it learns. `y` is (M, T).
 
     As in Zhang's own settings, B becomes the identity once M columns or fewer are left. We scale B to the trace of
-    the identity: at a unit Frobenius norm, as published, the error on ill-conditioned matrices was 4 dB higher.
+    the identity, which at low SNR gives less error than the published unit Frobenius norm.
     """
     a, y = np.asarray(a), np.asarray(y)
     gamma, mean = np.ones(a.shape[1]), np.zeros((a.shape[1], y.shape[1]))

@@ -6,7 +6,7 @@ from jax import lax
 
 from .prior import denoised
 
-# A run is given up once its mean has this many times the prior's power.
+# A run is given up once the mean square of x is this large. The prior's is at most 1.
 DIVERGED = 1e6
 
 

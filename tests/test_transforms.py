@@ -81,3 +81,49 @@ def test_history_records_each_step():
     assert history.noise_var[3] == pytest.approx(fourth.noise_var) and fourth.steps == 4
     assert history.change.shape == (200,) and (history.change[last:] == history.change[last]).all()
     assert history.change[last] < 1e-9
+
+
+@pytest.mark.parametrize("shape", [(6,), (2, 3), (3, 2)])
+def test_stragglers_end_where_they_would_alone(shape):
+    p = ref.problem()
+    tols = np.array([1e-3, 1e-7, 1e-2, 1e-4, 0, 1e-3])  # the fifth runs out of steps
+
+    def solve(tol):
+        return jaxsbl.sbl(p.a, p.y, p.v, solver=jaxsbl.Exact(), tol=tol, max_steps=200)
+
+    each = jax.lax.map(solve, tols)
+    batch = (jax.vmap(solve) if len(shape) == 1 else jax.vmap(jax.vmap(solve)))(tols.reshape(shape))
+    assert each.steps[4] == 200 > each.steps[1] > each.steps[3]
+    np.testing.assert_array_equal(batch.steps.ravel(), each.steps)
+    np.testing.assert_array_equal(batch.status.ravel(), each.status)
+    np.testing.assert_allclose(batch.mean.reshape(6, -1), each.mean, atol=1e-10)
+
+
+def test_one_slow_member_does_not_keep_the_batch_working():
+    p, products = ref.problem(400, 700, 40), []  # a smaller operator would be made dense
+
+    class Counted(jaxsbl.operators.Operator):
+        def __init__(self):
+            self.shape, self.dtype = p.a.shape, p.a.dtype
+
+        def matvec(self, x):
+            def multiply(x):
+                products.append(None)
+                return p.a @ x
+
+            return jax.pure_callback(multiply, jax.ShapeDtypeStruct(p.y.shape, x.dtype), x, vmap_method="sequential")
+
+        def rmatvec(self, y):
+            return y @ p.a
+
+    @jax.jit
+    @jax.vmap
+    def steps(tol):
+        return jaxsbl.sbl(Counted(), p.y, p.v, solver=jaxsbl.Rotated(), tol=tol, max_steps=200).steps
+
+    def cost(tols):
+        products.clear()
+        return int(steps(np.array(tols)).sum()), len(products)
+
+    (quick_steps, quick), (slow_steps, slow) = cost([1e-4] * 6), cost([0.0] + [1e-4] * 5)
+    assert slow - quick == slow_steps - quick_steps > 100  # one product for each step

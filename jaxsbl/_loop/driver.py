@@ -18,6 +18,7 @@ from .._solution import History, Status
 from .._solvers import EStep
 from .._support.control import block_length, repeat
 from .._support.numerics import Flag, Scalar, abs2, divide, eps
+from .._support.stragglers import finished, with_the_crowd
 
 # A warm start explains y if it misfits by no more than this many σ² per measurement.
 EXPLAINED = 2.0
@@ -122,17 +123,21 @@ def run(
     """Scan over blocks of steps. Each block is a loop that a finished run, or batch, does not enter."""
     max_steps = options.max_steps or usual_steps
     length = 1 if options.history else block_length(max_steps)
+    step = eqx.filter_closure_convert(lambda state: advance(e_step, rule, options, state), state)
+    in_lockstep = options.unrolled or options.history or options.progress is not None
 
     def block(state: Iterate, end: Int[Array, ""]) -> tuple[Iterate, History | None]:
         def going(state: Iterate) -> Flag:
-            return is_running(state) & (state.steps < end)
+            return (is_running(state) if in_lockstep else with_the_crowd(is_running(state))) & (state.steps < end)
 
-        state = repeat(going, lambda state: advance(e_step, rule, options, state), state, length, options.unrolled)
+        state = repeat(going, lambda state: step(state), state, length, options.unrolled)
         record = History(state.change, state.hyper.noise_var, state.hyper.beta, state.inner_steps)
         return state, record if options.history else None
 
     ends = jnp.minimum(length * jnp.arange(1, math.ceil(max_steps / length) + 1), max_steps)
     state, history = lax.scan(jax.checkpoint(block, prevent_cse=False) if options.unrolled else block, state, ends)
+    if not in_lockstep:
+        state = finished(lambda state: is_running(state) & (state.steps < max_steps), step, state)
     if options.care is not None:  # the default tolerance is enough
         state = state._replace(
             status=jnp.where(is_running(state) & state.settled, Status.CONVERGED.value, state.status)

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Inexact
 
-from .._default import answers, engine
+from .._answers import answers, runs
 from .._loop import driver
 from .._model.prepared import Prepared, scaled
 from .._model.problem import Given, pose
@@ -98,6 +98,6 @@ def _init(
 
 @compiled
 def _solution(state: State) -> Solution:
-    run = answers.Run(engine.judged(state.e_step, state.solver.m_step(), state.iterate), None)
+    run = answers.Run(runs.judged(state.e_step, state.solver.m_step(), state.iterate), None)
     answer = answers.answer(state.solver, state.e_step, run, state.options)
     return to_user_units(state.e_step.problem, state.given, answer, state.ndim)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._default.answers import Answer
+from .._answers.answers import Answer
 from .._model.frames import Chain
 from .._model.problem import Estimate, Given, Hyper, Problem
 from .._solution import Averaging, Restart, Solution, Status

@@ -6,43 +6,42 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._loop import driver
-from .._loop.driver import Iterate, Options
+from .._answers.answers import Answer, Run, answer, constant
+from .._answers.runs import attempt
+from .._loop.driver import Options
 from .._model.prepared import is_dense
 from .._model.problem import Estimate, Problem
-from .._rules import Rule
-from .._solution import Status
-from .._solvers import EStep, Solver
+from .._solvers import Solver
+from .._status import verdict
 from .._support.control import only_where
 from .._support.numerics import Flag, frozen
 from . import policy
-from .answers import Answer, Run, answer, constant, rule_of
 
 Role = Callable[[Solver, Problem, Estimate | None, Options], tuple[Answer, Flag]]
 
 
 def alone(solver: Solver, problem: Problem, guess: Estimate | None, options: Options) -> tuple[Answer, Flag]:
     e_step = solver.e_step(problem)
-    run = _attempt(*constant((solver, e_step, guess, options), options))
+    run = attempt(*constant((solver, e_step, guess, options), options))
     return answer(solver, e_step, run, options), jnp.array(False)
 
 
 def on_trial(solver: Solver, problem: Problem, guess: Estimate | None, options: Options) -> tuple[Answer, Flag]:
     """A matrix that does not suit the solver gets no steps."""
     e_step = solver.e_step(problem)
-    run = _attempt(*frozen((solver, e_step, guess, options)), picky=True)
+    run = attempt(*frozen((solver, e_step, guess, options)), picky=True)
     return answer(solver, e_step, run, options), policy.falls_back(run.state, options)
 
 
 def as_fallback(solver: Solver, problem: Problem, guess: Estimate | None, options: Options) -> tuple[Answer, Flag]:
     """The members of a batch take turns, and those that are not valid take none."""
 
-    def attempt(solver: Solver, problem: Problem, guess: Estimate | None, options: Options) -> Run:
-        state, history = _attempt(solver, solver.e_step(problem), guess, options)
+    def one(solver: Solver, problem: Problem, guess: Estimate | None, options: Options) -> Run:
+        state, history = attempt(solver, solver.e_step(problem), guess, options)
         # The probes of an operator's fallback take much memory, and are of no more use.
         return Run(state if is_dense(problem.matrix) else state._replace(memory=None), history)
 
-    run = only_where(problem.valid, attempt, *frozen((solver, problem, guess, options)))
+    run = only_where(problem.valid, one, *frozen((solver, problem, guess, options)))
 
     # The checkpoint keeps a branch that is not taken from filling its residuals with zeros.
     answered = jax.checkpoint(lambda: answer(solver, solver.e_step(problem), run, options, problem.valid))
@@ -52,19 +51,4 @@ def as_fallback(solver: Solver, problem: Problem, guess: Estimate | None, option
 def if_suited(solver: Solver, problem: Problem, guess: Estimate | None, options: Options) -> tuple[Answer, Flag]:
     """The solver alone if A suits it, and else its fallback alone."""
     safe, task = policy.Auto().candidates(problem.matrix)[-1], (problem, guess, options)
-    return lax.cond(policy.suits(solver.e_step(problem)), lambda: alone(solver, *task), lambda: alone(safe, *task))
-
-
-def _attempt(solver: Solver, e_step: EStep, guess: Estimate | None, options: Options, picky: bool = False) -> Run:
-    rule = rule_of(e_step.problem, solver)
-    state = driver.begin(e_step, rule, guess)
-    if picky:
-        refused = e_step.problem.valid & ~policy.suits(e_step)
-        state = state._replace(status=jnp.where(refused, Status.UNRELIABLE.value, state.status))
-    state, history = driver.run(e_step, rule, options, solver.max_steps, state)
-    return Run(judged(e_step, rule, state), history)
-
-
-def judged(e_step: EStep, rule: Rule, state: Iterate) -> Iterate:
-    verdict = policy.judged(*frozen((e_step, rule, state)))
-    return state._replace(status=verdict.status, settled=verdict.settled)
+    return lax.cond(verdict.suits(solver.e_step(problem)), lambda: alone(solver, *task), lambda: alone(safe, *task))

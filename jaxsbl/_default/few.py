@@ -6,6 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from .._answers import averaging
+from .._answers.answers import Answer, constant, fixed_point, with_doubt
 from .._loop import driver
 from .._loop.adjoint import Point
 from .._loop.driver import Options
@@ -20,8 +22,7 @@ from .._solvers.working_set import first_estimate, restricted
 from .._support.control import only_where, or_zeros
 from .._support.numerics import Flag, frozen
 from ..operators import Operator
-from . import averaging, policy
-from .answers import Answer, constant, fixed_point, with_doubt
+from . import policy
 
 
 class Start(NamedTuple):

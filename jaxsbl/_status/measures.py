@@ -1,4 +1,4 @@
-"""What the policy looks at. These functions measure; the limits are all in `policy`."""
+"""What the tests look at. These functions measure; the limits are in `verdict`."""
 
 from collections.abc import Callable
 from typing import NamedTuple

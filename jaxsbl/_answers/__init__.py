@@ -1,0 +1,1 @@
+"""Running a solver, and what its finished run says about x."""

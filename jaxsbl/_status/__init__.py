@@ -1,0 +1,1 @@
+"""Whether a solver's answer can be trusted."""

@@ -204,10 +204,10 @@ def test_a_coefficient_that_flickers_at_zero_does_not_block_convergence():
     """Among many coefficients, one is always being switched off just as another is switched on."""
     p = ref.problem(snr_db=40)
     state = jax.lax.while_loop(lambda s: s.running, jaxsbl.step, jaxsbl.init(p.a, p.y, p.v, solver=Exact("prune")))
-    problem, last = state.e_step.problem, state.iterate
+    problem, last = state.algorithm.problem, state.run.state
     unused = np.argmin(last.moments.fit / last.moments.cost)
     hyper = last.hyper._replace(gamma=last.hyper.gamma.at[unused].set(1e-3 / last.moments.cost[unused]))
-    following, _, content = Exact("prune").m_step().update(problem, hyper, last.moments, last.schedule, 0.0)
+    following, _, content = Exact("prune").rule.update(problem, hyper, last.moments, last.schedule, 0.0)
     assert content and following.gamma[unused] == 0
 
 

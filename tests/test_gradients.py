@@ -180,3 +180,15 @@ def test_the_factorisations_own_derivatives(name):
         "pseudo_inverse": lambda a: lapack.pseudo_inverse(a[:3]),
     }
     check_grads(jax.jit(jax.vmap(functions[name])), (a,), order=2, rtol=1e-4, eps=1e-6)
+
+
+@pytest.mark.parametrize("solver", [Rotated(), Exact("prune")], ids=["rotated", "exact"])
+def test_differentiating_leaves_the_value_alone_and_finds_the_limits_slope(solver):
+    p = ref.problem(100, 200, 20, 20)
+
+    def loss(t, **options):
+        return jaxsbl.sbl(p.a, p.y + t * p.a.sum(axis=1), p.v, solver=solver, **options).mean.sum()
+
+    value, slope = jax.jit(jax.value_and_grad(loss))(0.0)
+    assert value == pytest.approx(float(jax.jit(loss)(0.0)), rel=1e-9)
+    assert slope == pytest.approx(finite_difference(lambda t: loss(t, **TIGHT), 1e-6), rel=1e-3)

@@ -170,6 +170,45 @@ def test_dictionaries_share_gamma_and_learn_their_own_noise():
     assert jaxsbl.joint_sbl(a, y, start=solution).steps < 10
 
 
+def random_dictionaries(m, n, k):
+    """Two, whose columns differ in size and whose noise differs by 20 dB."""
+    rng = np.random.default_rng(0)
+    a = np.stack([problem(m, n, seed=seed, rho=0.6).a * rng.uniform(0.7, 1.4, n) for seed in range(2)])
+    x, levels = rng.standard_normal((2, n, 1)) * (rng.permutation(n) < k)[:, None], np.array([1e-4, 1e-2])
+    return a, x, a @ x + np.sqrt(levels)[:, None, None] * rng.standard_normal((2, m, 1)), levels
+
+
+@pytest.mark.parametrize("m, n, known", [(150, 300, False), (150, 300, True), (250, 100, False)])
+def test_random_dictionaries_take_vector_amp(m, n, known):
+    a, x, y, levels = random_dictionaries(m, n, 50)
+    solution = jaxsbl.joint_sbl(a, y, levels if known else None)
+    assert solution.converged and solution.method_name == "rotated"
+    np.testing.assert_allclose(solution.noise_var, levels, rtol=0.3)
+    for f in range(2):
+        mean = kronecker_posterior(a[f], y[f], np.asarray(solution.gamma), float(solution.noise_var[f]))[0]
+        assert error(solution.mean[f], mean) < 1e-3
+        assert db(solution.mean[f], x[f]) < db(genie(a[f], y[f], x[f], levels[f]), x[f]) + 1.5
+        assert 0.5 < np.sum((np.asarray(solution.mean[f]) - x[f]) ** 2) / solution.variance[f].sum() < 2
+
+
+def test_one_coherent_dictionary_sends_all_to_the_exact_solver():
+    a, x, _, _ = random_dictionaries(100, 200, 4)
+    a[1] = bumps(100, 200, 3.0)
+    solution = jaxsbl.joint_sbl(a, a @ x, 1e-8)
+    assert solution.converged and solution.method_name == "exact" and error(solution.mean, x) < 1e-3
+
+
+def test_gradients_through_vector_amp_on_dictionaries():
+    a, x, y, _ = random_dictionaries(30, 50, 6)
+
+    @jax.jit
+    def loss(t):
+        solution = jaxsbl.joint_sbl(a + t * a[::-1], y, solver=jaxsbl.Rotated(), tol=1e-26, max_steps=5000)
+        return jnp.sum((solution.mean - x) ** 2) + solution.noise_var.sum()
+
+    assert jax.jit(jax.grad(loss))(0.0) == pytest.approx(float(loss(1e-6) - loss(-1e-6)) / 2e-6, rel=1e-4)
+
+
 def test_everything_at_once_in_a_batch_of_dictionaries():
     a, x, y, levels = dictionaries()
     x, y = x.real, y - 1j * a @ x.imag
@@ -236,7 +275,7 @@ BAD = {
     "needs \\(3, 4, T\\)": lambda: jaxsbl.joint_sbl([A, A, A], ONES),
     "For one, use tsbl": lambda: jaxsbl.joint_sbl(A, ONES),
     "for each dictionary": lambda: jaxsbl.joint_sbl([A, A], ONES, Y),
-    "not Rotated": lambda: jaxsbl.joint_sbl([A, A], ONES, solver=jaxsbl.Rotated()),
+    "not GGAMP": lambda: jaxsbl.joint_sbl([A, A], ONES, solver=jaxsbl.GGAMP()),
 }
 
 

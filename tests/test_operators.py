@@ -34,6 +34,10 @@ OPERATORS = {
     "repeated rows": lambda: (SubsampledFFT(12, [3, 5, 3]), DFT[[3, 5, 3]]),
     "DCT": lambda: (SubsampledDCT(12, ROWS), DCT[ROWS]),
     "inverse DCT": lambda: (SubsampledDCT(12, ROWS, inverse=True), DCT.T[ROWS]),
+    "2-D DCT": lambda: (
+        SubsampledDCT((3, 4), ROWS, inverse=True),
+        np.kron(*(scipy.fft.idct(np.eye(n), norm="ortho", axis=0) for n in (3, 4)))[ROWS],
+    ),
     "full": lambda: (Convolution(KERNEL, 12), FULL),
     "causal": lambda: (Convolution(1j * KERNEL, 12, "causal"), 1j * FULL[:12]),
     "same": lambda: (Convolution(KERNEL, 12, "same"), scipy.linalg.convolution_matrix(KERNEL, 12, "same")),
@@ -57,7 +61,7 @@ def test_products_adjoints_and_norms(name):
     )(operator)
     assert np.vdot(y, forward.T) == pytest.approx(np.vdot(adjoint, x), rel=1e-12)
     assert error(forward, matrix @ x.T) < 1e-12 and error(dense, matrix) < 1e-12
-    estimated = name in ("DCT", "inverse DCT", "function", "composition")
+    estimated = name in ("function", "composition")
     assert error(columns, np.linalg.norm(matrix, axis=0)) < (0.3 if estimated else 1e-12)
     assert spectral == pytest.approx(np.linalg.norm(matrix, 2), rel=0.05)
 
@@ -179,3 +183,31 @@ def test_an_operator_of_a_module_level_function_can_be_pickled():
     local = copy.deepcopy(FunctionOperator(lambda x: x, (4, 4), float))
     with pytest.raises(TypeError, match="module-level"):
         pickle.dumps(local)
+
+
+def test_a_long_fft_is_split_and_still_numpys():
+    n = 3 * 2**15
+    rows, x, y = RNG.integers(-n, n, 500), ref.gaussian(RNG, n, True), ref.gaussian(RNG, (1, 500), True)
+    products = jax.jit(lambda rows: (SubsampledFFT(n, rows) @ x, SubsampledFFT(n, rows).adjoint(y)[0]))
+    filled = np.zeros(n, complex)
+    np.add.at(filled, rows, y[0])
+    assert f"length = [{n // 16}]" in products.lower(rows).as_text()
+    assert error(products(rows)[0], np.fft.fft(x, norm="ortho")[rows]) < 1e-13
+    assert error(products(rows)[1], np.fft.ifft(filled, norm="ortho")) < 1e-13
+
+
+def test_a_subsampled_transform_knows_its_spectrum_with_repeated_rows():
+    operator = SubsampledFFT(N, np.append(SOME, SOME[:20]))
+    values = np.linalg.svd(np.asarray(operator.to_dense()), compute_uv=False) ** 2
+    survey = jaxsbl.prepare(operator).survey
+    assert survey.peakiness == pytest.approx(values.max() / values.mean())
+    assert survey.orthogonality == pytest.approx(1 - values.var() / values.mean() ** 2 * N / 320)
+
+
+@pytest.mark.parametrize("form", ["operator", "matrix", "prepared"])
+def test_float32_shortcuts_do_not_limit_a_quiet_problem(form):
+    operator = SubsampledDCT(N, SOME)
+    p = ref.measure(np.asarray(operator.to_dense()), 30, 138)
+    a = {"operator": operator, "matrix": p.a, "prepared": jaxsbl.prepare(p.a)}[form]
+    solution = jaxsbl.sbl(a, p.y, p.v, solver=jaxsbl.Rotated())
+    assert solution.converged and ref.db(solution.mean, p.x) < ref.least_squares_db(p) + 0.5

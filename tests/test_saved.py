@@ -1,4 +1,4 @@
-"""What version 0.1.0 pickled still opens and works. The file holds its objects for the problem below."""
+"""What earlier releases pickled still opens and works. The files hold their objects for the problem below."""
 
 import pickle
 import warnings
@@ -48,3 +48,18 @@ def test_estimators_predict_as_they_did(saved):
         assert clone(model).sparse and (model.interval()[1] > model.coef_).sum() == model.support_.sum() > 0
     model = saved["estimators"][0][0]
     np.testing.assert_allclose(model.variance_[model.support_], np.diag(model.sigma_))
+
+
+@pytest.mark.parametrize("solver", ["GGAMP", "Rotated", "Exact", "CovarianceFree"])
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_state_keeps_its_answer_and_runs_on(version, solver):
+    """Each was saved after three steps, and at its end, with the mean that its release then gave."""
+    file = Path(__file__).parent / "saved" / f"format-{version}-states.pickle"
+    state, ended, mean = pickle.loads(file.read_bytes())[solver]
+    assert state.running and state.solution().steps == 3 and not ended.running
+    while state.running:
+        state = jaxsbl.step(state)
+    for one in (state, pickle.loads(pickle.dumps(ended))):
+        assert one.solution().converged and ref.error(one.solution().mean, mean) < (
+            1e-3 if solver != "GGAMP" else 1e-12
+        )

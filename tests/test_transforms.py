@@ -83,10 +83,12 @@ def test_history_records_each_step():
     assert history.change[last] < 1e-9
 
 
-@pytest.mark.parametrize("shape", [(6,), (2, 3), (3, 2)])
-def test_stragglers_end_where_they_would_alone(shape):
+@pytest.mark.parametrize("shape", [(6,), (2, 3), (42,), (2, 21), (21, 2)], ids=str)
+def test_members_end_where_they_would_alone(shape):
+    """A batch of over sixteen goes in chunks."""
     p = ref.problem()
     tols = np.array([1e-3, 1e-7, 1e-2, 1e-4, 0, 1e-3])  # the fifth runs out of steps
+    tols = np.resize(tols, np.prod(shape))
 
     def solve(tol):
         return jaxsbl.sbl(p.a, p.y, p.v, solver=jaxsbl.Exact(), tol=tol, max_steps=200)
@@ -96,7 +98,7 @@ def test_stragglers_end_where_they_would_alone(shape):
     assert each.steps[4] == 200 > each.steps[1] > each.steps[3]
     np.testing.assert_array_equal(batch.steps.ravel(), each.steps)
     np.testing.assert_array_equal(batch.status.ravel(), each.status)
-    np.testing.assert_allclose(batch.mean.reshape(6, -1), each.mean, atol=1e-10)
+    np.testing.assert_allclose(batch.mean.reshape(len(tols), -1), each.mean, atol=1e-10)
 
 
 def test_one_slow_member_does_not_keep_the_batch_working():
@@ -119,11 +121,26 @@ def test_one_slow_member_does_not_keep_the_batch_working():
     @jax.jit
     @jax.vmap
     def steps(tol):
-        return jaxsbl.sbl(Counted(), p.y, p.v, solver=jaxsbl.Rotated(), tol=tol, max_steps=200).steps
+        options = dict(solver=jaxsbl.Rotated(), sparse=False, tol=tol, max_steps=200)
+        return jaxsbl.sbl(Counted(), p.y, p.v, **options).steps
 
     def cost(tols):
         products.clear()
         return int(steps(np.array(tols)).sum()), len(products)
 
-    (quick_steps, quick), (slow_steps, slow) = cost([1e-4] * 6), cost([0.0] + [1e-4] * 5)
-    assert slow - quick == slow_steps - quick_steps > 100  # one product for each step
+    (quick_steps, quick), (slow_steps, slow) = cost([1e-4] * 64), cost([0.0] + [1e-4] * 63)
+    # Its chunk of sixteen works on, one product a member for each step, and the other three do not.
+    assert slow - quick == 16 * (slow_steps - quick_steps) > 1600
+
+
+@pytest.mark.parametrize("members", [None, 40])
+def test_a_subsampled_transform_compiles_one_step_and_measures_no_spectrum(members):
+    n = 4096
+
+    def solve(rows, y):
+        return jaxsbl.sbl(jaxsbl.operators.SubsampledFFT(n, rows, np.complex64), y, solver=jaxsbl.Rotated())
+
+    rows, y = np.arange(n // 4), np.ones((*filter(None, [members]), n // 4), np.complex64)
+    program = jax.jit(solve if members is None else jax.vmap(solve, (None, 0))).lower(rows, y).compile()
+    step, columns, misfit, support = 2, 3, 1, 2
+    assert program.as_text().count(" fft(") == step + columns + misfit + support

@@ -1,28 +1,50 @@
-"""Run a solver, and judge the run."""
+"""Run any solver from its start to a judged answer."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from .._loop import driver
-from .._loop.driver import Iterate, Options
-from .._model.problem import Estimate
-from .._rules import Rule
-from .._solution import Status
-from .._solvers import EStep, Solver
-from .._status import verdict
-from .._support.numerics import frozen
-from .answers import Run, rule_of
+from .._loop.driver import Options, Run
+from .._model.hyper import Estimate
+from .._solution import History, Status
+from .._solvers import Algorithm, Alternation, VectorAMP
+from .._status.verdict import judged, suits
+from .._support.numerics import Flag
+from . import averaged, picked
+from .answer import Answer
 
 
-def attempt(solver: Solver, e_step: EStep, guess: Estimate | None, options: Options, picky: bool = False) -> Run:
-    rule = rule_of(e_step.problem, solver)
-    state = driver.begin(e_step, rule, guess)
+class Attempt(NamedTuple):
+    run: Run
+    refit: Run | None
+    history: History | None
+
+
+def attempt(algorithm: Algorithm, guess: Estimate | None, options: Options, picky: bool = False) -> Attempt:
+    """If `picky`, a matrix that does not suit the algorithm gets no steps."""
+    algorithm, guess, options = options.for_loop((algorithm, guess, options))
+    run, refit = Run.first(algorithm.begin(guess), algorithm.problem.valid), None
     if picky:
-        refused = e_step.problem.valid & ~verdict.suits(e_step)
-        state = state._replace(status=jnp.where(refused, Status.UNRELIABLE.value, state.status))
-    state, history = driver.run(e_step, rule, options, solver.max_steps, state)
-    return Run(judged(e_step, rule, state), history)
+        run = run._replace(status=jnp.where(run.running & ~suits(algorithm), Status.UNRELIABLE.value, run.status))
+    if isinstance(algorithm, VectorAMP):
+        run, refit, history = averaged.finish(algorithm, options, run)
+    else:
+        run, history = driver.finish(algorithm, options, run)
+    return Attempt(judged(algorithm, run), refit, history)
 
 
-def judged(e_step: EStep, rule: Rule, state: Iterate) -> Iterate:
-    last = verdict.judged(*frozen((e_step, rule, state)))
-    return state._replace(status=last.status, settled=last.settled)
+def so_far(algorithm: Algorithm, run: Run, options: Options) -> Attempt:
+    """The same for a run that was stepped by hand."""
+    refit = (
+        averaged.refit_alone(*options.for_loop((algorithm, options, run))) if isinstance(algorithm, VectorAMP) else None
+    )
+    return Attempt(judged(algorithm, run), refit, None)
+
+
+def answer(algorithm: Algorithm, attempt: Attempt, options: Options, wanted: Flag | None = None) -> Answer:
+    """Unless it is `wanted`, the answer may be anything finite."""
+    if isinstance(algorithm, VectorAMP):
+        return averaged.answer(algorithm, *attempt, options)
+    assert isinstance(algorithm, Alternation)
+    return picked.answer(algorithm, attempt.run, attempt.history, options, wanted)

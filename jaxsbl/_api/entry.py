@@ -9,8 +9,9 @@ import numpy as np
 from .._default import policy
 from .._default.policy import Auto
 from .._loop.driver import Options
-from .._model.prepared import Prepared, is_dense, rotated, scaled
+from .._model.prepared import Prepared, is_dense, scaled
 from .._model.problem import PLAIN
+from .._model.rotation import ROUGH_TOL, rotated
 from .._solution import ConvergenceWarning, Solution, Status
 from .._solvers import CovarianceFree, Exact, Solver
 from .._support.arrays import is_traced, on_device
@@ -23,9 +24,6 @@ from .routes import Call, solve
 
 Gradient = Literal["implicit", "unrolled"]
 Progress = bool | Callable[[Any, Any], None]
-
-# A tolerance below this could tell a float32 eigendecomposition from a float64 one.
-ROUGH_TOL = 1e-12
 
 
 def sbl(
@@ -117,7 +115,7 @@ def joint_sbl(
 
     `A` is (F, M, N) or a list of matrices, and `Y` is (F, M, T) or (F, M). The mean is (F, N, T) or (F, N), and
     `gamma` is (N,). `noise_var` has a first axis for the dictionaries, or is one number for all; None learns a level
-    for each. `solver` can only be `Exact`. The other arguments are those of `tsbl`.
+    for each. `solver` can only be `Rotated` or `Exact`. The other arguments are those of `tsbl`.
     """
     problem = inputs.joint_data(A, Y, noise_var, beta, groups, real)
     options = inputs.options(tol, max_steps, real_dtype(problem.y.dtype), gradient, history, progress, sparse)

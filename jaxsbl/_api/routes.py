@@ -8,16 +8,14 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
 from .._default import engine, few, policy
-from .._loop.adjoint import care
 from .._loop.driver import Options
-from .._model.prepared import Prepared, scaled, scaled_in_place
+from .._model.prepared import Prepared, scaled_in_place
 from .._model.problem import Given, Problem, Structure, pose
-from .._solution import Solution
+from .._solution import Method, Solution
 from .._solvers import Solver
 from .._support.arrays import is_traced
 from .._support.compile import compiled
@@ -50,9 +48,6 @@ def solve(call: Call, solver: Solver | policy.Auto) -> Solution:
 
 @compiled
 def _in_one_program(call: Call, solver: Solver | policy.Auto) -> Solution:
-    if call.options.tol is None and not call.options.unrolled:
-        factor = care((call.a, call.y, call.given), jnp.ones_like(call.y.real, shape=()))
-        call = call._replace(options=dataclasses.replace(call.options, care=factor))
     return _in_turn(_routes(call, solver), call._replace(a=scaled_in_place(call.a)))
 
 
@@ -62,12 +57,12 @@ def _routes(call: Call, solver: Solver | policy.Auto) -> list[Route]:
 
     if not isinstance(solver, policy.Auto):
         return [route(engine.alone, solver)]
-    first, *others = solver.candidates(call.a)
+    first, *others = solver.candidates(call.a, call.structure)
     routes: list[Route] = [_by_few_atoms] if policy.tries_few_atoms(call.a, call.structure, call.options) else []
     if not others:
         return [*routes, route(engine.alone, first)]
-    if call.options.unrolled:  # a few fixed steps are not meant to converge, so A alone decides
-        return [*routes, route(engine.if_suited, first)]
+    if call.options.unrolled:
+        return [*routes, route(engine.if_suited, first), route(engine.alone, *others)]
     return [*routes, route(engine.on_trial, first), route(engine.as_fallback, *others)]
 
 
@@ -80,10 +75,10 @@ def _in_turn(routes: list[Route], call: Call, wanted: Flag | bool = True) -> Sol
 
 @compiled
 def _by_solver(role: engine.Role, solver: Solver, call: Call, wanted: Flag | bool) -> tuple[Solution, Flag]:
-    problem = pose(solver.prepare(scaled(call.a), call.rough), call.y, call.given, call.structure)
+    problem = pose(solver.prepare(scaled_in_place(call.a), call.rough), call.y, call.given, call.structure)
     problem = dataclasses.replace(problem, valid=problem.valid & wanted)
     answer, again = role(solver, problem, to_working_units(problem, call.start), call.options)
-    return to_user_units(problem, call.given, answer, call.y.ndim), again
+    return to_user_units(problem, call.given, answer, solver.method, call.y.ndim), again
 
 
 def _by_few_atoms(call: Call, _: Flag | bool) -> tuple[Solution | None, Flag | bool]:
@@ -101,7 +96,7 @@ def _search(call: Call) -> few.Start:
 def _finish(call: Call, start: few.Start) -> tuple[Solution, Flag]:
     problem = _for_few_atoms(call)
     answer, trusted = few.finished(problem, start, call.options)
-    return to_user_units(problem, call.given, answer, call.y.ndim), ~trusted
+    return to_user_units(problem, call.given, answer, Method.EXACT, call.y.ndim), ~trusted
 
 
 def _for_few_atoms(call: Call) -> Problem:

@@ -6,18 +6,20 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Inexact
 
-from .._answers import answers, runs
+from .._answers import runs
 from .._loop import driver
+from .._loop.driver import Run
 from .._model.prepared import Prepared, scaled
 from .._model.problem import Given, pose
 from .._solution import Solution
-from .._solvers import GGAMP, EStep, Solver
+from .._solvers import GGAMP, Algorithm, Solver
 from .._support.compile import compiled
 from .._support.control import repeat
 from .._support.numerics import Flag, real_dtype
 from ..operators import Operator
 from . import inputs
 from .entry import Gradient
+from .old_states import upgraded
 from .units import to_user_units, to_working_units
 
 
@@ -25,16 +27,19 @@ class State(eqx.Module):
     """A run between two EM steps: a pytree that holds the problem too. Its fields are private."""
 
     solver: Solver
-    e_step: EStep
+    algorithm: Algorithm
     options: driver.Options
-    iterate: driver.Iterate
+    run: Run
     given: Given
     ndim: int = eqx.field(static=True)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(upgraded(state) if "iterate" in state else state)
 
     @property
     def running(self) -> Flag:
         """Whether the run has neither converged nor failed."""
-        return driver.is_running(self.iterate)
+        return self.run.running
 
     def solution(self) -> Solution:
         """The answer so far."""
@@ -72,13 +77,13 @@ def init(
 def step(state: State) -> State:
     """One E-step and one M-step. A state that is no longer `running` comes back unchanged."""
 
-    def going(iterate: driver.Iterate) -> Flag:
-        return driver.is_running(iterate) & (iterate.steps == state.iterate.steps)
+    def going(run: Run) -> Flag:
+        return run.running & (run.steps == state.run.steps)
 
-    def advance(iterate: driver.Iterate) -> driver.Iterate:
-        return driver.advance(state.e_step, state.solver.m_step(), state.options, iterate)
+    def advance(run: Run) -> Run:
+        return driver.advance(state.algorithm, state.options, run)
 
-    return dataclasses.replace(state, iterate=repeat(going, advance, state.iterate, 1, state.options.unrolled))
+    return dataclasses.replace(state, run=repeat(going, advance, state.run, 1, state.options.unrolled))
 
 
 @compiled
@@ -91,13 +96,13 @@ def _init(
     start: Solution | None,
 ) -> State:
     problem = pose(solver.prepare(scaled(a), rough=False), y, given)
-    e_step = solver.e_step(problem)
-    iterate = driver.begin(e_step, solver.m_step(), to_working_units(problem, start))
-    return State(solver, e_step, options, iterate, given, y.ndim)
+    algorithm = solver.bind(problem)
+    run = Run.first(algorithm.begin(to_working_units(problem, start)), problem.valid)
+    return State(solver, algorithm, options.for_solver(solver), run, given, y.ndim)
 
 
 @compiled
 def _solution(state: State) -> Solution:
-    run = answers.Run(runs.judged(state.e_step, state.solver.m_step(), state.iterate), None)
-    answer = answers.answer(state.solver, state.e_step, run, state.options)
-    return to_user_units(state.e_step.problem, state.given, answer, state.ndim)
+    algorithm, options = state.algorithm, state.options
+    answer = runs.answer(algorithm, runs.so_far(algorithm, state.run, options), options)
+    return to_user_units(algorithm.problem, state.given, answer, state.solver.method, state.ndim)

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._answers.answers import Answer
+from .._answers.answer import Answer
 from .._model.frames import Chain
-from .._model.problem import Estimate, Given, Hyper, Problem
-from .._solution import Averaging, Restart, Solution, Status
+from .._model.hyper import Estimate, Hyper
+from .._model.problem import Given, Problem
+from .._solution import Averaging, Method, Restart, Solution, Status
 from .._support.numerics import Scalar, all_finite, divide, select
 
 
@@ -38,9 +39,9 @@ def to_working_units(problem: Problem, start: Solution | None) -> Estimate | Non
     return select(all_finite(estimate), estimate, jax.tree.map(jnp.zeros_like, estimate))
 
 
-def to_user_units(problem: Problem, given: Given, answer: Answer, ndim: int) -> Solution:
+def to_user_units(problem: Problem, given: Given, answer: Answer, method: Method, ndim: int) -> Solution:
     """Values that the user gave come back as given. Where there is no answer, the rest is NaN."""
-    hyper, posterior, unit = answer.hyper, answer.posterior, problem.x_unit
+    (hyper, posterior, averaging, noise_shape), unit, history = answer.findings, problem.x_unit, answer.history
     lost = (answer.status == Status.BAD_INPUT.value) | (answer.status == Status.DIVERGED.value)
     blank = jnp.where(lost, jnp.nan, 0).astype(unit.dtype)
 
@@ -49,12 +50,11 @@ def to_user_units(problem: Problem, given: Given, answer: Answer, ndim: int) -> 
         return scaled[:, 0] if squeeze else scaled
 
     # y = 0 has no scale of its own, and so no floor under its noise.
-    noise_unit = jnp.where(jnp.any(problem.y != 0) | (problem.leftover > 0), problem.y_unit, 0) ** 2
+    noise_unit = jnp.where(problem.energy > 0, problem.y_unit, 0) ** 2
     learned = Hyper(hyper.gamma * unit * unit + blank, hyper.noise_var * noise_unit + blank, hyper.beta + blank)
-    gamma, noise_var, beta, _ = given.over(learned)
-    if answer.noise_shape is not None:
-        noise_var *= answer.noise_shape
-    history, averaging = answer.history, answer.averaging
+    gamma, noise_var, beta = learned.under(given)
+    if noise_shape is not None:
+        noise_var *= noise_shape
     if history is not None:
         history = dataclasses.replace(history, noise_var=history.noise_var * problem.y_unit**2)
     if averaging is not None:
@@ -75,7 +75,7 @@ def to_user_units(problem: Problem, given: Given, answer: Answer, ndim: int) -> 
         noise_var=noise_var,
         beta=beta,
         status=answer.status,
-        method=answer.method,
+        method=jnp.full_like(answer.status, method.value),
         steps=answer.steps,
         inner_steps=answer.inner_steps,
         history=history,

@@ -6,17 +6,18 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._answers import averaging
-from .._answers.answers import Answer, constant, fixed_point, with_doubt
+from .._answers import doubt
+from .._answers.answer import Answer, Findings
+from .._answers.picked import last_point
 from .._loop import driver
-from .._loop.adjoint import Point
-from .._loop.driver import Options
+from .._loop.driver import Options, Run
 from .._model.atoms import Slots
 from .._model.frames import Chain
-from .._model.problem import Estimate, Problem
+from .._model.hyper import Estimate
+from .._model.problem import Problem
 from .._rules import Refit
-from .._solution import Method, Status
-from .._solvers import Exact
+from .._solution import Status
+from .._solvers import Alternation, Exact
 from .._solvers.greedy import quick_copy, search
 from .._solvers.working_set import first_estimate, restricted
 from .._support.control import only_where, or_zeros
@@ -55,16 +56,16 @@ def finished(problem: Problem, start: Start, options: Options) -> tuple[Answer, 
 @eqx.filter_jit
 def _finished(problem: Problem, start: Start, options: Options) -> tuple[Answer, Flag]:
     (slots, estimate, moves, clear), n = start, problem.matrix.shape[1]
-    e_step, rule = restricted(problem, slots), Refit()
-    state = driver.begin(constant(e_step, options), rule, estimate)
-    state = state._replace(status=jnp.where(clear, state.status, Status.UNRELIABLE.value))
-    state, history = driver.run(constant(e_step, options), rule, options, Exact.max_steps, state)
+    sbl, options = Alternation(restricted(problem, slots), Refit()), options.for_solver(Exact)
+    run = Run.first(options.for_loop(sbl).begin(estimate), problem.valid)
+    run = run._replace(status=jnp.where(clear, run.status, Status.UNRELIABLE.value))
+    run, history = driver.finish(options.for_loop(sbl), options.for_loop(options), run)
 
-    hyper, posterior, precision, _ = fixed_point(e_step, rule, state, options)
+    hyper, posterior, precision, _ = last_point(sbl, run, options)
     assert precision is not None
     hyper = hyper._replace(gamma=slots.scatter(hyper.gamma, n))
     posterior = Chain(*(slots.scatter(part, n) for part in posterior))
-    belief = averaging.around_few(problem, Point(hyper, posterior, slots.scatter(precision, n), None), slots)
-    counts = jnp.full_like(state.steps, Method.EXACT.value), state.steps, moves + state.inner_steps
-    answer = with_doubt(Answer(hyper, posterior, hyper.gamma > 0, None, state.status, *counts, history), belief)
-    return answer, clear & ~policy.falls_back(state, options)
+    belief = doubt.around_few(problem, doubt.Fitted(hyper, posterior, slots.scatter(precision, n)), slots)
+    findings = Findings(hyper, *belief.errors(posterior))
+    answer = Answer(findings, hyper.gamma > 0, run.status, run.steps, moves + run.inner_steps, history)
+    return answer, clear & ~policy.falls_back(run, options)

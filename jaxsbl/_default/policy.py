@@ -5,19 +5,22 @@ import math
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Float, Inexact
 
-from .._loop.driver import Iterate, Options
+from .._loop.driver import Options, Run
+from .._model.coherence import sketching_matrix
 from .._model.prepared import Prepared, is_dense
 from .._model.problem import Problem, Structure
 from .._rules import EM, MacKay, Prune
 from .._solution import Status
 from .._solvers import CovarianceFree, Exact, Rotated, Solver
+from .._solvers.alternation import Alternating
 from .._solvers.greedy import Found
-from .._status import measures
+from .._solvers.pivots import Fit, like
 from .._status.verdict import MOST_CHOICE_PRUNED
-from .._support.numerics import Flag, divide, half_dimension, tail
+from .._support.numerics import Flag, abs2, divide, half_dimension, tail
 from ..operators import Operator
-from ..operators._internal import Stack
+from ..operators._internal import stacked_shape
 
 # Below this many rows or columns the exact E-step costs milliseconds, and message passing's averages are rough.
 SMALL = 100
@@ -26,6 +29,8 @@ SMALL = 100
 SURE_WORTH, MOST_UNSURE = 3.0, 0.2
 # What they leave must pass for noise, to within these nats. A learned σ² could hide anything, so it must be low too.
 SURPRISE, MOST_UNEXPLAINED = 5.0, 0.1
+# On a steep spectrum the atoms have taken up the first direction or two, so one step sees nothing.
+KRYLOV_STEPS, LEAST_PROBES = 5, 4
 
 
 class Auto(eqx.Module):
@@ -36,12 +41,13 @@ class Auto(eqx.Module):
     fit. On every route, the variance includes the doubt about the support.
     """
 
-    def candidates(self, matrix: Operator | Prepared) -> tuple[Solver, ...]:
+    def candidates(self, matrix: Operator | Prepared, structure: Structure) -> tuple[Solver, ...]:
         """The solvers to try after a few atoms, in order."""
         if not is_dense(matrix):
             return Rotated(), CovarianceFree()
-        stacked = isinstance(matrix.operator if isinstance(matrix, Prepared) else matrix, Stack)
-        return (Exact("prune"),) if stacked or min(matrix.shape) < SMALL else (Rotated(), Exact("prune"))
+        per_row = structure.pools is not None and structure.pools.per_row
+        sides = stacked_shape(matrix.operator if isinstance(matrix, Prepared) else matrix)[1:]
+        return (Exact("prune"),) if per_row or min(sides) < SMALL else (Rotated(), Exact("prune"))
 
 
 def check_solver(solver: Solver | Auto, per_row: bool, joint: bool) -> None:
@@ -49,13 +55,13 @@ def check_solver(solver: Solver | Auto, per_row: bool, joint: bool) -> None:
         return
     if per_row and not (isinstance(solver, Exact) and isinstance(solver.rule, Prune)):
         raise ValueError("noise_var='per-row' needs the default solver or Exact('prune'): the others let it collapse.")
-    if joint and not isinstance(solver, Exact):
-        raise ValueError(f"joint_sbl needs the default solver or Exact(), not {type(solver).__name__}().")
+    if joint and not isinstance(solver, Exact | Rotated):
+        raise ValueError(f"joint_sbl needs the default solver, Rotated() or Exact(), not {type(solver).__name__}().")
 
 
 def turns_groups(solver: Solver | Auto, options: Options) -> bool:
     """EM and MacKay's rule need only sums over a group, so their variances can stay exact, in the user's axes."""
-    return isinstance(solver, Auto) or not options.sparse or not isinstance(solver.m_step(), EM | MacKay)
+    return not (options.sparse and isinstance(solver, Alternating) and isinstance(solver.rule, EM | MacKay))
 
 
 def tries_few_atoms(a: Operator | Prepared, structure: Structure, options: Options) -> bool:
@@ -75,7 +81,7 @@ def is_clear_cut(problem: Problem, quick: Operator, found: Found) -> Flag:
         return clear & (found.misfit < tail(half * freedom, SURPRISE) * freedom * noise_var)
 
     def is_white() -> Flag:
-        residual, white = measures.left_by_columns(problem, quick, found.fit)
+        residual, white = _left_by_columns(problem, quick, found.fit)
         # Each share is about a beta variable. On a flat spectrum, a quarter of the directions hold what is left.
         odds = jnp.maximum(divide(white, 1 - white), 1 / 3)
         return white < tail(odds * freedom / 4, SURPRISE) * residual
@@ -84,7 +90,38 @@ def is_clear_cut(problem: Problem, quick: Operator, found: Found) -> Flag:
     return lax.cond(clear & (noise_var > problem.floor), is_white, lambda: clear)
 
 
-def falls_back(first: Iterate, options: Options) -> Flag:
+def falls_back(first: Run, options: Options) -> Flag:
     """Whether the second solver runs. With `tol=0`, running out of steps is what the user asked for."""
     as_asked = options.tol is not None and (options.tol == 0) & (first.status == Status.MAX_STEPS.value)
     return ~(first.settled | as_asked | (first.status == Status.BAD_INPUT.value))
+
+
+def _left_by_columns(problem: Problem, a: Operator, fit: Fit) -> Float[Array, "2"]:
+    """The shares of the residual and of white noise that a few conjugate-gradient steps with all the columns leave.
+
+    Many coefficients, none of which shows alone, leave a residual that lies along A's strong directions.
+    """
+    frames, count = problem.frames, jnp.sum(fit.slots.used, dtype=problem.y_unit.dtype)
+
+    def unexplained(rows: Inexact[Array, "p m"]) -> Inexact[Array, "p m"]:
+        return rows - rows @ fit.atoms.conj().T @ fit.geometry.inverse.T @ fit.atoms
+
+    def power(rows: Inexact[Array, "p _"]) -> Float[Array, "p 1"]:
+        return jnp.sum(abs2(rows), axis=1, keepdims=True)
+
+    def step(state: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], None]:
+        residual, direction, last = state
+        slope = a.adjoint(like(residual, a)).astype(residual.dtype)
+        direction = slope + divide(power(slope), last) * direction
+        image = unexplained(a.forward(like(direction, a)).astype(residual.dtype))
+        return (residual - divide(power(slope), power(image)) * image, direction, power(slope)), None
+
+    probes = max(frames, LEAST_PROBES)
+    both = jnp.concatenate([fit.residual, unexplained(sketching_matrix(a.shape[0], fit.residual.dtype, probes))])
+    first = both, jnp.zeros_like(both, shape=(len(both), a.shape[1])), jnp.zeros_like(power(both))
+    (left, _, _), _ = lax.scan(step, first, length=KRYLOV_STEPS)
+    before, after = (jnp.stack([*map(jnp.sum, jnp.split(power(rows), [frames]))]) for rows in (both, left))
+    # The rows that a tall matrix has lost hold their share of white noise too.
+    lost = (problem.matrix.shape[0] - a.shape[0]) / (a.shape[0] - count + 1)
+    outside = jnp.stack([problem.leftover, lost * before[1]])
+    return divide(after + outside, before + outside) + 1e-4

@@ -1,9 +1,6 @@
-"""Derivatives of a fixed point, by the implicit function theorem.
+"""Derivatives of a fixed point, by the implicit function theorem. The solve itself is never differentiated."""
 
-EM's own map is useless for this: its Jacobian tends to a singular one. The map differentiated here is the
-E-step's `refresh` followed by the M-step's closed-form `target`, which has the same fixed points.
-"""
-
+import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,158 +9,137 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
-from .._model.frames import Chain
-from .._model.problem import Hyper
-from .._rules import Pace, Rule, for_groups
-from .._solvers import EStep
-from .._support.compile import standard_promotion
+from .._support.compile import full_precision
 from .._support.krylov import Vector, minimal_residual
 from .._support.numerics import Flag, Scalar, eps, frozen, is_complex, select
 
 # The tangent solve's relative residual matches the relative change at which the forward solve stopped, up to this.
 LOOSEST = 1e-4
-# A point is fixed once the map moves it by this share of σ, on average. The support is then final.
+# A point is fixed once the map moves it by this share of its units, on average. The support is then final.
 ARRIVED, MOST_STEPS = 3e-5, 5000
-# Near the edge of the support the Jacobian changes fast, so a point that is close enough for its value is not for that.
-CARE = 1e-4
+
+Point = Any  # a pytree of float and complex arrays, with a `noise_var`
 
 
-class Point(NamedTuple):
-    """The differentiable part of a run's last state."""
+class FixedPoint(eqx.Module):
+    """A smooth map whose fixed point a run approaches. Derivatives are taken in the arrays of its fields."""
 
-    hyper: Hyper
-    posterior: Chain
-    precision: Float[Array, " n"] | None
-    unknowns: Any
+    @abc.abstractmethod
+    def update(self, point: Point) -> Point: ...
 
+    @abc.abstractmethod
+    def units(self, point: Point) -> Point:
+        """How far each part moves when y moves by σ. In these units the tangent solve weighs all parts alike."""
 
-class Inputs(NamedTuple):
-    e_step: EStep
-    rule: Rule
+    def result(self, point: Point) -> Any:
+        """What is wanted of the fixed point: a pytree of float and complex arrays."""
+        return point
+
+    def towards(self, point: Point, update: Point, pace: Any) -> tuple[Point, Any]:
+        """The next point on the way there, if whole updates would overshoot. `pace` starts as `first_pace`."""
+        return update, pace
+
+    def first_pace(self, point: Point) -> Any:
+        return None
+
+    @property
+    def stops_short(self) -> bool:
+        """Whether a run ends so far from the fixed point that the map's Jacobian there means nothing."""
+        return False
 
 
 @eqx.filter_custom_jvp
-def care(inputs: Any, one: Scalar) -> Scalar:
-    """A factor on the default tolerance: `one`, unless the `inputs` are being differentiated."""
-    return one
+def implicit(system: FixedPoint, point: Point, change: Scalar) -> Any:
+    """The `result` at `point`, with the derivatives that it has at the fixed point nearby.
 
-
-@care.def_jvp
-def _care_jvp(primals: tuple[Any, Scalar], tangents: Any) -> tuple[Scalar, Scalar]:
-    return CARE * primals[1], jnp.zeros_like(primals[1])
-
-
-def implicit(inputs: Inputs, point: Point, change: Scalar) -> Point:
-    """`point`, with the derivatives in `inputs` of its fixed point.
-
-    `change` is the forward solve's last, which sets their accuracy. If it is infinite they are NaN.
+    `change` is the forward solve's last, which sets their accuracy. They are NaN if it is infinite, for a run that
+    did not settle, or NaN, for one that diverged.
     """
-    return (_short_of_fixed_point if inputs.rule.creeps else _fixed_point)(inputs, point, change)
+    return system.result(point)
+
+
+@implicit.def_jvp
+@full_precision
+def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    system, point, change = frozen(primals)
+    # The map is linearised at a harmless point if the run diverged, so that its NaNs can be masked out.
+    # x must come first: for an empty array `where` returns that argument, and `grad` of `vmap` needs it batched.
+    point = jax.tree.map(lambda x: jnp.where(~jnp.isnan(change), x, 0.5), point)
+    # Near the edge of the support the Jacobian changes fast, so a point that is close enough for its value is not
+    # for that. Finish the journey first.
+    value, (limit, arrived) = system.result(point), _limit(system, point, jnp.isfinite(change))
+    change = jnp.where(arrived, change, jnp.inf) if system.stops_short else change
+
+    def follow(system: FixedPoint) -> Any:
+        moving = system.result(_fixed_point(system, limit, change))
+        return jax.tree.map(lambda value, moving: value + (moving - lax.stop_gradient(moving)), value, moving)
+
+    return eqx.filter_jvp(follow, primals[:1], tangents[:1])
 
 
 @eqx.filter_custom_jvp
-def _short_of_fixed_point(inputs: Inputs, point: Point, change: Scalar) -> Point:
-    return point
-
-
-@_short_of_fixed_point.def_jvp
-@standard_promotion
-def _short_of_fixed_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Point, Point]:
-    # While the support is undecided the map's Jacobian can be anything, so finish the journey first.
-    inputs, (point, change) = primals[0], frozen(primals[1:])
-    limit, arrived = _limit(frozen(inputs), point, jnp.isfinite(change))
-
-    def follow(inputs: Inputs) -> Point:
-        moving = _fixed_point(inputs, limit, jnp.where(arrived, change, jnp.inf))
-        return jax.tree.map(lambda value, moving, still: value + (moving - still), point, moving, limit)
-
-    return eqx.filter_jvp(follow, (inputs,), tangents[:1])
-
-
-@eqx.filter_custom_jvp
-def _fixed_point(inputs: Inputs, point: Point, change: Scalar) -> Point:
+def _fixed_point(system: FixedPoint, point: Point, change: Scalar) -> Point:
     return point
 
 
 @_fixed_point.def_jvp
-@standard_promotion
+@full_precision
 def _fixed_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Point, Point]:
-    inputs, point, change = primals
-    point = _fixed_point(inputs, point, change)  # so that higher derivatives see the point move
-    return point, _movement(inputs, tangents[0], point, change)
+    """Solve (I − ∂F/∂point) movement = ∂F/∂system · tangent."""
+    (system, _, change), tangent = primals, tangents[0]
+    point = _fixed_point(*primals)  # so that higher derivatives see the point move
+    pack, unpack = _coordinates(frozen(system), frozen(point))
+    moving, fixed = eqx.partition(system, jax.tree.map(eqx.is_array, tangent, is_leaf=lambda x: x is None))
+    # One linearisation serves both sides, so an E-step factorises once.
+    _, linear = jax.linearize(lambda moving, point: _update(eqx.combine(moving, fixed), point), moving, point)
+    same_system, same_point = jax.tree.map(jnp.zeros_like, (moving, point))
+    push = pack(linear(tangent, same_point))
+    # Linearising the linear map drops its products with the system's zeros.
+    _, jacobian = jax.linearize(lambda point: linear(same_system, point), same_point)
+
+    def solve(apply: Callable[[Vector], Vector], b: Vector) -> Vector:
+        return _checked_solve(apply, b, change)
+
+    return point, unpack(lax.custom_linear_solve(lambda v: v - pack(jacobian(unpack(v))), push, solve, solve))
 
 
-def _movement(inputs: Inputs, tangent: Inputs, point: Point, change: Scalar) -> Point:
-    """Solve (I − ∂F/∂point) movement = ∂F/∂inputs · tangent."""
-    with jax.default_matmul_precision("highest"):
-        pack, unpack = _coordinates(frozen(point), _units(frozen(inputs), frozen(point)))
-        moving, fixed = eqx.partition(inputs, jax.tree.map(eqx.is_array, tangent, is_leaf=lambda x: x is None))
-        # One linearisation serves both sides, so the E-step factorises once.
-        _, linear = jax.linearize(lambda moving, point: _update(eqx.combine(moving, fixed), point), moving, point)
-        same_inputs, same_point = jax.tree.map(jnp.zeros_like, (moving, point))
-        push = pack(linear(tangent, same_point))
-        # Linearising the linear map drops its products with the inputs' zeros.
-        _, jacobian = jax.linearize(lambda point: linear(same_inputs, point), same_point)
-
-        def solve(apply: Callable[[Vector], Vector], b: Vector) -> Vector:
-            return _checked_solve(apply, b, change)
-
-        return unpack(lax.custom_linear_solve(lambda v: v - pack(jacobian(unpack(v))), push, solve, solve))
+@eqx.filter_jit
+def _update(system: FixedPoint, point: Point) -> Point:
+    """Jitted, so that it is traced once."""
+    return system.update(point)
 
 
 class _Journey(NamedTuple):
     point: Point
-    pace: Pace
+    pace: Any
     distance: Scalar  # NaN for a journey that is not to start
     steps: Int[Array, ""]
 
 
-def _limit(inputs: Inputs, point: Point, going: Flag) -> tuple[Point, Flag]:
-    """Iterate the closed-form map to its fixed point, each hyperparameter at its own pace."""
-    pack, _ = _coordinates(point, _units(inputs, point))
-    flat, unflatten = ravel_pytree(point.hyper)
-
+def _limit(system: FixedPoint, point: Point, going: Flag) -> tuple[Point, Flag]:
+    """The fixed point and True, or else `point` and False."""
+    pack, _ = _coordinates(system, point)
     # Rounding errors in y alone move the point by this much.
-    near = jnp.maximum(ARRIVED, 30 * eps(flat.dtype) / jnp.sqrt(point.hyper.noise_var))
+    near = jnp.maximum(ARRIVED, 30 * eps(point.noise_var.dtype) / jnp.sqrt(point.noise_var))
 
     def travelling(carry: _Journey) -> Flag:
         return (carry.distance > near) & (carry.steps < MOST_STEPS)
 
     def step(carry: _Journey) -> _Journey:
-        point, pace, _, count = carry
-        update = _update(inputs, point)
-        here, there = ravel_pytree(point.hyper)[0], ravel_pytree(update.hyper)[0]
-        pace = pace.towards(there - here)
-        moved = update._replace(hyper=unflatten(here + pace.share * (there - here)))
-        return _Journey(moved, pace, jnp.sqrt(jnp.mean((pack(update) - pack(point)) ** 2)), count + 1)
+        update = _update(system, carry.point)
+        distance = jnp.sqrt(jnp.mean(pack(jax.tree.map(jnp.subtract, update, carry.point)) ** 2))
+        return _Journey(*system.towards(carry.point, update, carry.pace), distance, carry.steps + 1)
 
-    start = _Journey(point, Pace.first(flat), jnp.where(going, jnp.inf, jnp.nan).astype(flat.dtype), jnp.int32(0))
-    with jax.default_matmul_precision("highest"):
-        limit, _, distance, _ = lax.while_loop(travelling, step, start)
+    first = _Journey(point, system.first_pace(point), jnp.where(going, jnp.inf, jnp.nan * near), jnp.int32(0))
+    limit, _, distance, _ = lax.while_loop(travelling, step, first)
     return select(distance <= near, limit, point), distance <= near
 
 
-def _update(inputs: Inputs, point: Point) -> Point:
-    moments, unknowns = inputs.e_step.refresh(point.hyper, point.unknowns)
-    problem = inputs.e_step.problem
-    target = for_groups(inputs.rule, problem).target(problem, point.hyper, moments)
-    return Point(target, moments.posterior, None if point.precision is None else moments.precision, unknowns)
-
-
-def _units(inputs: Inputs, point: Point) -> Point:
-    """How far each part moves when y moves by σ. In these units the tangent solve weighs all parts alike."""
-    gamma, noise_var, beta, weights = point.hyper
-    sigma = jnp.sqrt(noise_var)
-    hyper = Hyper(sigma * jnp.sqrt(gamma + noise_var), noise_var, 1 - beta**2, weights)
-    precision = None if point.precision is None else 1 / noise_var
-    unknowns = inputs.e_step.units(noise_var, point.unknowns)
-    return Point(hyper, Chain(sigma, noise_var, noise_var), precision, unknowns)
-
-
-def _coordinates(point: Point, units: Point) -> tuple[Callable[[Point], Vector], Callable[[Vector], Point]]:
+def _coordinates(system: FixedPoint, point: Point) -> tuple[Callable[[Point], Vector], Callable[[Vector], Point]]:
     """Linear maps to and from one real vector. The update is linear over the reals only."""
+    units = system.units(point)
 
     def split(tree: Point) -> Any:
         scaled = jax.tree.map(lambda x, unit: x / unit, tree, units)

@@ -1,13 +1,13 @@
 """Find the overlaps between columns that defeat message passing, at far less than N² M work."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from .._support.kernels import sums
 from .._support.numerics import Flag, Scalar, abs2, divide, frozen, real_dtype, single
-from ..operators import Dense, Operator
+from ..operators import Operator
 
 # In 64 random directions a cosine of 0.95 shows to ±0.01, and unrelated columns stay below 0.7.
 SKETCH_ROWS = 64
@@ -29,36 +29,52 @@ def sketching_matrix(length: int, dtype: jnp.dtype, rows: int = SKETCH_ROWS) -> 
 def sketch_coherence(sketch: Inexact[Array, "d n"]) -> Scalar:
     """The largest cosine between two columns of a sketch."""
     sketch, n = frozen(sketch), sketch.shape[1]
-    unit = single(divide(sketch, jnp.sqrt(jnp.sum(abs2(sketch), axis=0))))
-    chosen = np.arange(0, n, -(-n // MOST_COLUMNS))
+    unit = single(sketch * lax.rsqrt(jnp.sum(abs2(sketch), axis=0) + jnp.finfo(sketch.dtype).tiny))
+    chosen = np.arange(0, n, -(-n // MOST_COLUMNS), dtype=np.int32)
     blocks = np.resize(chosen, (-(-len(chosen) // COLUMNS_AT_ONCE), min(len(chosen), COLUMNS_AT_ONCE)))
 
-    def largest(block: Array) -> Array:
-        squared_cosines = abs2(unit.T[block].conj() @ unit)
-        return jnp.max(squared_cosines.at[np.arange(len(block)), block].set(0), axis=0)
+    def larger(so_far: Scalar, block: Int[Array, " b"]) -> tuple[Scalar, None]:
+        squares = jnp.where(block[:, None] == jnp.arange(n), 0, abs2(unit.T[block].conj() @ unit))
+        return jnp.maximum(so_far, jnp.max(squares)), None
 
-    return jnp.sqrt(jnp.max(lax.map(largest, blocks))).astype(real_dtype(sketch.dtype))
+    largest, _ = lax.scan(larger, jnp.zeros_like(unit.real, shape=()), jnp.asarray(blocks))
+    return jnp.sqrt(largest).astype(real_dtype(sketch.dtype))
 
 
-def sample_columns(operator: Operator) -> tuple[Scalar, Flag]:
-    """From a few columns of about unit norm: their largest cosine with any other, and whether they overlap locally.
+def overlaps_locally(matrix: Inexact[Array, "r n"], sketch: Inexact[Array, "d n"], m: int) -> Flag:
+    """Whether a few sampled columns, of unit norm in m dimensions, overlap with a few neighbours only.
 
     GAMP takes the interference on a column to be the sum of many small terms. In a frame, a band or a block
     structure it comes from a few neighbours instead, while most columns are orthogonal to it.
     """
-    operator, (m, n) = frozen(operator), operator.shape
-    if isinstance(operator, Dense):
-        operator = Dense(single(operator.matrix))
+    index, matrix = _sampled(sketch[:SAMPLES]), single(frozen(matrix))
+    return _is_local(jnp.where(_own(index, matrix), 0, jnp.abs(matrix[:, index].conj().T @ matrix)), m)
 
-    def examine(probe: Inexact[Array, " m"]) -> tuple[Scalar, Flag]:
-        # Chosen by what it holds and not by its place, so that the order of the columns plays no part.
-        index = jnp.argmax(abs2(operator.adjoint(probe[None])))
-        own = jnp.arange(n) == index
-        products = jnp.abs(operator.adjoint(operator.forward(own[None]))[0])
-        cosines = divide(jnp.where(own, 0, products), products[index])
-        orthogonal = jnp.mean(cosines < ORTHOGONAL / m**0.5)
-        return jnp.max(cosines), (jnp.max(cosines) > NEIGHBOUR) & (orthogonal > MANY)
 
-    probes = sketching_matrix(m, real_dtype(operator.dtype), SAMPLES)
-    largest, local = jax.vmap(examine)(probes) if isinstance(operator, Dense) else lax.map(examine, probes)
+def sample_columns(operator: Operator, samples: int) -> tuple[Scalar, Flag]:
+    """The same for an operator, after the largest cosine that these columns have with any other."""
+    operator, m = frozen(operator), operator.shape[0]
+
+    def examine(probe: Inexact[Array, "1 m"]) -> tuple[Scalar, Flag]:
+        index = _sampled(operator.adjoint(probe))
+        products = jnp.abs(operator.adjoint(operator.forward(_own(index, operator))))
+        cosines = divide(jnp.where(_own(index, operator), 0, products), products[:, index])
+        return jnp.max(cosines), _is_local(cosines, m)
+
+    largest, local = lax.map(examine, sketching_matrix(m, real_dtype(operator.dtype), samples)[:, None])
     return jnp.max(largest), jnp.any(local)
+
+
+def _sampled(sketch: Inexact[Array, "s n"]) -> Int[Array, " s"]:
+    """Columns chosen by what they hold and not by their place, so that their order plays no part."""
+    return jnp.argmax(abs2(sketch), axis=1)
+
+
+def _own(index: Int[Array, " s"], a: Operator | Inexact[Array, "r n"]) -> Bool[Array, "s n"]:
+    return index[:, None] == jnp.arange(a.shape[1])
+
+
+def _is_local(cosines: Float[Array, "s n"], m: int) -> Flag:
+    kinds = cosines > NEIGHBOUR, cosines < ORTHOGONAL / m**0.5
+    neighbours, orthogonal = sums(*(kind.astype(cosines.dtype) for kind in kinds))
+    return jnp.any((neighbours > 0) & (orthogonal > MANY * cosines.shape[1]))

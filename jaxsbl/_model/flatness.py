@@ -1,11 +1,12 @@
 """How far the spectrum of AAᴴ is from flat, judged from a few products."""
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from .._support.numerics import Flag, Scalar, abs2, divide, real_dtype
-from ..operators import Dense, Operator
+from .._support.kernels import in_one_kernel, totals
+from .._support.numerics import Flag, Scalar, abs2, divide, inner, real_dtype
+from ..operators import Operator
+from ..operators._transforms import _Subsampled
 from .coherence import sketching_matrix
 
 # The power method then reaches nine tenths of a random matrix's norm, and finds an eigenvalue 1.6 times its edge.
@@ -18,31 +19,39 @@ def orthogonality(a: Operator) -> Scalar:
     """1 if the rows are orthogonal and alike, falling to 0 where the spectrum is as wide as a random matrix's."""
     m, n = a.shape
     probes = sketching_matrix(m, real_dtype(a.dtype), -(-PROBED_ROWS // m))
-    return _orthogonality(a.shape, *_gram_step(a, probes)[1:])
+    image = a.forward(a.adjoint(probes))
+    return _orthogonality(a.shape, *totals(abs2(probes), inner(image, probes), abs2(image)))
 
 
 def flatness(matrix: Inexact[Array, "m n"]) -> tuple[Flag, Scalar, Scalar]:
     """Whether no eigenvalue lies beyond a random matrix's; the largest over their mean; and the `orthogonality`."""
-    a, (m, n) = Dense(matrix), matrix.shape
-
-    def step(z: Inexact[Array, "1 m"], _: None) -> tuple[Inexact[Array, "1 m"], tuple[Scalar, Scalar]]:
-        z, first, second = _gram_step(a, z)
-        return z, (first, second)
-
-    probe = sketching_matrix(m, real_dtype(a.dtype), 1) + jnp.zeros_like(matrix, shape=(1, m))
-    _, (firsts, seconds) = lax.scan(step, probe, length=POWER_STEPS)
-    phi, peak = _orthogonality(a.shape, firsts[0], seconds[0]), jnp.sqrt(seconds[-1]) * m / n
-    return peak < (1 + (m / n) ** 0.5) ** 2, peak, phi
+    (m, n), probes = matrix.shape, sketching_matrix(len(matrix), matrix.dtype, 2)
+    # The power method, unscaled: if it overflows, the spectrum is not flat. With two probes XLA compiles no product.
+    images = [probes]
+    for _ in range(POWER_STEPS):
+        images.append(jnp.einsum("pn,mn->pm", images[-1] @ matrix, matrix.conj()))
+    return _flatness((m, n), *totals(inner(images[1], probes), *(abs2(images[i]) for i in (0, 1, -2, -1))))
 
 
-def _gram_step(a: Operator, z: Inexact[Array, "p m"]) -> tuple[Inexact[Array, "p m"], Scalar, Scalar]:
-    """AAᴴz for z scaled to unit norm, and the first two moments of the spectrum as z weighs it."""
-    half = a.adjoint(divide(z, jnp.sqrt(jnp.sum(abs2(z)))))
-    image = a.forward(half)
-    return image, jnp.sum(abs2(half)), jnp.sum(abs2(image))
+@in_one_kernel
+def _flatness(shape: tuple[int, int], product: Scalar, *sizes: Scalar) -> tuple[Flag, Scalar, Scalar]:
+    ratio = shape[0] / shape[1]
+    peak = ratio * jnp.sqrt(sizes[-1] / sizes[-2])
+    return peak < (1 + ratio**0.5) ** 2, peak, _orthogonality(shape, sizes[0], product, sizes[1])
 
 
-def _orthogonality(shape: tuple[int, int], first: Scalar, second: Scalar) -> Float[Array, ""]:
+def subsampled_spectrum(a: _Subsampled, weights: Float[Array, " n"]) -> tuple[Scalar, Scalar]:
+    """A bound on the peak, and the `orthogonality`, for columns that the `weights` bring to unit norm.
+
+    They take no product: the rows are orthonormal, except that one taken k times has the eigenvalue k.
+    """
+    (m, n), copies = a.shape, a.copies()
+    peak = jnp.max(copies) * jnp.max(weights) ** 2 * min(m, n) / n
+    return peak, _orthogonality(a.shape, *totals(copies, copies, copies**2))
+
+
+def _orthogonality(shape: tuple[int, int], size: Scalar, product: Scalar, square: Scalar) -> Scalar:
+    """From ‖z‖², zᴴGz and ‖Gz‖², for random z and a multiple G of AAᴴ."""
     m, n = shape
     # The eigenvalues' variance over their squared mean is M / N for independent entries.
-    return jnp.clip(1 - (divide(second, first**2) - 1) * n / m, 0, 1) * (m <= n)
+    return jnp.clip(1 - (divide(size, product) * divide(square, product) - 1) * n / m, 0, 1) * (m <= n)

@@ -1,6 +1,7 @@
-"""The work that depends on A alone: scaling its columns, and rotating its rows."""
+"""The work that depends on A alone: scaling its columns, and cutting down its rows."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,19 +9,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from .._support.control import anywhere
+from .._support.kernels import sums
 from .._support.memory import require_room
-from .._support.numerics import Flag, Scalar, abs2, all_finite, divide, frozen, select, single
-from .._support.spectra import range_basis, rough_row_rotation, row_rotation
+from .._support.numerics import Flag, Scalar, all_finite, divide
+from .._support.spectra import range_basis
 from ..operators import Dense, Operator
-from ..operators._internal import MixedPrecision, Scaled, Stack, UnitColumns, Weighted
-from .coherence import sample_columns, sketch_coherence, sketching_matrix
-from .flatness import flatness, orthogonality
+from ..operators._internal import Blocks, Scaled, Stack, UnitColumns, rounded
 
 # An operator with at most this many entries (2 MiB) is solved faster and more exactly as a matrix.
 SMALL_OPERATOR = 2**18
-# With fewer rows an eigendecomposition costs less than the steps that it saves.
-LEAST_UNROTATED = 400
 
 
 class Survey(NamedTuple):
@@ -38,14 +35,22 @@ class Prepared(eqx.Module):
 
     # A = basis @ operator @ diag(column_norms), where a missing basis is the identity.
     operator: Operator
-    basis: Inexact[Array, "m r"] | None
+    basis: Inexact[Array, "*f m r"] | None
     column_norms: Float[Array, " n"]
     finite: Flag
     survey: Survey | None = None
+    rough: bool = eqx.field(static=True, default=False)  # whether float32 accuracy is enough for this solve
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.operator.shape[0] if self.basis is None else len(self.basis), self.operator.shape[1]
+        rows, columns = self.operator.shape
+        return rows if self.basis is None else math.prod(self.basis.shape[:-1]), columns
+
+    @property
+    def seen_columns(self) -> Float[Array, " f"]:
+        """How many columns of each dictionary are not zero, or 1."""
+        count = 1 if self.basis is None else math.prod(self.basis.shape[:-2])
+        return jnp.maximum(sums((self.column_norms.reshape(count, -1) > 0).astype(self.column_norms.dtype))[0], 1)
 
     @property
     def dtype(self) -> jnp.dtype:
@@ -55,7 +60,7 @@ class Prepared(eqx.Module):
 def is_dense(a: Operator | Prepared) -> bool:
     """Whether the solvers treat A as a matrix."""
     if isinstance(a, Prepared):
-        return isinstance(a.operator, Dense | MixedPrecision | UnitColumns | Stack)
+        return isinstance(rounded(a.operator), Dense | UnitColumns | Stack | Blocks)
     return isinstance(a, Dense | Stack) or a.shape[0] * a.shape[1] <= SMALL_OPERATOR
 
 
@@ -73,7 +78,7 @@ def scaled_in_place(a: Operator | Prepared) -> Prepared:
         # The barrier keeps XLA from folding a constant matrix through the factorisation, which takes minutes.
         held = lax.optimization_barrier(a if isinstance(a, Stack) else Dense(a.to_dense()))
         norms = held.column_norms()
-        norms, finite = jnp.where(jnp.isfinite(norms), norms, 0), jnp.all(jnp.isfinite(norms))
+        norms, finite = jnp.where(jnp.isfinite(norms), norms, 0), all_finite(norms)
         if isinstance(a, Stack):
             return Prepared(Stack(divide(a.blocks, norms.reshape(len(a.blocks), 1, -1))), None, norms, finite)
         return Prepared(UnitColumns(held.to_dense(), norms, finite), None, norms, finite)
@@ -103,79 +108,8 @@ def compressed(a: Prepared) -> Prepared:
     return Prepared(Dense(basis.conj().T @ a.operator.to_dense()), basis, a.column_norms, a.finite)
 
 
-def rotated(a: Prepared, rough: bool) -> Prepared:
-    """A ready for scalar-variance message passing: a matrix gets orthogonal rows, an operator is surveyed.
-
-    If `rough`, float32 accuracy is enough, and a large matrix whose spectrum is flat is left as it is.
-    """
-    if a.survey is None:
-        return _rotated_matrix(a, rough) if is_dense(a) else _surveyed_operator(a)
-    if a.survey.orthogonality is not None:
-        return a
-    known = jnp.ones_like(a.survey.peakiness) if is_dense(a) else orthogonality(a.operator)
-    return dataclasses.replace(a, survey=a.survey._replace(orthogonality=known))
-
-
-def _surveyed_operator(a: Prepared) -> Prepared:
-    (m, n), even = a.shape, a.operator
-    energies = jnp.full(m, n / m, a.column_norms.dtype)
-    if isinstance(even, Scaled) and isinstance(weighted := even.unscaled, Weighted):
-        # Weights change the rows' energies, which message passing allows for, and not their angles.
-        energies *= divide(weighted.weights**2, jnp.mean(weighted.weights**2))
-        even = scaled(weighted.unweighted).operator
-    peakiness = even.spectral_norm() ** 2 * min(m, n) / n
-    survey = Survey(energies, peakiness, *sample_columns(a.operator), orthogonality(even))
-    return dataclasses.replace(a, survey=survey)
-
-
-class _Rows(NamedTuple):
-    rotation: Inexact[Array, "m m"]
-    rows: Inexact[Array, "m n"]
-    energies: Float[Array, " m"]
-    sketch: Inexact[Array, "d n"]
-
-
-def _rotated_matrix(a: Prepared, rough: bool) -> Prepared:
-    (m, n), original, a = a.shape, a, compressed(a)
-    matrix, one = a.operator.to_dense(), jnp.ones_like(a.column_norms, shape=())
-    quick = lax.optimization_barrier(single(matrix)) if rough else matrix  # rounded once, not by each user
-    _, local = sample_columns(Dense(quick) if m <= n else original.operator)
-    mixing = sketching_matrix(m, quick.dtype)
-    if a.basis is not None:
-        mixing @= frozen(a.basis).astype(quick.dtype)
-
-    def turned(flat: Flag | bool = False) -> _Rows:
-        rotation = rough_row_rotation(matrix, quick) if rough else row_rotation(matrix)
-        rotation = jnp.where(flat, jnp.eye(len(matrix), dtype=a.dtype), rotation)
-        rows = rotation.astype(quick.dtype).conj().T @ quick
-        energies = jnp.sum(abs2(rows), axis=1)
-        sketch = _levelled(*frozen((mixing @ rotation.astype(quick.dtype), jnp.where(flat, 1, energies)))) @ rows
-        return _Rows(rotation, rows, energies.astype(one.dtype), sketch)
-
-    peakiness, phi = one, one
-    if rough and LEAST_UNROTATED <= m <= n:
-        flat, peak, roughly = flatness(frozen(quick))
-        even = jnp.full(m, jnp.sum(a.column_norms > 0, dtype=one.dtype) / m)
-        rotation, rows, energies, sketch = lax.cond(
-            anywhere(~flat), lambda: turned(flat), lambda: _Rows(jnp.eye(m, dtype=a.dtype), quick, even, mixing @ quick)
-        )
-        measured = even, peak.astype(one.dtype), roughly.astype(one.dtype)
-        energies, peakiness, phi = select(flat, measured, (energies, peakiness, phi))
-    else:
-        rotation, rows, energies, sketch = turned()
-    operator = MixedPrecision(rotation, matrix, rows) if rows.dtype != matrix.dtype else Dense(rows)
-    survey = Survey(energies, peakiness, sketch_coherence(sketch).astype(one.dtype), local, phi)
-    return Prepared(operator, rotation if a.basis is None else a.basis @ rotation, a.column_norms, a.finite, survey)
-
-
 def unrotated(a: Prepared) -> Prepared:
     """A with unit columns, in its original rows."""
     if a.basis is None:
         return a
     return Prepared(Dense(a.basis @ a.operator.to_dense()), None, a.column_norms, a.finite)
-
-
-def _levelled(mixing: Inexact[Array, "d r"], energies: Float[Array, " r"]) -> Inexact[Array, "d r"]:
-    """A sketch of the rows with their stronger half levelled: a mean shared by all columns does no harm."""
-    level = energies[len(energies) // 2] + 1e-6 * jnp.mean(energies)
-    return divide(mixing, jnp.sqrt(energies + level)[None])

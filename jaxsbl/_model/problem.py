@@ -1,4 +1,4 @@
-"""A problem in working units, and the quantities that E-steps and M-steps exchange.
+"""A problem in working units.
 
 In working units A has unit columns and y at most unit power, so no constant depends on the user's units.
 Frames run along the first axis.
@@ -7,13 +7,13 @@ Frames run along the first axis.
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact
 
-from .._solution import Restart
-from .._support.numerics import Flag, Scalar, abs2, all_finite, divide, eps, is_single, norm, sqrt
-from .frames import Chain
+from .._support.kernels import in_one_kernel, largest, total
+from .._support.numerics import Flag, Scalar, abs2, all_finite, divide, is_single, norm, sqrt
 from .groups import Groups
 from .prepared import Prepared
 
@@ -26,48 +26,12 @@ def noise_floor(dtype: DTypeLike, few_atoms: bool = False) -> float:
     return 1e-8 if is_single(dtype) else 1e-26 if few_atoms else 1e-14
 
 
-class Hyper(NamedTuple):
-    """With `weights`, `gamma` holds the levels of a `Mixture` from which every coefficient draws its γ."""
-
-    gamma: Float[Array, " n"]
-    noise_var: Scalar
-    beta: Scalar
-    weights: Float[Array, " levels+1"] | None = None
-
-
-class Estimate(NamedTuple):
-    """An answer, or a guess to start from."""
-
-    hyper: Hyper
-    posterior: Chain
-    restart: Restart | None = None
-
-
 class Given(NamedTuple):
     """The hyperparameters that the user fixed; None for those to learn."""
 
     gamma: Float[Array, " n"] | None
     noise_var: Scalar | None
     beta: Scalar | None
-
-    def over(self, learned: Hyper) -> Hyper:
-        """These values, and the `learned` ones for the rest."""
-        return learned._replace(**{name: value for name, value in self._asdict().items() if value is not None})
-
-
-class Moments(NamedTuple):
-    """What an E-step finds. The evidence's slope in γ is proportional to `fit` − `cost`.
-
-    With C the covariance of y and one frame, `fit` is |aᴴC⁻¹y|² and `cost` is aᴴC⁻¹a for each column a:
-    Tipping and Faul's Q² and S. Unlike the mean and variance, they still inform at γ = 0.
-    """
-
-    posterior: Chain
-    fit: Float[Array, " n"]
-    cost: Float[Array, " n"]
-    precision: Float[Array, " n"]  # 1 / τ_r: how sharply the data alone see a coefficient, averaged over frames
-    misfit: Scalar  # ‖y − A mean‖²
-    frames: Float[Array, " n"]  # how many independent frames inform each γ: 1 to T, or 0 if it was not examined
 
 
 class Pools(NamedTuple):
@@ -100,7 +64,7 @@ class Ties(NamedTuple):
 class Problem(eqx.Module):
     matrix: Prepared
     y: Inexact[Array, "t r"]
-    leftover: Scalar  # the energy of y outside the rows that the matrix keeps
+    leftover: Float[Array, "*f"]  # the energy of y outside the rows that the matrix, or each dictionary, keeps
     y_unit: Scalar
     x_unit: Float[Array, " n"]
     given: Given
@@ -112,6 +76,11 @@ class Problem(eqx.Module):
     @property
     def frames(self) -> int:
         return len(self.y)
+
+    @property
+    def zeros(self) -> Inexact[Array, "t n"]:
+        """x = 0"""
+        return jnp.zeros_like(self.y, shape=(self.frames, self.matrix.shape[1]))
 
     @property
     def rows(self) -> Scalar | int:
@@ -143,31 +112,29 @@ class Problem(eqx.Module):
     @property
     def energy(self) -> Scalar:
         """‖y‖²"""
-        return jnp.sum(abs2(self.y)) + self.leftover
+        return total(abs2(self.y)) + jnp.sum(self.leftover)
 
     def misfit(self, x: Inexact[Array, "t n"]) -> Scalar:
-        return jnp.sum(abs2(self.y - self.matrix.operator.forward(x))) + self.leftover
+        return jnp.sum(abs2(self.y - self.matrix.operator.forward(x))) + jnp.sum(self.leftover)
 
 
 def pose(
     matrix: Prepared, y: Inexact[Array, "m ..."], given: Given, structure: Structure = PLAIN, few_atoms: bool = False
 ) -> Problem:
     """Move to working units. Bad values are noted in `valid` and replaced, so that they cannot spread."""
-    gamma, noise_var, beta = given
-    valid = matrix.finite & all_finite((y, given))
-    for variance in (gamma, noise_var):
-        valid &= variance is None or jnp.all(variance >= 0)
-    valid &= beta is None or jnp.abs(beta) < 1
+    gamma, floor, peak = given.gamma, noise_floor(y.dtype, few_atoms), largest(jnp.abs(y))
     y = jnp.where(jnp.isfinite(y), y, 0).reshape(len(y), -1).T
-    gamma, noise_var, beta = (_usable(gamma, 0, jnp.inf), _usable(noise_var, 0, jnp.inf), _usable(beta, -1, 1))
 
-    y_unit = norm(y) / (len(y) * _measured(matrix, structure)) ** 0.5
-    if structure.pools is not None:  # a few very noisy rows must not set the scale
-        sizes = norm(y, axis=0) / len(y) ** 0.5
-        y_unit = jnp.sort(sizes)[len(sizes) - 1 - jnp.sum(sizes > 0) // 2]
-    if noise_var is not None:
-        y_unit = jnp.maximum(y_unit, sqrt(noise_var))
-    y_unit = jnp.where(y_unit > 0, y_unit, 1)
+    if structure.pools is None:
+        scale = jnp.where((peak > 0) & (peak < jnp.inf), peak, 1)  # squares relative to it stay in range
+        energy, count = total(abs2(y / scale)), len(y) * _measured(matrix, structure)
+    else:  # a few very noisy rows must not set the scale
+        sizes = norm(y, axis=0)
+        scale, energy, count = jnp.sort(sizes)[len(sizes) - 1 - jnp.sum(sizes > 0) // 2], jnp.ones_like(peak), len(y)
+    y_unit, noise_var, beta, valid = _scalars(scale, energy, count, given.noise_var, given.beta, floor)
+    valid &= matrix.finite & jnp.isfinite(peak)
+    if gamma is not None:
+        valid, gamma = valid & all_finite(gamma) & jnp.all(gamma >= 0), _usable(gamma, 0, jnp.inf)
     y = y.astype(jnp.promote_types(y.dtype, matrix.dtype)) / y_unit
     norms, weights = matrix.column_norms, None
     if structure.groups is not None:
@@ -175,18 +142,39 @@ def pose(
         norms = jnp.where(norms > 0, norms, typical)
         weights = jnp.maximum(divide(norms, typical, 1.0) ** 2, jnp.finfo(y.dtype).tiny ** 0.5)
         norms = typical * jnp.sqrt(weights)
-    x_unit, floor = divide(y_unit, norms, y_unit), noise_floor(y.dtype, few_atoms)
-    if noise_var is not None:
-        noise_var = jnp.maximum(noise_var / y_unit / y_unit, floor)
+    x_unit = divide(y_unit, norms, y_unit)
     if gamma is not None:
         gamma = gamma / x_unit / x_unit
 
-    leftover = jnp.zeros_like(y_unit)
-    if matrix.basis is not None:
-        original, y = y, y @ matrix.basis.conj()
-        if y.shape != original.shape:
-            leftover = jnp.sum(abs2(original - y @ matrix.basis.T))
+    y, leftover = (y, jnp.zeros_like(y_unit)) if matrix.basis is None else _in_basis(y, matrix.basis)
     return Problem(matrix, y, leftover, y_unit, x_unit, Given(gamma, noise_var, beta), valid, structure, weights, floor)
+
+
+@in_one_kernel
+def _scalars(
+    scale: Scalar, energy: Scalar, count: Scalar | int, noise_var: Scalar | None, beta: Scalar | None, floor: float
+) -> tuple[Scalar, Scalar | None, Scalar | None, Flag]:
+    """The unit of y, from its `energy` at some `scale`; σ² in that unit; β; and whether those two are valid."""
+    valid = jnp.array(True)
+    valid &= noise_var is None or (noise_var >= 0) & (noise_var < jnp.inf)
+    valid &= beta is None or jnp.abs(beta) < 1
+    noise_var, unit = _usable(noise_var, 0, jnp.inf), scale * sqrt(energy / count)
+    unit = unit if noise_var is None else jnp.maximum(unit, sqrt(noise_var))
+    unit = jnp.where(unit > 0, unit, 1)
+    noise_var = None if noise_var is None else jnp.maximum(noise_var / unit / unit, floor)
+    return unit, noise_var, _usable(beta, -1, 1), valid
+
+
+def _in_basis(
+    y: Inexact[Array, "t rows"], basis: Inexact[Array, "*f m r"]
+) -> tuple[Inexact[Array, "t kept"], Float[Array, "*f"]]:
+    """y in the rows that the matrix keeps, and its energy outside them."""
+    if basis.ndim == 3:
+        inside, leftover = jax.vmap(_in_basis, (1, 0), (1, 0))(y.reshape(len(y), len(basis), -1), basis)
+        return inside.reshape(len(y), -1), leftover
+    inside = y @ basis.conj()
+    outside = y - inside @ basis.T if inside.shape != y.shape else jnp.zeros_like(y, shape=())
+    return inside, jnp.sum(abs2(outside))
 
 
 def _measured(matrix: Prepared, structure: Structure) -> Scalar | int:
@@ -195,9 +183,3 @@ def _measured(matrix: Prepared, structure: Structure) -> Scalar | int:
 
 def _usable(value: Float[Array, "..."] | None, low: float, high: float) -> Float[Array, "..."] | None:
     return None if value is None else jnp.where(((value > low) | (value == 0)) & (value < high), value, 0)
-
-
-def relative_change(squares: Float[Array, "t n"], powers: Float[Array, "t n"], hyper: Hyper) -> Scalar:
-    """Squared changes over the squared mean, averaged over frames: (M3) and (U2), and 0 for a mean of zero."""
-    negligible = eps(powers.dtype) * hyper.noise_var
-    return jnp.mean(jnp.sum(squares, axis=1) / (jnp.sum(powers, axis=1) + negligible))

@@ -2,10 +2,9 @@
 
 from .base import Hold, Rule
 from .classic import EM, MacKay, Refit
-from .learned import LearnPrior
 from .pace import Pace
 from .prune import Prune
 from .search import BlendedSearch
 from .tied import for_groups
 
-__all__ = ["EM", "BlendedSearch", "Hold", "LearnPrior", "MacKay", "Pace", "Prune", "Refit", "Rule", "for_groups"]
+__all__ = ["EM", "BlendedSearch", "Hold", "MacKay", "Pace", "Prune", "Refit", "Rule", "for_groups"]

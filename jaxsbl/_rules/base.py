@@ -7,7 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._model.problem import Estimate, Hyper, Problem
+from .._model.hyper import Estimate, Hyper, Moments
+from .._model.problem import Problem
 from .._support.numerics import Flag, Scalar, is_single
 
 
@@ -25,7 +26,7 @@ class Rule(eqx.Module):
 
     @abc.abstractmethod
     def update(
-        self, problem: Problem, hyper: Hyper, moments: Any, schedule: Any, movement: Scalar
+        self, problem: Problem, hyper: Hyper, moments: Moments, schedule: Any, movement: Scalar
     ) -> tuple[Hyper, Any, Flag]:
         """The next hyperparameters and schedule, and whether the rule is content to stop.
 
@@ -33,10 +34,10 @@ class Rule(eqx.Module):
         """
 
     @abc.abstractmethod
-    def target(self, problem: Problem, hyper: Hyper, moments: Any) -> Hyper:
+    def target(self, problem: Problem, hyper: Hyper, moments: Moments) -> Hyper:
         """A closed-form update with the same fixed points as `update`, fit for implicit differentiation."""
 
-    def support(self, problem: Problem, hyper: Hyper, moments: Any) -> Bool[Array, " n"]:
+    def support(self, problem: Problem, hyper: Hyper, moments: Moments) -> Bool[Array, " n"]:
         """The coefficients whose γ is not on its way to zero."""
         return (hyper.gamma > 0) & (self.target(problem, hyper, moments).gamma > 0)
 
@@ -52,11 +53,11 @@ class Hold(Rule):
     creeps, picks = False, False
 
     def update(
-        self, problem: Problem, hyper: Hyper, moments: Any, schedule: None, movement: Scalar
+        self, problem: Problem, hyper: Hyper, moments: Moments, schedule: None, movement: Scalar
     ) -> tuple[Hyper, None, Flag]:
         return hyper, None, jnp.array(True)
 
-    def target(self, problem: Problem, hyper: Hyper, moments: Any) -> Hyper:
+    def target(self, problem: Problem, hyper: Hyper, moments: Moments) -> Hyper:
         gamma, noise_var, beta = problem.given
         assert gamma is not None and noise_var is not None and beta is not None
         return Hyper(gamma, noise_var, beta)

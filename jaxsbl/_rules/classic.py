@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._model.problem import Estimate, Hyper, Moments, Problem
+from .._model.hyper import FIRST_NOISE, Estimate, Hyper, Moments
+from .._model.problem import Problem
 from .._support.numerics import Flag, Scalar, divide, half_dimension
 from ..hyperpriors import Hyperprior
 from . import estimates
@@ -52,7 +53,7 @@ class MacKay(Rule):
     def update(
         self, problem: Problem, hyper: Hyper, moments: Moments, schedule: None, movement: Scalar
     ) -> tuple[Hyper, None, Flag]:
-        gamma, goal, beta, _ = _mackay(problem, hyper, moments)
+        gamma, goal, beta = _mackay(problem, hyper, moments)
         following = Hyper(gamma, estimates.cooled(hyper.noise_var, goal), beta)
         # Where y can be fitted exactly, a learned σ² sinks for ever without moving the mean.
         return following, None, (hyper.noise_var == goal) | (problem.given.noise_var is None)
@@ -69,7 +70,7 @@ class Refit(Rule):
     def update(
         self, problem: Problem, hyper: Hyper, moments: Moments, schedule: None, movement: Scalar
     ) -> tuple[Hyper, None, Flag]:
-        gamma, noise_var, beta, _ = following = self.target(problem, hyper, moments)
+        gamma, noise_var, beta = following = self.target(problem, hyper, moments)
         steady = jnp.all((gamma == 0) | estimates.is_steady(gamma, hyper.gamma))
         steady &= estimates.is_steady(noise_var, hyper.noise_var) & estimates.is_steady(1 - beta**2, 1 - hyper.beta**2)
         return following, None, steady
@@ -82,7 +83,7 @@ def annealing_from(problem: Problem, hyper: Hyper, unexplained: Scalar) -> Hyper
     """Raise a given σ² to where a learned one starts."""
     if problem.given.noise_var is None:
         return hyper
-    return hyper._replace(noise_var=hyper.noise_var + estimates.FIRST_NOISE * unexplained)
+    return hyper._replace(noise_var=hyper.noise_var + FIRST_NOISE * unexplained)
 
 
 def hastened_beta(problem: Problem, hyper: Hyper, moments: Moments) -> Scalar:

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._model.frames import energy, neighbours
-from .._model.problem import Hyper, Moments, Problem
+from .._model.hyper import Hyper, Moments
+from .._model.problem import Problem
 from .._support.numerics import Scalar, correlation, divide, eps, falling_root, largest_correlation
 
-# Annealing starts σ² at this share of the unexplained power. From a tiny σ², γ sticks to a wrong support.
-FIRST_NOISE = 0.1
 # Each annealing step keeps this share of σ²'s distance from its goal; at 0.1 more hard problems stuck.
 COOLING = 0.3
 # A σ² that moves by less than this share in a step has arrived.

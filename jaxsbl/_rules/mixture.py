@@ -4,30 +4,41 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._support.numerics import Scalar, half_dimension
-from .weighing import Weighed
+from .._support.kernels import in_one_kernel, sums
+from .._support.numerics import Scalar, unrolled_sum
+from .weighing import Logs, Weighed
 
 # The levels start a decade apart, and one pseudo-observation each keeps them apart. Three levels lost a dB on an ECG.
 # Groups can tell fainter levels from noise. That lowers the error, but leaves few exact zeros.
 LEVELS, WITH_FAINT, HIGHEST = 4, 6, 30.0
 # A level this far above the resolution has a quarter of its say in where the pseudo-observations lie.
 VISIBLE = 10
-# EM creeps where levels overlap. Each step stands for 2³, but adds at most STRIDE to their logarithms.
-DOUBLINGS, STRIDE = 3, 0.3
+# EM creeps where levels overlap, so a step repeats this share of the last. That took up to two thirds fewer.
+MOMENTUM = 0.75
 
 
 class Mixture(NamedTuple):
     """γ is zero with probability `weights[0]`, and `levels[k]` with probability `weights[k + 1]`."""
 
-    levels: Float[Array, " levels"]
-    weights: Float[Array, " levels+1"]
+    logs: Logs  # of the weights, and of the levels after one unused entry
+
+    @staticmethod
+    def of(levels: Float[Array, " levels"], weights: Float[Array, " levels+1"]) -> "Mixture":
+        return Mixture(jnp.log(jnp.stack([weights, jnp.pad(levels, (1, 0), constant_values=1)])))
+
+    @property
+    def weights(self) -> Float[Array, " levels+1"]:
+        return jnp.exp(self.logs[0])
 
     @property
     def gammas(self) -> Float[Array, " levels+1"]:
-        return jnp.pad(self.levels, (1, 0))
+        return jnp.where(np.arange(self.logs.shape[1]) > 0, jnp.exp(self.logs[1]), 0)
+
+    @property
+    def levels(self) -> Float[Array, " levels"]:
+        return jnp.exp(self.logs[1, 1:])
 
 
 def first_mixture(power: Scalar, share: Scalar | float, faint: bool) -> Mixture:
@@ -43,58 +54,41 @@ def mixture_of(gammas: Float[Array, " k"], n: int, least: Scalar) -> Mixture:
     return _evenly(jnp.sort(gammas)[ranks] + least, (count.astype(gammas.dtype) + 1) / (n + 2))
 
 
+def improved(prior: Mixture, weighed: Weighed, seen: Bool[Array, " n"], tau: Float[Array, "..."]) -> Mixture:
+    """One EM step, from the coefficients `seen`. `tau` holds the variances of the noise in r."""
+    once = 1 if weighed.ties is None else 1 / weighed.ties.groups.members(tau)  # each group counts once
+    value = 1 if weighed.ties is None else jnp.mean(once)  # of one coefficient, counted in groups
+    counted = jnp.where(seen, once, 0).astype(weighed.fit.dtype)
+    shares = counted[None] * weighed.probability
+    # With an operand for each level, the sums run side by side.
+    return _maximised(prior, sums(*shares, *(shares * weighed.fit), *(shares * weighed.cost)), tau, value)
+
+
+@in_one_kernel
+def _maximised(prior: Mixture, totals: tuple[Scalar, ...], tau: Float[Array, "..."], value: Scalar | int) -> Mixture:
+    # A level below the resolution could not be told from zero. So the pseudo-observations lie above it, around
+    # the levels that stand out, and one huge coefficient does not carry them off.
+    members, fit, cost = jnp.stack(totals).astype(tau.dtype).reshape(3, -1)
+    gammas, resolution = prior.gammas, value**0.5 / jnp.mean(1 / tau)
+    visible = prior.weights * (gammas / (gammas + VISIBLE * resolution)) ** 2
+    typical = jnp.exp(unrolled_sum(visible * prior.logs[1]) / unrolled_sum(visible))
+    anchors = np.append(0, _spread(len(gammas) - 1)).astype(typical.dtype) * typical + resolution
+    weights = (members + value) / unrolled_sum(members + value)  # EM
+    levels = jnp.where(gammas > 0, (gammas * (gammas * fit) + anchors) / (gammas * cost + 1), 1)  # MacKay
+    return Mixture(jnp.log(jnp.stack([weights, levels])))
+
+
+def with_momentum(prior: Mixture, wanted: Mixture, last_step: Logs) -> tuple[Mixture, Logs]:
+    """The next prior, and the step to it. An entry that turns round starts afresh."""
+    step = wanted.logs - prior.logs
+    step = jnp.where(step * last_step > 0, step + MOMENTUM * last_step, step)
+    return Mixture(prior.logs + step), step
+
+
 def _spread(levels: int) -> Float[np.ndarray, " levels"]:
     return HIGHEST * 10.0 ** np.arange(1 - levels, 1)
 
 
 def _evenly(levels: Float[Array, " levels"], share: Scalar | float) -> Mixture:
-    ones = jnp.ones_like(levels)
-    return Mixture(levels, jnp.concatenate([(1 - share) * ones[:1], share / len(levels) * ones]))
-
-
-def improved(
-    prior: Mixture, weighed: Weighed, seen: Bool[Array, " n"], resolution: Scalar, fixed: bool = False
-) -> Mixture:
-    """The next mixture, from the coefficients `seen`. `resolution` is the variance of the noise in r.
-
-    At a `fixed` point the pace of the step has no effect, so its derivative is left out.
-    """
-    half, count = half_dimension(weighed.r.dtype), len(prior.weights)
-    once = 1 if weighed.ties is None else 1 / weighed.ties.groups.members(resolution)[None]  # each group counts once
-    probability = jnp.where(seen[None], once * weighed.probability, 0)
-    value = 1 if weighed.ties is None else jnp.mean(once)  # of one coefficient, counted in groups
-    resolution *= value**0.5
-    fit, cost = (prior.levels[:, None] * part[1:] for part in (weighed.fit, weighed.cost))
-
-    # A level below the resolution could not be told from zero. So the pseudo-observations lie above it, around
-    # the levels that stand out, and one huge coefficient does not carry them off.
-    visible = prior.weights[1:] * (prior.levels / (prior.levels + VISIBLE * resolution)) ** 2
-    typical = jnp.exp(visible @ jnp.log(prior.levels) / jnp.sum(visible))
-    anchors = _spread(count - 1).astype(typical.dtype) * typical + resolution
-    counts = jnp.sum(probability, axis=1)
-    fitted, spent = jnp.sum(probability[1:] * fit, axis=1), jnp.sum(probability[1:] * cost, axis=1)
-    members, fits, costs = counts + value, fitted + anchors / prior.levels, spent + 1
-    step = jnp.log(jnp.concatenate([members / jnp.sum(members) / prior.weights, fits / costs]))  # EM; MacKay
-
-    # Were each coefficient's level known, its scores in the logarithms would be 1 and `slope` at that level alone.
-    # Their variance is the missing information, whose share of the whole is EM's rate (Dempster, Laird and Rubin).
-    slope = half * (fit - cost)
-    scores = jnp.concatenate([probability, probability[1:] * slope])
-    paired = jnp.diag(jnp.pad(half * (fitted - spent), (1, 0)), count - 1)
-    own = jnp.diag(jnp.concatenate([counts, jnp.sum(probability[1:] * slope**2, axis=1)])) + paired + paired.T
-    whole = jnp.concatenate([members, half * jnp.maximum(fits, costs)])
-    missing = own - jnp.stack([scores @ row for row in scores / once])  # under `vmap`, faster than one thin product
-    rate = missing / whole[:, None]
-    factors = jnp.exp(_hastened(step, lax.stop_gradient(rate) if fixed else rate))
-    weights = prior.weights * factors[:count]
-    return Mixture(prior.levels * factors[count:], weights / jnp.sum(weights))
-
-
-def _hastened(step: Float[Array, " p"], rate: Float[Array, "p p"]) -> Float[Array, " p"]:
-    """The sum of the next steps of a linear iteration, each `rate` times the last."""
-    rate /= jnp.maximum(jnp.max(jnp.abs(rate)) / 10, 1)  # far from a fixed point its powers could overflow
-    total = step
-    for _ in range(DOUBLINGS):
-        total, rate = total + rate @ total, rate @ rate
-    extra = total - step
-    return step + extra * STRIDE / jnp.sqrt(STRIDE**2 + extra @ extra)
+    zero = np.arange(len(levels) + 1) == 0
+    return Mixture.of(levels, jnp.where(zero, 1 - share, share / len(levels)).astype(levels.dtype))

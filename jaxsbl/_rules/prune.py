@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._model.hyper import Estimate, Hyper, Moments
 from .._model.prepared import is_dense
-from .._model.problem import Estimate, Hyper, Moments, Problem
+from .._model.problem import Problem
 from .._model.ridge import shared_gamma
 from .._support.numerics import Flag, Scalar, divide, eps, half_dimension
 from . import estimates

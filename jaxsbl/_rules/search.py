@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._model.frames import independent_frames
-from .._model.problem import Hyper, Moments, Problem
+from .._model.hyper import FIRST_NOISE, Hyper, Moments
+from .._model.problem import Problem
 from .._support.numerics import Flag, Scalar, divide
 from . import estimates
 
@@ -38,7 +39,7 @@ class BlendedSearch(eqx.Module):
         load, choice = _needed_load(problem, hyper, moments), len(hyper.gamma) / problem.rows
         inflation = 1 + choice * load**2 / (1.01 - load)
         residual = estimates.residual_noise(problem, hyper, moments)
-        goal = jnp.minimum(inflation * residual, jnp.maximum(residual, estimates.FIRST_NOISE))
+        goal = jnp.minimum(inflation * residual, jnp.maximum(residual, FIRST_NOISE))
         return estimates.cooled(hyper.noise_var, goal)
 
     def has_slowed(self, problem: Problem, hyper: Hyper, moments: Moments, movement: Scalar) -> Flag:

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._model.frames import Chain
-from .._model.problem import Estimate, Hyper, Moments, Problem
+from .._model.hyper import Estimate, Hyper, Moments
+from .._model.problem import Problem
 from .._support.numerics import Flag, Scalar, divide
 from .base import Rule
 

@@ -1,9 +1,11 @@
-"""Solvers: each pairs an E-step with an M-step."""
+"""The solvers, and the algorithms that they run."""
 
-from .base import EStep, Solver
+from .alternation import Alternation
+from .base import Algorithm, Solver
 from .covariance_free import CovarianceFree
 from .exact import Exact
 from .ggamp import GGAMP
 from .rotated import Rotated
+from .vector_amp import VectorAMP
 
-__all__ = ["GGAMP", "CovarianceFree", "EStep", "Exact", "Rotated", "Solver"]
+__all__ = ["GGAMP", "CovarianceFree", "Algorithm", "Alternation", "Exact", "Rotated", "Solver", "VectorAMP"]

@@ -11,13 +11,14 @@ from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float, Inexact
 
 from .._model.frames import Chain, modes
-from .._model.prepared import Prepared
-from .._model.problem import Hyper, Moments, Problem
-from .._rules import Rule
+from .._model.hyper import Hyper, Moments
+from .._model.prepared import Prepared, scaled
+from .._model.problem import Problem
 from .._solution import Method
 from .._support.numerics import Scalar, abs2, divide, eps, real_dtype, sqrt
 from ..hyperpriors import Hyperprior
-from .base import EStep, Outcome, Solver, moments_from_modes, named_rule
+from .alternation import Alternating, named_rule
+from .e_step import EStep, Outcome, moments_from_modes
 
 # Each E-step starts from the last, so it need only cut its residual by this factor.
 REDUCTION = 0.03
@@ -28,7 +29,7 @@ PATIENCE = 20
 Systems = Inexact[Array, "t probes+1 n"]
 
 
-class CovarianceFree(Solver):
+class CovarianceFree(Alternating):
     """For coherent operators, such as convolutions, that are too large for `Exact`.
 
     Args:
@@ -40,7 +41,6 @@ class CovarianceFree(Solver):
     """
 
     method = Method.COVARIANCE_FREE
-    rule: Rule
     probes: int = eqx.field(static=True)
     max_inner_steps: int = eqx.field(static=True)
 
@@ -58,14 +58,11 @@ class CovarianceFree(Solver):
         self.probes, self.max_inner_steps = probes, max_inner_steps
 
     def prepare(self, matrix: Prepared, rough: bool) -> Prepared:
-        return matrix
+        return scaled(matrix)
 
     def e_step(self, problem: Problem) -> EStep:
         probes = max(math.ceil(self.probes / problem.frames), min(self.probes, 2))
         return Probing(problem, probes, self.max_inner_steps)
-
-    def m_step(self) -> Rule:
-        return self.rule
 
 
 class Probing(EStep):

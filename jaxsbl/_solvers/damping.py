@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Inexact, Int
+from jax import lax
+from jaxtyping import ArrayLike
 
 from .._model.prepared import Prepared
 from .._support.arrays import as_inexact, is_traced
-from .._support.numerics import Scalar, abs2, divide, eps, inner, select
+from .._support.numerics import Flag, Scalar, divide, eps, select
 
 # The paper's safety factor on its convergence threshold Ω.
 MARGIN = 1.1
@@ -17,6 +18,8 @@ LEAST_DAMPING = 0.01
 WINDOW, TIGHTENING = 10, 0.7
 # Near the phase transition the mean wanders too, but its variance falls by more than this factor in a window.
 PROGRESS = 0.95
+# Steps that follow each other with a larger cosine than this are on their way somewhere.
+STRAIGHT = 0.8
 
 
 def damping_rule(shape: tuple[int, int], energy_share: Scalar) -> Scalar:
@@ -27,58 +30,61 @@ def damping_rule(shape: tuple[int, int], energy_share: Scalar) -> Scalar:
 
 def surveyed_damping(matrix: Prepared) -> Scalar:
     assert matrix.survey is not None
-    return damping_rule(matrix.operator.shape, matrix.survey.peakiness / min(matrix.operator.shape))
+    m, n = (side // matrix.survey.peakiness.size for side in matrix.operator.shape)  # of one dictionary
+    return damping_rule((m, n), jnp.max(matrix.survey.peakiness) / min(m, n))
 
 
-class Watch(NamedTuple):
-    """Lowers θ when the mean grows no surer, and either swings back and forth or gets nowhere in a whole `WINDOW`."""
+class Swing(NamedTuple):
+    """Two steps of x in a row: their squared lengths, their inner product, and the squared length of x."""
 
-    damping: Scalar
-    steps: Int[Array, ""]
-    last_step: Inexact[Array, "t n"]
-    last_error: Scalar
-    origin: Inexact[Array, "t n"]  # the mean when this window began
-    path: Scalar  # the squared steps since then
-    last_path: Scalar
-    least_error: Scalar  # the least variance at the end of any window
+    size: Scalar
+    last_size: Scalar
+    agreement: Scalar
+    power: Scalar
 
-    @staticmethod
-    def first(damping: Scalar, mean: Inexact[Array, "t n"]) -> "Watch":
-        zero = jnp.zeros_like(mean.real, shape=())
-        return Watch(zero + damping, zero.astype(jnp.int32), 0 * mean, zero, mean, zero, zero + jnp.inf, zero + jnp.inf)
-
-    def after(self, mean: Inexact[Array, "t n"], last: Inexact[Array, "t n"], error: Scalar) -> "Watch":
-        steps, step = self.steps + 1, mean - last
-        path, steady = self.path + jnp.sum(abs2(step)), jnp.abs(error - self.last_error) < (1 - PROGRESS) * error
-        damping = jnp.where(steady, tightened(self.damping, mean, step, self.last_step), self.damping)
-        step = jnp.where(damping < self.damping, 0, step)  # the next step comes too soon to show the effect
-        # Steps in one direction would go WINDOW times as far as `path`, and unrelated ones as far.
-        stuck = (2 * path > self.last_path) & (jnp.sum(abs2(mean - self.origin)) < 2 * path)
-        stuck &= error > PROGRESS * self.least_error
-        stuck &= path > (100 * eps(mean.dtype)) ** 2 * jnp.sum(abs2(mean))
-        lower = jnp.maximum(TIGHTENING * self.damping, jnp.minimum(self.damping, LEAST_DAMPING))
-        going = self._replace(damping=damping, steps=steps, last_step=step, last_error=error, path=path)
-        closed = going._replace(
-            damping=jnp.where(stuck, lower, damping),
-            origin=mean,
-            path=jnp.zeros_like(path),
-            last_path=path,
-            least_error=jnp.minimum(error, self.least_error),
-        )
-        return select(steps % WINDOW == 0, closed, going)
+    @property
+    def above_rounding(self) -> Flag:
+        return self.size > (100 * eps(self.size.dtype)) ** 2 * self.power
 
 
-def tightened(
-    theta: Scalar, x: Inexact[Array, "t n"], step: Inexact[Array, "t n"], last_step: Inexact[Array, "t n"]
-) -> Scalar:
+def tightened(theta: Scalar, swing: Swing) -> Scalar:
     """Lower θ if x swings back and forth without dying down, which is how message passing diverges."""
-    size, last_size = jnp.sum(abs2(step)), jnp.sum(abs2(last_step))
-    growth = -divide(jnp.sum(inner(step, last_step)), last_size)
-    opposed = growth**2 * last_size > 0.5 * size
-    above_rounding = size > (100 * eps(x.dtype)) ** 2 * jnp.sum(abs2(x))
+    growth = -divide(swing.agreement, swing.last_size)
+    opposed = growth**2 * swing.last_size > 0.5 * swing.size
     # The loop's gain goes as θ².
     lower = jnp.maximum(0.9 * theta / jnp.sqrt(jnp.clip(growth, 1, 10)), jnp.minimum(theta, LEAST_DAMPING))
-    return jnp.where((growth > 0.9) & opposed & above_rounding, lower, theta)
+    return jnp.where((growth > 0.9) & opposed & swing.above_rounding, lower, theta)
+
+
+class Watcher(NamedTuple):
+    """Lowers θ when the mean grows no surer, and either swings back and forth or circles for a whole `WINDOW`."""
+
+    damping: Scalar
+    steps: Scalar
+    size: Scalar  # of the last step, squared
+    error: Scalar  # the posterior's total variance
+    path: Scalar  # the squared steps since this window began
+    agreement: Scalar  # their inner products with the steps before them
+    last_path: Scalar
+    least_error: Scalar  # at the end of any window
+
+    @staticmethod
+    def first(damping: Scalar) -> "Watcher":
+        zero = jnp.zeros_like(damping)
+        return Watcher(damping, zero, zero, zero, zero, zero, zero + jnp.inf, zero + jnp.inf)
+
+    def after(self, swing: Swing, error: Scalar) -> "Watcher":
+        steps, path, agreement = self.steps + 1, self.path + swing.size, self.agreement + swing.agreement
+        steady = jnp.abs(error - self.error) < (1 - PROGRESS) * error
+        damping = jnp.where(steady, tightened(self.damping, swing), self.damping)
+        size = jnp.where(damping < self.damping, 0, swing.size)  # the next step comes too soon to show the effect
+        stuck = (2 * path > self.last_path) & (agreement < STRAIGHT * path) & (error > PROGRESS * self.least_error)
+        lower = jnp.maximum(TIGHTENING * self.damping, jnp.minimum(self.damping, LEAST_DAMPING))
+        damping_next = jnp.where(stuck & swing.above_rounding, lower, damping)
+        zero = jnp.zeros_like(path)
+        going = Watcher(damping, steps, size, error, path, agreement, self.last_path, self.least_error)
+        closed = Watcher(damping_next, steps, size, error, zero, zero, path, jnp.minimum(error, self.least_error))
+        return select(lax.rem(steps, jnp.full_like(steps, WINDOW)) == 0, closed, going)
 
 
 def checked_damping(damping: ArrayLike | None) -> Scalar | None:

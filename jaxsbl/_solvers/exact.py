@@ -10,16 +10,18 @@ from jaxtyping import Array, Inexact, Int
 
 from .._model.atoms import Slots, narrowed
 from .._model.frames import Chain
-from .._model.prepared import Prepared, compressed
-from .._model.problem import Hyper, Moments, Problem
-from .._rules import Prune, Rule
+from .._model.hyper import Hyper, Moments
+from .._model.prepared import Prepared, compressed, scaled
+from .._model.problem import Problem
+from .._rules import Prune
 from .._solution import Method
 from .._support.control import anywhere
 from .._support.numerics import Scalar, single
 from ..hyperpriors import Hyperprior
 from ..operators import Dense
 from ..operators._internal import Stack, stacked_shape
-from .base import EStep, Outcome, Solver, named_rule
+from .alternation import Alternating, named_rule
+from .e_step import EStep, Outcome
 from .factorisation import Factorisation
 from .stacked import Stacked
 
@@ -28,7 +30,7 @@ from .stacked import Stacked
 SHED, NEGLIGIBLE, LEAST_WORK = 8, 0.1, 2**22
 
 
-class Exact(Solver):
+class Exact(Alternating):
     """The exact E-step, by a factorisation in the smaller of M and N. Right for every matrix.
 
     Args:
@@ -38,7 +40,6 @@ class Exact(Solver):
     """
 
     method = Method.EXACT
-    rule: Rule
 
     def __init__(
         self, update: Literal["em", "mackay", "prune"] | None = None, *, hyperprior: Hyperprior | None = None
@@ -46,16 +47,13 @@ class Exact(Solver):
         self.rule = named_rule(update or ("mackay" if hyperprior is None else "em"), hyperprior)
 
     def prepare(self, matrix: Prepared, rough: bool) -> Prepared:
-        return matrix if isinstance(matrix.operator, Stack) else compressed(matrix)
+        return matrix if isinstance(matrix.operator, Stack) else compressed(scaled(matrix))
 
     def e_step(self, problem: Problem) -> EStep:
         a, (count, m, n) = problem.matrix.operator, stacked_shape(problem.matrix.operator)
         matrix = dataclasses.replace(problem.matrix, operator=a if isinstance(a, Stack) else Dense(a.to_dense()))
         sheds = isinstance(self.rule, Prune) and count * m * n * min(m, n) >= LEAST_WORK
         return (Shedding if sheds else _whole)(dataclasses.replace(problem, matrix=matrix))
-
-    def m_step(self) -> Rule:
-        return self.rule
 
 
 def _whole(problem: Problem) -> Factorisation:

@@ -9,13 +9,13 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from .._model.frames import modes
-from .._model.problem import Hyper, Moments
+from .._model.hyper import Hyper, Moments
 from .._support.compile import standard_promotion
 from .._support.control import anywhere
 from .._support.lapack import solve_lower
 from .._support.numerics import Scalar, abs2, eps, is_single
 from .._support.spectra import covariance_basis, whiten
-from .base import EStep, Outcome, moments_from_modes
+from .e_step import EStep, Outcome, moments_from_modes
 
 Statistics = tuple[Inexact[Array, "t n"], Float[Array, "t n"], Float[Array, "t n"]]
 

@@ -4,21 +4,22 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from .._model.prepared import Prepared, is_dense, rotated, unrotated
+from .._model.prepared import Prepared, is_dense, scaled, unrotated
 from .._model.problem import Problem
-from .._rules import Rule
+from .._model.rotation import rotated
 from .._solution import Method
 from .._support.numerics import Scalar, abs2, divide
 from ..hyperpriors import Hyperprior
 from ..operators import Dense
-from .base import EStep, Solver, named_rule
+from .alternation import Alternating, named_rule
 from .damping import checked_damping, damping_rule, surveyed_damping
+from .e_step import EStep
 from .kernel import Channel, SharedSquares
 from .mean_removal import has_mean, without_mean
 from .message_passing import MessagePassing
 
 
-class GGAMP(Solver):
+class GGAMP(Alternating):
     """The paper's algorithm: Table I, or Table II for several frames. An operator gets scalar variances.
 
     Args:
@@ -32,7 +33,6 @@ class GGAMP(Solver):
     method = Method.GGAMP
     max_steps = 3000
 
-    rule: Rule
     damping: Scalar | None
     adaptive: bool = eqx.field(static=True)
     mean_removal: bool | None = eqx.field(static=True)
@@ -55,16 +55,13 @@ class GGAMP(Solver):
     def prepare(self, matrix: Prepared, rough: bool) -> Prepared:
         if self.mean_removal and not is_dense(matrix):
             raise ValueError("mean_removal=True needs A as a matrix, not as a large operator.")
-        return unrotated(matrix) if is_dense(matrix) else rotated(matrix, rough)
+        return unrotated(scaled(matrix)) if is_dense(matrix) else rotated(matrix, rough=False)
 
     def e_step(self, problem: Problem) -> EStep:
         build = self._matrix_channel if is_dense(problem.matrix) else _operator_channel
         channel, damping = build(problem)
         damping = damping if self.damping is None else self.damping
         return MessagePassing(problem, channel, damping, self.adaptive, self.max_inner_steps)
-
-    def m_step(self) -> Rule:
-        return self.rule
 
     def _matrix_channel(self, problem: Problem) -> tuple[Channel, Scalar]:
         a, m = problem.matrix.operator.to_dense(), problem.matrix.shape[0]

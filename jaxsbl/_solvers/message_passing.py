@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Inexact, Int
 
 from .._model.frames import Chain
-from .._model.problem import Hyper, Moments
+from .._model.hyper import Hyper, Moments, relative_change
 from .._support.control import repeat
-from .._support.numerics import Flag, Scalar, abs2
-from .base import EStep, Outcome
-from .damping import tightened
+from .._support.kernels import totals
+from .._support.numerics import Flag, Scalar, abs2, inner
+from .damping import Swing, tightened
+from .e_step import EStep, Outcome
 from .kernel import Belief, Channel, Messages, chained_prior, iterate
 from .mean_removal import extended
 
@@ -57,8 +58,9 @@ class MessagePassing(EStep):
             messages, belief = self.iterate(hyper, memory.damping, memory.messages)
             x = messages.x[:, :n]
             step = x - memory.messages.x[:, :n]
-            damping = tightened(memory.damping, x, step, memory.last_step) if self.adaptive else memory.damping
-            return _Loop(Memory(messages, damping, step), belief, self.relative(abs2(step), x, hyper), count + 1)
+            swing = Swing(*totals(abs2(step), abs2(memory.last_step), inner(step, memory.last_step), abs2(x)))
+            damping = tightened(memory.damping, swing) if self.adaptive else memory.damping
+            return _Loop(Memory(messages, damping, step), belief, relative_change(abs2(step), x, hyper), count + 1)
 
         def going(loop: _Loop) -> Flag:
             return (loop.change >= tol) & (loop.iterations < self.max_iterations)  # (A9), (E15)

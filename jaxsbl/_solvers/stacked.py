@@ -7,12 +7,13 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from .._model.frames import Chain, modes
-from .._model.problem import Hyper, Moments, Problem
+from .._model.hyper import Hyper, Moments
+from .._model.problem import Problem
 from .._rules.noise_shape import ByRow, next_shape
 from .._support.numerics import Scalar, abs2
 from .._support.spectra import range_basis
 from ..operators._internal import Stack, as_blocks
-from .base import moments_from_modes
+from .e_step import moments_from_modes
 from .factorisation import Factorisation, Statistics, statistics
 
 # The first shape comes from the residual of the guess. Each step shows up pools that louder ones had masked.

@@ -6,9 +6,10 @@ from jaxtyping import Array, Float, Inexact
 
 from .._model.atoms import Slots, inverse_root, narrowed
 from .._model.frames import Chain, lag_correlation, modes
-from .._model.problem import Estimate, Hyper, Moments, Problem
+from .._model.hyper import Estimate, Hyper, Moments
+from .._model.problem import Problem
 from .._support.numerics import Scalar, abs2, divide, sqrt
-from .base import EStep, Outcome, moments_from_modes
+from .e_step import EStep, Outcome, moments_from_modes
 from .greedy import Found
 
 
@@ -44,5 +45,5 @@ def first_estimate(problem: Problem, found: Found) -> Estimate:
     """From the least-squares fit."""
     x = found.fit.x
     gamma: Float[Array, " k"] = jnp.mean(abs2(x), axis=0)
-    hyper = problem.given.over(Hyper(gamma, found.noise_var, lag_correlation(divide(x, sqrt(gamma)[None]))))
+    hyper = Hyper(gamma, found.noise_var, lag_correlation(divide(x, sqrt(gamma)[None]))).under(problem.given)
     return Estimate(hyper, Chain(x, jnp.zeros_like(x.real), jnp.zeros_like(x.real[1:])))

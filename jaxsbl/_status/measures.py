@@ -6,27 +6,25 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import entr
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Inexact, Int
 
-from .._loop.driver import Iterate
-from .._model.coherence import sample_columns, sketch_coherence, sketching_matrix
+from .._model.coherence import overlaps_locally, sketch_coherence, sketching_matrix
+from .._model.hyper import Hyper, Moments
 from .._model.prepared import is_dense
-from .._model.problem import Hyper, Moments, Problem
+from .._model.problem import Problem
 from .._model.ridge import spectrum
-from .._rules.estimates import determined, needed
+from .._model.rotation import ROUGH_TOL
+from .._rules.estimates import needed
 from .._solvers.message_passing import MessagePassing
-from .._solvers.pivots import Fit, like
-from .._solvers.rotated import VectorAMP
-from .._solvers.vamp import predicted
+from .._solvers.vamp import by_mode, predicted
+from .._solvers.vector_amp import Iterate, VectorAMP
+from .._support.kernels import in_one_kernel, totals
 from .._support.numerics import Flag, Scalar, abs2, divide, half_dimension, inner, sqrt
-from ..operators import Operator
 
-Vector = Inexact[Array, "1 n"]
+Vector = Inexact[Array, "1 f n"]
 
 # A null direction shows within this many steps, or else the residual falls to a share too small to hide one.
 MOST_STEPS, NEGLIGIBLE = 20, 1e-4
-# On a steep spectrum the atoms have taken up the first direction or two, so one step sees nothing.
-KRYLOV_STEPS, LEAST_PROBES = 5, 4
 
 
 def overlap(e_step: MessagePassing | VectorAMP) -> tuple[Scalar, Flag]:
@@ -35,77 +33,44 @@ def overlap(e_step: MessagePassing | VectorAMP) -> tuple[Scalar, Flag]:
     if isinstance(e_step, MessagePassing) and is_dense(matrix):
         (m, n), centred = matrix.shape, e_step.channel.a.to_dense()
         sketch = sketching_matrix(m, centred.dtype) @ centred[:m, :n]
-        return sketch_coherence(sketch), sample_columns(matrix.operator)[1]
+        return sketch_coherence(sketch), overlaps_locally(matrix.operator.to_dense(), sketch, m)
     assert matrix.survey is not None
-    return matrix.survey.coherence, matrix.survey.local
+    return jnp.max(matrix.survey.coherence), jnp.any(matrix.survey.local)
 
 
-def left_by_columns(problem: Problem, a: Operator, fit: Fit) -> Float[Array, "2"]:
-    """The shares of the residual and of white noise that a few conjugate-gradient steps with all the columns leave.
-
-    Many coefficients, none of which shows alone, leave a residual that lies along A's strong directions.
-    """
-    frames, count = problem.frames, jnp.sum(fit.slots.used, dtype=problem.y_unit.dtype)
-
-    def unexplained(rows: Inexact[Array, "p m"]) -> Inexact[Array, "p m"]:
-        return rows - rows @ fit.atoms.conj().T @ fit.geometry.inverse.T @ fit.atoms
-
-    def power(rows: Inexact[Array, "p _"]) -> Float[Array, "p 1"]:
-        return jnp.sum(abs2(rows), axis=1, keepdims=True)
-
-    def step(state: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], None]:
-        residual, direction, last = state
-        slope = a.adjoint(like(residual, a)).astype(residual.dtype)
-        direction = slope + divide(power(slope), last) * direction
-        image = unexplained(a.forward(like(direction, a)).astype(residual.dtype))
-        return (residual - divide(power(slope), power(image)) * image, direction, power(slope)), None
-
-    probes = max(frames, LEAST_PROBES)
-    both = jnp.concatenate([fit.residual, unexplained(sketching_matrix(a.shape[0], fit.residual.dtype, probes))])
-    first = both, jnp.zeros_like(both, shape=(len(both), a.shape[1])), jnp.zeros_like(power(both))
-    (left, _, _), _ = lax.scan(step, first, length=KRYLOV_STEPS)
-    before, after = (jnp.stack([*map(jnp.sum, jnp.split(power(rows), [frames]))]) for rows in (both, left))
-    # The rows that a tall matrix has lost hold their share of white noise too.
-    lost = (problem.matrix.shape[0] - a.shape[0]) / (a.shape[0] - count + 1)
-    outside = jnp.stack([problem.leftover, lost * before[1]])
-    return divide(after + outside, before + outside) + NEGLIGIBLE
+class Misfit(NamedTuple):
+    misfit: Scalar  # ‖y − A mean‖² / σ²
+    freedom: Scalar  # the degrees of freedom left, which that should about equal
+    noise_share: Scalar  # of the error in r. The rest comes from the other coefficients
 
 
-def misfit_and_freedom(e_step: MessagePassing | VectorAMP, state: Iterate) -> tuple[Scalar, Scalar]:
-    """‖y − A mean‖² / σ², and the degrees of freedom left, which it should about equal."""
-    problem, posterior = e_step.problem, state.moments.posterior
-    if isinstance(e_step, VectorAMP):
-        rows, messages = e_step.products(False), state.memory.messages
-        misfit = jnp.sum(abs2(rows.y - rows.a.forward(posterior.mean))) + problem.leftover
-        used = rows.columns * jnp.sum(jnp.minimum(messages.variance / messages.tau, 1))
-    else:
-        misfit, used = problem.misfit(posterior.mean), jnp.sum(determined(state.hyper, state.moments))
-    return misfit / state.hyper.noise_var, jnp.maximum(problem.measurements - used, 1)
+def misfit(amp: VectorAMP, state: Iterate) -> Misfit:
+    problem, rows, (messages, _, noise_vars, _) = amp.problem, amp.rows, state.unknowns
+    gain = 1 / (noise_vars + predicted(rows, messages))
+    squares = abs2(rows.y - rows.forward(state.mean)) - ROUGH_TOL * abs2(rows.y)  # less what float32 could add
+    squares, noise, sharpness = by_mode(squares, noise_vars * gain * gain * rows.energies, gain * rows.energies)
+    return Misfit(
+        jnp.sum((jnp.sum(squares, axis=0) + problem.leftover.reshape(-1, 1)) / noise_vars),
+        problem.measurements - jnp.sum(rows.columns * jnp.minimum(messages.variance / messages.tau, 1)),
+        jnp.sum(divide(noise * rows.columns, sharpness**2, noise_vars)) / jnp.sum(messages.tau),
+    )
 
 
-def noise_share(e_step: VectorAMP, state: Iterate) -> Scalar:
-    """The share of the error in r that comes from the noise. The rest comes from the other coefficients."""
-    rows, messages, noise_var = e_step.rows, state.memory.messages, state.hyper.noise_var
-    gain = 1 / (noise_var + predicted(rows, messages))
-    from_noise = divide((noise_var * gain**2) @ rows.energies * rows.columns, (gain @ rows.energies) ** 2, noise_var)
-    return jnp.sum(from_noise) / jnp.sum(messages.tau)
-
-
-def is_well_posed(e_step: VectorAMP, state: Iterate, least: float) -> Flag:
+def is_well_posed(amp: VectorAMP, state: Iterate, least: float) -> Flag:
     """Whether the posterior's precision, scaled to a unit diagonal, has no eigenvalue below `least`.
 
     On a structured dictionary, message passing can explain one atom by a cluster of its neighbours. The fit is
     then perfect and the mean barely moves, so only the near dependence of those columns gives it away.
     """
-    rows, messages, mean = e_step.products(False), state.memory.messages, state.moments.posterior.mean
-    gain = 1 / (state.hyper.noise_var + jnp.mean(predicted(rows, messages), axis=0, keepdims=True))
-    weights = divide(gain * rows.columns, gain[0] @ rows.energies)
+    rows, (messages, _, noise_vars, _), mean = amp.rows, state.unknowns, state.mean
+    gain = 1 / (noise_vars + jnp.mean(predicted(rows, messages), axis=0, keepdims=True))
+    weights = divide(gain * rows.columns, by_mode(gain * rows.energies)[0])
     # The share of each coefficient's precision that comes from the data.
     share = divide(*(jnp.sum(part, axis=0, keepdims=True) for part in (inner(mean, messages.r), abs2(messages.r))))
     root = sqrt(share)
 
     def shifted(x: Vector) -> Vector:
-        return (1 - share - least) * x + root * rows.a.adjoint(weights * rows.a.forward(root * x))
+        return (1 - share - least) * x + root * rows.adjoint(weights * rows.forward(root * x))
 
     return _is_definite(shifted, share * jnp.sign(jnp.sum(mean, axis=0, keepdims=True)))
 
@@ -134,28 +99,34 @@ def weak_share(problem: Problem, hyper: Hyper) -> Scalar:
 
 
 class _Search(NamedTuple):
-    residual: Vector
-    direction: Vector
-    size: Scalar
-    definite: Flag
+    size: Scalar  # of the last residual, squared
+    least_size: Scalar
+    curvature: Scalar  # along the last direction
     steps: Int[Array, ""]
 
 
 def _is_definite(apply: Callable[[Vector], Vector], start: Vector) -> Flag:
-    """Run conjugate gradients, and watch for a direction of negative curvature."""
-    first = jnp.sum(abs2(start))
+    """Run conjugate gradients, in Chronopoulos and Gear's form, and watch for a direction of negative curvature."""
 
-    def going(search: _Search) -> Flag:
-        return search.definite & (search.size > NEGLIGIBLE * first) & (search.steps < MOST_STEPS)
+    def going(state: tuple[Vector, Vector, _Search]) -> Flag:
+        size, least_size, curvature, steps = state[2]
+        return (curvature > 0) & (size > least_size) & (steps <= MOST_STEPS)
 
-    def step(search: _Search) -> _Search:
-        image = apply(search.direction)
-        curvature = jnp.sum(inner(image, search.direction))
-        residual = search.residual - divide(search.size, curvature) * image
-        size = jnp.sum(abs2(residual))
-        direction = residual + size / search.size * search.direction
-        return _Search(residual, direction, size, curvature > 0, search.steps + 1)
+    def step(state: tuple[Vector, Vector, _Search]) -> tuple[Vector, Vector, _Search]:
+        residual, last_image, search = state
+        image = apply(residual)
+        kept, length, search = _lengths(search, *totals(abs2(residual), inner(image, residual)))
+        image += kept * last_image  # of the direction, which itself is not needed
+        return residual - length * image, image, search
 
-    return lax.while_loop(
-        going, step, _Search(start, start, first, first >= 0, jnp.zeros_like(first, jnp.int32))
-    ).definite
+    zero = jnp.zeros_like(start.real, shape=())
+    first = _Search(zero + jnp.inf, zero, zero + 1, zero.astype(jnp.int32))
+    return lax.while_loop(going, step, (start, jnp.zeros_like(start), first))[2].curvature > 0
+
+
+@in_one_kernel
+def _lengths(last: _Search, size: Scalar, form: Scalar) -> tuple[Scalar, Scalar, _Search]:
+    """The share of the last direction to keep, and the length of the step."""
+    kept, least_size = size / last.size, jnp.where(last.steps == 0, NEGLIGIBLE * size, last.least_size)
+    curvature = jnp.where(size > least_size, form - kept**2 * last.curvature, 1)
+    return kept, divide(size, curvature), _Search(size, least_size, curvature, last.steps + 1)

@@ -3,16 +3,17 @@
 import jax.numpy as jnp
 from jax import lax
 
-from .._loop.driver import Iterate
+from .._loop.driver import Run
 from .._model.prepared import is_dense
-from .._rules import EM, LearnPrior, Prune, Rule
+from .._rules import EM, Prune
+from .._rules.estimates import determined
 from .._solution import Status
-from .._solvers import EStep
+from .._solvers import Algorithm, Alternation, VectorAMP
+from .._solvers.alternation import Iterate
 from .._solvers.damping import surveyed_damping
 from .._solvers.message_passing import MessagePassing
-from .._solvers.rotated import VectorAMP
 from .._support.control import anywhere
-from .._support.numerics import Flag, abs2
+from .._support.numerics import Flag, Scalar, abs2, frozen
 from ..hyperpriors import Flat
 from . import measures
 
@@ -42,8 +43,9 @@ MOST_WEAK_SHARE = 1e-3
 MODEST = 0.005
 
 
-def suits(e_step: EStep) -> Flag:
-    """Whether A alone allows this E-step to be trusted."""
+def suits(algorithm: Algorithm) -> Flag:
+    """Whether A alone allows this algorithm to be trusted."""
+    e_step = algorithm.e_step if isinstance(algorithm, Alternation) else algorithm
     if not isinstance(e_step, MessagePassing | VectorAMP):
         return jnp.array(True)
     coherence, local = measures.overlap(e_step)
@@ -51,41 +53,49 @@ def suits(e_step: EStep) -> Flag:
     return (coherence < MOST_COHERENCE[type(e_step)]) & ~local & flat
 
 
-def judged(e_step: EStep, rule: Rule, state: Iterate) -> Iterate:
-    """The last state of a run, with the status that the tests give it. An untrusted one is not `settled`."""
-    if e_step.problem.given.gamma is not None:  # with γ held, the mean at a fixed point is exact on any matrix
-        return state
-    trusted = suits(e_step) & _is_plausible(e_step, state)
-    converged = state.status == Status.CONVERGED.value
-    passed = converged & trusted
-    # The count can take a factorisation, which a run that has already failed is spared.
-    ambiguous = lax.cond(anywhere(passed), lambda: passed & _is_ambiguous(e_step, rule, state), lambda: passed)
-    status = jnp.where(converged & ~trusted, Status.UNRELIABLE.value, state.status)
-    return state._replace(status=jnp.where(ambiguous, Status.AMBIGUOUS.value, status), settled=state.settled & trusted)
+def judged(algorithm: Algorithm, run: Run) -> Run:
+    """A finished run, with the status that the tests give it. An untrusted one is not `settled`."""
+    if algorithm.problem.given.gamma is not None:  # with γ held, the mean at a fixed point is exact on any matrix
+        return run
+    (algorithm, state), converged = frozen((algorithm, run.state)), run.status == Status.CONVERGED.value
+    if isinstance(algorithm, VectorAMP):
+        misfit, freedom, noise_share = measures.misfit(algorithm, state)
+        limit = _most_misfit(MOST_MISFIT, freedom) + UNFINISHED * state.watcher.error / state.noise_var
+        trusted = suits(algorithm) & (misfit <= limit) & measures.is_well_posed(algorithm, state, LEAST_EIGENVALUE)
+        # A learned σ² takes up a failure, and the variance admits to it.
+        given = algorithm.problem.given.noise_var is not None
+        ambiguous = converged & trusted & given & (noise_share < LEAST_NOISE_SHARE)
+    else:
+        assert isinstance(algorithm, Alternation)
+        trusted = suits(algorithm) & _fits(algorithm, state)
+        # The count can take a factorisation, which a run that has already failed is spared.
+        passed = converged & trusted
+        ambiguous = lax.cond(anywhere(passed), lambda: passed & _is_ambiguous(algorithm, state), lambda: passed)
+    status = jnp.where(converged & ~trusted, Status.UNRELIABLE.value, run.status)
+    return run._replace(status=jnp.where(ambiguous, Status.AMBIGUOUS.value, status), settled=run.settled & trusted)
 
 
-def _is_plausible(e_step: EStep, state: Iterate) -> Flag | bool:
-    """Whether message passing shows no sign of having come to rest on a wrong answer."""
-    if not isinstance(e_step, MessagePassing | VectorAMP):
+def _most_misfit(factor: float, freedom: Scalar) -> Scalar:
+    freedom = jnp.maximum(freedom, 1)
+    return factor * freedom + 2 * jnp.sqrt(2 * freedom) + 1
+
+
+def _fits(sbl: Alternation, state: Iterate) -> Flag | bool:
+    """Whether GGAMP shows no sign of having come to rest on a wrong answer."""
+    if not isinstance(sbl.e_step, MessagePassing):
         return True
-    misfit, freedom = measures.misfit_and_freedom(e_step, state)
-    strict = isinstance(e_step, MessagePassing) and is_dense(e_step.problem.matrix)
-    limit = (MOST_GGAMP_MATRIX_MISFIT if strict else MOST_MISFIT) * freedom + 2 * jnp.sqrt(2 * freedom) + 1
-    if isinstance(e_step, MessagePassing):
-        return misfit <= limit
-    limit += UNFINISHED * jnp.sum(state.moments.posterior.variance) / state.hyper.noise_var
-    return (misfit <= limit) & measures.is_well_posed(e_step, state, LEAST_EIGENVALUE)
+    problem, (hyper, moments, _, _) = sbl.problem, state
+    freedom = problem.measurements - jnp.sum(determined(hyper, moments))
+    limit = _most_misfit(MOST_GGAMP_MATRIX_MISFIT if is_dense(problem.matrix) else MOST_MISFIT, freedom)
+    return problem.misfit(moments.posterior.mean) <= limit * hyper.noise_var
 
 
-def _is_ambiguous(e_step: EStep, rule: Rule, state: Iterate) -> Flag | bool:
+def _is_ambiguous(sbl: Alternation, state: Iterate) -> Flag | bool:
     """Whether the data fail to single out a sparse answer."""
-    problem, posterior = e_step.settled(e_step.unknowns(state.memory))[0].problem, state.moments.posterior
-    learns_noise = problem.given.noise_var is None
-    if isinstance(rule, LearnPrior):  # a learned σ² takes up a failure, and the variance admits to it
-        assert isinstance(e_step, VectorAMP)
-        return not learns_noise and measures.noise_share(e_step, state) < LEAST_NOISE_SHARE
+    e_step, rule, posterior = sbl.e_step, sbl.rule, state.moments.posterior
+    problem = e_step.settled(e_step.unknowns(state.memory))[0].problem
     # Unpruned, a right answer uses up the measurements too if σ² is learned or a hyperprior keeps every γ positive.
-    collapses = learns_noise and not isinstance(rule, Prune)
+    collapses = problem.given.noise_var is None and not isinstance(rule, Prune)
     has_hyperprior = isinstance(rule, EM) and not isinstance(rule.hyperprior, Flat)
     if has_hyperprior or (collapses and isinstance(e_step, MessagePassing)):
         return False

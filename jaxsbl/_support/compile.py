@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec
+from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,9 +10,8 @@ import jaxlib
 from jax.extend.core import find_top_trace, take_current_trace
 from jax.sharding import NamedSharding, PartitionSpec
 
-from .numerics import Tree
-
 P = ParamSpec("P")
+Tree = TypeVar("Tree")
 
 
 # A call that is not part of a larger program may choose the compiler's settings. This one saves a third of its time.
@@ -33,14 +32,24 @@ def standard_promotion(function: Callable[P, Tree]) -> Callable[P, Tree]:
     return lenient
 
 
-def compiled(function: Callable[P, Tree]) -> Callable[P, Tree]:
-    """Compile a function of pytrees, with full-precision products: GPUs would round float32 to TF32."""
+def full_precision(function: Callable[P, Tree]) -> Callable[P, Tree]:
+    """The same, with full-precision products too: GPUs would round float32 to TF32."""
 
-    @standard_promotion
     @functools.wraps(function)
     def precise(*args: P.args, **kwargs: P.kwargs) -> Tree:
         with jax.default_matmul_precision("highest"):
-            return _with_automatic_sharding(lambda both: function(*both[0], **both[1]), varying_alike((args, kwargs)))
+            return function(*args, **kwargs)
+
+    return standard_promotion(precise)
+
+
+def compiled(function: Callable[P, Tree]) -> Callable[P, Tree]:
+    """Compile a function of pytrees, in `full_precision`."""
+
+    @full_precision
+    @functools.wraps(function)
+    def precise(*args: P.args, **kwargs: P.kwargs) -> Tree:
+        return _with_automatic_sharding(lambda both: function(*both[0], **both[1]), varying_alike((args, kwargs)))
 
     jit: Any = eqx.filter_jit
     nested, alone = jit(precise), functools.cache(lambda: jit(precise, compiler_options=_options()))

@@ -48,6 +48,17 @@ def _anywhere_in_batch(size: int, batched: list[bool], flags: jax.Array) -> tupl
     return anywhere(jnp.any(flags)), False
 
 
+@custom_vmap
+def left_out(flag: Flag) -> Flag:
+    """Inside a branch on `anywhere(flag)`: whether this member did not ask for it. Outside `vmap`, a constant."""
+    return jnp.zeros_like(flag)
+
+
+@left_out.def_vmap
+def _left_out_in_batch(size: int, batched: list[bool], flags: jax.Array) -> tuple[Flag, bool]:
+    return ~flags, True
+
+
 def in_turns(function: Callable[..., Tree], *arguments: Any) -> Tree:
     """`function(*arguments)`. Under `vmap` the members take turns in one workspace, unless derivatives are wanted."""
     plain, arrays = _of_arrays(function, arguments)

@@ -1,7 +1,6 @@
 """Array helpers whose values and derivatives stay finite at zero."""
 
 from collections.abc import Callable
-from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -10,10 +9,11 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
+from .compile import Tree
+from .kernels import largest, total
+
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
-
-Tree = TypeVar("Tree")
 
 
 def real_dtype(dtype: DTypeLike) -> jnp.dtype:
@@ -59,7 +59,7 @@ def tail(shape: ArrayLike, nats: float) -> ArrayLike:
 
 def inner(a: Inexact[Array, "..."], b: Inexact[Array, "..."]) -> Float[Array, "..."]:
     """Re(a b*), element by element."""
-    return jnp.real(a * jnp.conj(b))
+    return a.real * b.real + a.imag * b.imag if is_complex(a.dtype) and is_complex(b.dtype) else a.real * b.real
 
 
 def abs2(x: Inexact[Array, "..."]) -> Float[Array, "..."]:
@@ -80,8 +80,10 @@ def sqrt(x: Float[Array, "..."]) -> Float[Array, "..."]:
 
 def norm(x: Inexact[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:
     """The Euclidean norm, also where the squares would overflow or underflow."""
-    peak = lax.stop_gradient(jnp.max(jnp.abs(x), axis, keepdims=True))
+    peak = largest(jnp.abs(x)) if axis is None else lax.stop_gradient(jnp.max(jnp.abs(x), axis, keepdims=True))
     peak = jnp.where(peak == 0, 1, peak)
+    if axis is None:
+        return peak * sqrt(total(abs2(x / peak)))
     return jnp.squeeze(peak, axis) * sqrt(jnp.sum(abs2(x / peak), axis))
 
 
@@ -110,7 +112,9 @@ def select(condition: Flag | bool, then: Tree, otherwise: Tree) -> Tree:
 
 
 def all_finite(tree: object) -> Flag:
-    return jnp.all(jnp.concatenate([jnp.ones(1, bool), *(jnp.isfinite(x).ravel() for x in jax.tree.leaves(tree))]))
+    return ~(
+        sum(total((~jnp.isfinite(x)).astype(jnp.float32)) for x in jax.tree.leaves(tree) if x.size) + jnp.float32(0) > 0
+    )
 
 
 def frozen(tree: Tree) -> Tree:

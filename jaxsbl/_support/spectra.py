@@ -1,13 +1,16 @@
 """Factorisations whose derivatives survive repeated and zero singular values."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact
 
 from . import lapack
 from .compile import standard_promotion
-from .control import anywhere
+from .control import anywhere, left_out
 from .numerics import abs2, eps, inner, is_single, sqrt
 
 Matrix = Inexact[Array, "m n"]
@@ -15,39 +18,28 @@ Square = Inexact[Array, "m m"]
 
 # Float32 finds eigenvalues to about 1e-7 of the largest, so it resolves those above this share to 1%.
 SINGLE_PRECISION_RANGE = 1e-5
-# AAᴴ is built in blocks of rows. Four save three eighths of the work, and a tenth of a factorisation's time.
-GRAM_BLOCKS, LEAST_BLOCK = 4, 125
-
-
-def _lower_gram(a: Matrix) -> Square:
-    """AAᴴ, with most of what lies above the diagonal left out: LAPACK does not read it."""
-    m = len(a)
-    height = max(-(-m // GRAM_BLOCKS), LEAST_BLOCK)
-    blocks = [
-        jnp.pad(jnp.einsum("in,jn->ij", a[top : top + height].conj(), a[top:]), ((0, 0), (top, 0)))
-        for top in range(0, m, height)
-    ]
-    return jnp.concatenate(blocks).T
 
 
 def row_spectrum(a: Matrix) -> tuple[Float[Array, " m"], Square]:
     """The eigenvalues of AAᴴ in rising order, and its eigenvectors, as constants."""
-    return lapack.eigh(_lower_gram(a))
+    a = lax.stop_gradient(a)
+    # LAPACK reads by columns. The barrier makes this transpose a change of view, and not a copy.
+    return lapack.eigh(lax.optimization_barrier(jnp.einsum("in,jn->ij", a.conj(), a)).T)
 
 
-def rough_row_rotation(a: Matrix, rounded: Matrix) -> Square:
-    """`row_rotation` as a constant, found from A `rounded` to float32 if its conditioning allows.
+def rough_row_rotation(a: Callable[[], Matrix], rounded: Matrix, dtype: DTypeLike) -> Square:
+    """`row_rotation` of `a()` as a constant, found from that matrix `rounded` to float32 if its conditioning allows.
 
     It is then unitary to 1e-6, which changes the noise covariance by that share and leaves noise-free
     data exact. A fixed point's first derivatives do not depend on how the rotation moves.
     """
-    a = lax.stop_gradient(a)
-    values, vectors = row_spectrum(lax.stop_gradient(rounded))
-    if is_single(a.dtype):
+    values, vectors = row_spectrum(rounded)
+    if is_single(dtype):
         return vectors
-    blurred = values[0] < SINGLE_PRECISION_RANGE * values[-1]
-    vectors = vectors.astype(a.dtype)
-    return lax.cond(anywhere(blurred), lambda: jnp.where(blurred, row_rotation(a), vectors), lambda: vectors)
+    blurred, vectors = values[0] < SINGLE_PRECISION_RANGE * values[-1], vectors.astype(dtype)
+    return lax.cond(
+        anywhere(blurred), lambda: jnp.where(left_out(blurred), vectors, row_spectrum(a())[1]), lambda: vectors
+    )
 
 
 @jax.custom_jvp

@@ -2,15 +2,13 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._support.numerics import Flag, Scalar, divide, real_dtype, single
+from .._support.numerics import Flag, Scalar, divide, real_dtype
 from ._base import Operator
-from ._function import Linear
 from ._matrices import Dense
 
 
@@ -137,38 +135,43 @@ def columns(a: Operator, index: Int[Array, "..."]) -> Inexact[Array, "m ..."]:
     return a.to_dense()[:, index]
 
 
-class MixedPrecision(Operator):
-    """UᴴA, multiplied out in float32 only. Its float64 products, needed for the last few steps, use both factors."""
+class Blocks(Operator):
+    """A block-diagonal operator, from one whose arrays have a first axis for the `count` blocks."""
 
-    rotation: Dense
-    unrotated: Dense
-    quick: Dense
-    precise: Flag | bool
+    each: Operator
 
-    def __init__(
-        self, rotation: Inexact[Array, "m m"], matrix: Inexact[Array, "m n"], quick: Inexact[Array, "m n"]
-    ) -> None:
-        self.rotation, self.unrotated, self.quick = Dense(rotation), Dense(matrix), Dense(quick)
-        self.precise = True
-        self.shape, self.dtype = self.unrotated.shape, self.unrotated.dtype
-
-    def precise_if(self, condition: Flag | bool) -> "MixedPrecision":
-        """The same operator, with float32 products unless `condition` holds."""
-        return eqx.tree_at(lambda operator: operator.precise, self, condition)
+    def __init__(self, each: Operator, count: int) -> None:
+        self.each = each
+        self.shape, self.dtype = (count * each.shape[0], count * each.shape[1]), each.dtype
 
     def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
-        return self._either(lambda x: self.rotation.rmatvec(self.unrotated.matvec(x)), self.quick.matvec, x)
+        return jax.vmap(lambda a, x: a.matvec(x))(self.each, x.reshape(-1, self.each.shape[1])).ravel()
 
     def rmatvec(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
-        return self._either(lambda y: self.unrotated.rmatvec(self.rotation.matvec(y)), self.quick.rmatvec, y)
+        return jax.vmap(lambda a, y: a.rmatvec(y))(self.each, y.reshape(-1, self.each.shape[0])).ravel()
 
-    def to_dense(self) -> Inexact[Array, "m n"]:
-        return self.rotation.matrix.conj().T @ self.unrotated.matrix
 
-    def _either(self, precise: Linear, quick: Linear, x: Inexact[Array, " _"]) -> Inexact[Array, " _"]:
-        def rounded(x: Inexact[Array, " _"]) -> Inexact[Array, " _"]:
-            return quick(single(x)).astype(x.dtype)
+class MixedPrecision(Operator):
+    """UᴴA in float64, beside a `quick` copy in float32. Without a `rotation`, U is I."""
 
-        if isinstance(self.precise, bool):
-            return precise(x) if self.precise else rounded(x)
-        return lax.cond(self.precise, precise, rounded, x)
+    unrotated: Operator
+    quick: Operator
+    rotation: Dense | None
+
+    def __init__(self, unrotated: Operator, quick: Operator, rotation: Dense | None = None) -> None:
+        self.unrotated, self.quick, self.rotation = unrotated, quick, rotation
+        self.shape, self.dtype = unrotated.shape, unrotated.dtype
+
+    def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
+        y = self.unrotated.matvec(x)
+        return y if self.rotation is None else self.rotation.rmatvec(y)
+
+    def rmatvec(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
+        return self.unrotated.rmatvec(y if self.rotation is None else self.rotation.matvec(y))
+
+
+def rounded(a: Operator) -> Operator:
+    """The float32 copy that `a` holds, or else `a` itself."""
+    if isinstance(a, Blocks):
+        return Blocks(rounded(a.each), a.shape[0] // a.each.shape[0])
+    return a.quick if isinstance(a, MixedPrecision) else a

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 from .._support.arrays import as_inexact
 from .._support.compile import standard_promotion
 from .._support.control import anywhere
-from .._support.numerics import Scalar, abs2, divide, inner, norm, sqrt
+from .._support.numerics import Scalar, abs2, all_finite, divide, inner, norm, sqrt
 from ._base import Operator
 
 
@@ -41,7 +41,7 @@ class Dense(Operator):
 def _column_norms(matrix: Inexact[Array, "m n"]) -> Float[Array, " n"]:
     """In one pass, unless the squares come near to overflow or underflow."""
     plain = jnp.sqrt(jnp.sum(abs2(matrix), axis=0))
-    safe = jnp.all(jnp.isfinite(plain) & (plain > jnp.finfo(plain.dtype).tiny ** 0.25))
+    safe = all_finite(jnp.where(plain > jnp.finfo(plain.dtype).tiny ** 0.25, plain, jnp.inf))
     return jax.lax.cond(anywhere(~safe), lambda: norm(matrix, axis=0), lambda: plain)
 
 

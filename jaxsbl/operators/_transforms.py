@@ -1,7 +1,9 @@
 """Operators that run on the FFT."""
 
+import copy
 import math
 from collections.abc import Sequence
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -12,8 +14,10 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
 
 from .._support.arrays import as_inexact, is_traced
-from .._support.numerics import Scalar, abs2, is_complex, real_dtype, sqrt
+from .._support.compile import standard_promotion
+from .._support.numerics import Scalar, abs2, eps, is_complex, real_dtype, sqrt
 from ._base import Operator
+from ._fft import place, split_fft, split_ifft, splits
 
 
 class _Subsampled(Operator):
@@ -36,18 +40,33 @@ class _Subsampled(Operator):
             raise ValueError("Traced rows must be a vector of indices: a mask would leave the shape of y open.")
         self.shape, self.dtype = (len(self.rows), n), jax.dtypes.canonicalize_dtype(dtype)
 
+    def in_single_precision(self) -> Self:
+        twin = copy.copy(self)
+        object.__setattr__(twin, "dtype", np.dtype(np.complex64 if is_complex(self.dtype) else np.float32))
+        return twin
+
+    def copies(self) -> Float[Array, " n"]:
+        """How often each row of the whole transform is taken, in the order of its output."""
+        return self._zero_filled(jnp.ones(len(self.rows), real_dtype(self.dtype))).ravel()
+
     def spectral_norm(self) -> Scalar:
-        return jnp.sqrt(jnp.max(self._zero_filled(jnp.ones(len(self.rows), real_dtype(self.dtype)))))
+        return jnp.sqrt(jnp.max(self.copies()))
+
+    @property
+    def _places(self) -> Int[Array, " m"]:
+        """Of the rows in the whole transform's output."""
+        return self.rows
 
     def _picked(self, whole: Inexact[Array, "..."]) -> Inexact[Array, " m"]:
-        return self._checked(whole.ravel()[self.rows])
+        return self._checked(whole.ravel().at[self._places].get(mode="clip"))
 
     def _zero_filled(self, y: Inexact[Array, " m"]) -> Inexact[Array, "..."]:
-        return self._checked(jnp.zeros_like(y, shape=self.shape[1]).at[self.rows].add(y)).reshape(self.grid)
+        zeros = jnp.zeros_like(y, shape=self.shape[1])
+        return zeros.at[self._places].add(self._checked(y), mode="clip").reshape(self.grid)
 
-    def _checked(self, values: Inexact[Array, " _"]) -> Inexact[Array, " _"]:
-        """NaN if traced rows lie outside the transform, which the solvers report as bad input."""
-        inside = jnp.all((self.rows >= -self.shape[1]) & (self.rows < self.shape[1]))
+    def _checked(self, values: Inexact[Array, " m"]) -> Inexact[Array, " m"]:
+        """NaN for traced rows that lie outside the transform, which the solvers report as bad input."""
+        inside = (self.rows >= -self.shape[1]) & (self.rows < self.shape[1])
         return values * jnp.where(inside, 1, jnp.nan).astype(values.dtype)
 
 
@@ -60,13 +79,20 @@ class SubsampledFFT(_Subsampled):
         super().__init__(size, rows, dtype)
 
     def matvec(self, x: Complex[Array, " n"]) -> Complex[Array, " m"]:
-        return self._picked(jnp.fft.fftn(x.reshape(self.grid))) / math.sqrt(self.shape[1])
+        whole = split_fft(x) if splits(self.grid) else jnp.fft.fftn(x.reshape(self.grid))
+        return self._picked(whole) / math.sqrt(self.shape[1])
 
     def rmatvec(self, y: Complex[Array, " m"]) -> Complex[Array, " n"]:
-        return jnp.fft.ifftn(self._zero_filled(y * math.sqrt(self.shape[1]))).ravel()
+        whole = self._zero_filled(y * math.sqrt(self.shape[1]))
+        return split_ifft(whole) if splits(self.grid) else jnp.fft.ifftn(whole).ravel()
+
+    @property
+    def _places(self) -> Int[Array, " m"]:
+        return place(self.rows, self.shape[1]) if splits(self.grid) else self.rows
 
     def column_norms(self) -> Float[Array, " n"]:
-        return self._checked(jnp.full(self.shape[1], math.sqrt(self.shape[0] / self.shape[1]), real_dtype(self.dtype)))
+        entries = self._checked(jnp.full(self.shape[0], 1 / self.shape[1], real_dtype(self.dtype)))
+        return jnp.full(self.shape[1], jnp.sqrt(jnp.sum(entries)))
 
 
 class SubsampledDCT(_Subsampled):
@@ -87,6 +113,22 @@ class SubsampledDCT(_Subsampled):
 
     def rmatvec(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
         return (dctn if self.inverse else idctn)(self._zero_filled(y), norm="ortho").ravel()
+
+    @standard_promotion
+    def column_norms(self) -> Float[Array, " n"]:
+        squares = self.copies().reshape(self.grid)
+        for axis in range(len(self.grid)):
+            squares = jnp.apply_along_axis(self._through_squares, axis, squares)
+        # A column of zeros comes out as rounding, which scaling must not blow up.
+        return sqrt(jnp.where(squares < 8 * eps(self.dtype) * jnp.max(squares), 0, squares)).ravel()
+
+    def _through_squares(self, copies: Float[Array, " side"]) -> Float[Array, " side"]:
+        """The transposed product with a DCT's squared entries, (1 + cos 2πk(j + ½)/n) / n, halved at k = 0."""
+        k = jnp.arange(len(copies), dtype=copies.dtype)
+        half, twist = jnp.where(k == 0, 0.5, 1), jnp.exp(1j * jnp.pi * k / len(k))
+        if self.inverse:
+            return half * (jnp.mean(copies) + (twist * jnp.fft.ifft(copies)).real)
+        return jnp.mean(half * copies) + jnp.fft.ifft(twist * half * copies).real
 
 
 class Convolution(Operator):

@@ -1,0 +1,138 @@
+"""The answer of vector AMP, which averages over γ. For exact zeros it runs once more, with the likely γ held."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._loop import driver
+from .._loop.adjoint import FixedPoint
+from .._loop.driver import Options, Run
+from .._model.frames import Chain
+from .._model.hyper import Hyper
+from .._rules.mixture import Logs, Mixture, with_momentum
+from .._solution import History, Restart
+from .._solvers import VectorAMP
+from .._solvers.vamp import Messages, Unknowns, side_by_side
+from .._support.kernels import in_one_kernel
+from .._support.numerics import Flag, Scalar, select, unrolled_sum
+from .answer import Answer, Findings, after_refit, refit_of, with_derivatives
+from .belief import Belief, believed, slab_of
+
+
+class Point(NamedTuple):
+    unknowns: Unknowns
+    refit: Messages | None
+
+    @property
+    def noise_var(self) -> Scalar:
+        return self.unknowns.noise_var
+
+
+class AtRest(FixedPoint):
+    """One iteration of the run and one of its refit, each with the damping that it ended on."""
+
+    amp: VectorAMP
+    dampings: tuple[Scalar, Scalar]
+
+    def update(self, point: Point) -> Point:
+        unknowns = self.amp.refresh(point.unknowns, self.dampings[0])
+        if point.refit is None:
+            return Point(unknowns, None)
+        held = self.amp.held(_belief(self.amp, unknowns, sparse=True, precise=True).gamma)
+        return Point(unknowns, held.refresh(unknowns._replace(messages=point.refit), self.dampings[1]).messages)
+
+    def units(self, point: Point) -> Point:
+        messages, _, noise_vars, beta = point.unknowns
+
+        def of(messages: Messages) -> Messages:
+            sigma, s = jnp.sqrt(messages.tau), lax.rsqrt(noise_vars + messages.variance * self.amp.rows.energies)
+            return messages._replace(centre=sigma, s=s, q=1 / sigma, r=sigma)
+
+        prior = Mixture(jnp.full_like(beta, messages.r.size**-0.5))  # it acts on every coefficient
+        refit = None if point.refit is None else of(point.refit)
+        return Point(Unknowns(of(messages), prior, noise_vars, 1 - beta**2), refit)
+
+    def first_pace(self, point: Point) -> Logs:
+        return jnp.zeros_like(point.unknowns.prior.logs)
+
+    def towards(self, point: Point, update: Point, pace: Logs) -> tuple[Point, Logs]:
+        prior, pace = with_momentum(point.unknowns.prior, update.unknowns.prior, pace)
+        return update._replace(unknowns=update.unknowns._replace(prior=prior)), pace
+
+    def result(self, point: Point) -> Findings:
+        amp, (unknowns, refit) = self.amp, point
+        belief = _belief(amp, unknowns, sparse=refit is not None) if amp.gamma is None else None
+        held = amp if belief is None else amp.held(belief.gamma)
+        last = unknowns if refit is None else unknowns._replace(messages=refit)
+        posterior, averaging = held.smoother(last).in_frames(amp.cosines, side_by_side(last.messages.r)), None
+        if belief is not None:
+            posterior, averaging = belief.errors(posterior._replace(mean=belief.mean) if refit is None else posterior)
+
+        pools, shape = amp.problem.structure.pools, None
+        if pools is not None:
+            rows = amp.problem.matrix.shape[0] // pools.dictionaries
+            shape = jnp.repeat(unknowns.noise_vars[:, 0] / unknowns.noise_var, rows)
+        assert held.gamma is not None
+        return Findings(Hyper(held.gamma, unknowns.noise_var, unknowns.beta), posterior, averaging, shape)
+
+
+def finish(amp: VectorAMP, options: Options, run: Run) -> tuple[Run, Run | None, History | None]:
+    """The run, and its refit if it needs one. They are two turns of one loop, so the step is compiled once."""
+    if not _needs_refit(amp, options):
+        run, history = driver.finish(amp, options, run)
+        return run, None, history
+
+    def turn(runs: tuple[Run, Run], holding: Flag) -> tuple[tuple[Run, Run], History | None]:
+        following, history = _turn(amp, options, runs[1], holding)
+        return (runs[1], following), history
+
+    (run, refit), histories = lax.scan(turn, (run, run), jnp.array([False, True]))
+    return run, refit, jax.tree.map(lambda both: both[0], histories)
+
+
+def refit_alone(amp: VectorAMP, options: Options, run: Run) -> Run | None:
+    """The same for a run that was stepped by hand."""
+    return _turn(amp, options, run, True)[0] if _needs_refit(amp, options) else None
+
+
+def answer(amp: VectorAMP, run: Run, refit: Run | None, history: History | None, options: Options) -> Answer:
+    dampings = tuple(one.state.watcher.damping for one in (run, refit or run))
+    point = Point(run.state.unknowns, None if refit is None else refit.state.unknowns.messages)
+    run = run if refit is None else after_refit(run, refit)
+    findings = with_derivatives(AtRest(amp, dampings), point, run, options)
+    support = findings.hyper.gamma > 0 if options.sparse else findings.averaging.inclusion > 0.5
+    return Answer(findings, support, run.status, run.steps, run.inner_steps, history)
+
+
+def _needs_refit(amp: VectorAMP, options: Options) -> bool:
+    return options.sparse and amp.gamma is None
+
+
+def _turn(amp: VectorAMP, options: Options, run: Run, holding: Flag | bool) -> tuple[Run, History | None]:
+    held = amp.held(_belief(amp, run.state.unknowns, sparse=True).gamma, holding)
+    first = in_one_kernel(select)(holding, *(one._replace(state=None) for one in (refit_of(run, run.state), run)))
+    return driver.finish(held, options, first._replace(state=run.state), quiet=holding)
+
+
+def _belief(amp: VectorAMP, unknowns: Unknowns, sparse: bool, precise: bool = False) -> Belief:
+    """The run has learned the mixture, and its messages say how the data see each coefficient."""
+    (messages, prior, _, beta), weighed = unknowns, amp.weigh(unknowns, precise)
+    centre = amp.cosines.to_frames(side_by_side(messages.centre))
+    restart = Restart(prior.levels, prior.weights, jnp.mean(messages.width[:, :, 0], axis=1), centre)
+    probability, cost, slab = found = weighed.probability, weighed.cost, slab_of(amp.cosines, weighed)
+    if weighed.ties is None:  # behind a column of zeros, the prior is all there is to know
+        weights, power = _prior_moments(prior)
+        zero = jnp.zeros_like(power)
+        probability, cost, slab = select(
+            amp.rows.seen, found, (weights[:, None], zero, Chain(zero, power, beta * power))
+        )
+    return believed(amp.problem, probability, weighed.gammas, cost, slab, restart, sparse)
+
+
+@in_one_kernel
+def _prior_moments(prior: Mixture) -> tuple[Float[Array, " levels+1"], Scalar]:
+    """The weights, and the mean γ of a coefficient that is not zero."""
+    return prior.weights, unrolled_sum(prior.weights * prior.gammas) / unrolled_sum(prior.weights[1:])

@@ -1,0 +1,116 @@
+"""Make A ready for message passing with scalar variances: a matrix gets orthogonal rows, and any A is surveyed."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+from .._support.control import anywhere, left_out
+from .._support.numerics import Flag, abs2, divide, frozen, is_single, select, single
+from .._support.spectra import rough_row_rotation, row_rotation
+from ..operators import Dense, Operator, SubsampledFFT
+from ..operators._internal import Blocks, MixedPrecision, Scaled, Stack, Weighted
+from ..operators._transforms import _Subsampled
+from .coherence import SAMPLES, overlaps_locally, sample_columns, sketch_coherence, sketching_matrix
+from .flatness import flatness, orthogonality, subsampled_spectrum
+from .prepared import Prepared, Survey, compressed, is_dense
+
+# With fewer rows an eigendecomposition costs less than the steps that it saves.
+LEAST_UNROTATED = 400
+# A tolerance below this could tell float32 from float64, whose products jitter by a squared change near 1e-14.
+ROUGH_TOL = 1e-12
+
+
+def rotated(a: Prepared, rough: bool) -> Prepared:
+    """If `rough`, float32 accuracy is enough, and a large matrix whose spectrum is flat is left as it is."""
+    if isinstance(a.operator, Stack):
+        a = _rotated_stack(a, a.operator, rough)
+    elif a.survey is None and is_dense(a):
+        a = _rotated_matrix(a, rough)
+    else:
+        quick = _in_single_precision(a.operator) if rough and not is_single(a.dtype) else None
+        operator = a.operator if quick is None else MixedPrecision(a.operator, quick)
+        a = dataclasses.replace(a, operator=operator, survey=_surveyed(a, quick or a.operator))
+    return dataclasses.replace(a, rough=rough)
+
+
+def _in_single_precision(a: Operator) -> Operator | None:
+    if isinstance(a, Scaled) and isinstance(a.unscaled, _Subsampled):
+        return Scaled(a.unscaled.in_single_precision(), single(a.weights))
+    return Dense(single(a.matrix)) if isinstance(a, Dense) else None
+
+
+def _surveyed(a: Prepared, quick: Operator) -> Survey:
+    """The survey of an operator, or the one that `prepare` has made."""
+    if a.survey is not None:
+        if a.survey.orthogonality is not None:
+            return a.survey
+        return a.survey._replace(
+            orthogonality=jnp.ones_like(a.survey.peakiness) if is_dense(a) else orthogonality(a.operator)
+        )
+    assert isinstance(a.operator, Scaled)
+    (m, n), even, source = a.shape, a.operator, a.operator.unscaled
+    energies = jnp.full(m, n / m, a.column_norms.dtype)
+    if isinstance(source, Weighted):
+        # Weights change the rows' energies, which message passing allows for, and not their angles.
+        energies *= divide(source.weights**2, jnp.mean(source.weights**2))
+        even, source = Scaled(source.unweighted, divide(1, source.unweighted.column_norms())), source.unweighted
+    if isinstance(source, _Subsampled):
+        peakiness, phi = subsampled_spectrum(source, even.weights)
+    else:
+        peakiness, phi = even.spectral_norm() ** 2 * min(m, n) / n, orthogonality(even)
+    # Each Fourier column overlaps with the others just as every other does.
+    coherence, local = sample_columns(quick, 1 if isinstance(source, SubsampledFFT) else SAMPLES)
+    return Survey(energies, peakiness, coherence.astype(energies.dtype), local, phi)
+
+
+def _rotated_stack(a: Prepared, stack: Stack, rough: bool) -> Prepared:
+    """Each dictionary for itself. The basis and the survey gain a first axis."""
+
+    def one(block: Inexact[Array, "m n"], norms: Float[Array, " n"]) -> Prepared:
+        return _rotated_matrix(Prepared(Dense(block), None, norms, a.finite), rough)
+
+    each = jax.vmap(one)(stack.blocks, a.column_norms.reshape(len(stack.blocks), -1))
+    return Prepared(Blocks(each.operator, len(stack.blocks)), each.basis, a.column_norms, a.finite, each.survey)
+
+
+def _rotated_matrix(a: Prepared, rough: bool) -> Prepared:
+    (m, n), a = a.shape, compressed(a)
+    matrix, real = a.operator.to_dense(), a.column_norms.dtype
+    quick = lax.optimization_barrier(single(matrix)) if rough else matrix  # rounded once, not by each user
+
+    def turned(flat: Flag | bool = False) -> tuple[Inexact[Array, "m m"], Inexact[Array, "m n"], Float[Array, " m"]]:
+        rotation = rough_row_rotation(a.operator.to_dense, quick, a.dtype) if rough else row_rotation(matrix)
+        rotation = jnp.where(flat, jnp.eye(len(matrix), dtype=a.dtype), rotation)
+        rows = rotation.astype(quick.dtype).conj().T @ quick
+        return rotation, rows, jnp.sum(abs2(rows), axis=1).astype(real)
+
+    peakiness = phi = jnp.ones_like(a.column_norms, shape=())
+    if rough and LEAST_UNROTATED <= m <= n:
+        flat, *measured = flatness(frozen(quick))
+        even = jnp.full(m, a.seen_columns[0] / m)
+        rotation, rows, energies = lax.cond(
+            anywhere(~flat), lambda: turned(left_out(~flat)), lambda: (jnp.eye(m, dtype=a.dtype), quick, even)
+        )
+        energies, peakiness, phi = select(flat, (even, *measured), (energies, peakiness, phi))
+    else:
+        rotation, rows, energies = turned()
+
+    basis = rotation if a.basis is None else a.basis @ rotation
+    survey = Survey(energies, peakiness, *_overlap(*frozen((basis, rows, energies))), phi)
+    if rows.dtype == a.dtype:
+        return Prepared(Dense(rows), basis, a.column_norms, a.finite, survey)
+    operator = MixedPrecision(a.operator, Dense(rows), Dense(rotation))
+    return Prepared(operator, basis, a.column_norms, a.finite, survey)
+
+
+def _overlap(
+    basis: Inexact[Array, "m r"], rows: Inexact[Array, "r n"], energies: Float[Array, " r"]
+) -> tuple[Float[Array, ""], Flag]:
+    """The stronger half of the rows is levelled for the coherence: a mean shared by all columns does no harm."""
+    mixing = sketching_matrix(len(basis), rows.dtype) @ basis.astype(rows.dtype)
+    level = energies + energies[len(energies) // 2] + 1e-6 * energies[-1]
+    sketch = (mixing * lax.rsqrt(level + jnp.finfo(rows.dtype).tiny).astype(rows.dtype)[None]) @ rows
+    return sketch_coherence(sketch).astype(energies.dtype), overlaps_locally(rows, sketch, len(basis))

@@ -1,0 +1,177 @@
+"""Vector AMP under a learned prior: one iteration for each M-step. The frames stay in the cosine basis throughout."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._model.cosines import Cosines, Inverse, Smoother, inverse_covariance, smoother
+from .._model.hyper import Estimate
+from .._model.problem import Problem
+from .._model.rotation import ROUGH_TOL
+from .._rules import Hold
+from .._rules.learned import correlation_estimate, noise_estimate
+from .._rules.mixture import Logs, Mixture, improved, with_momentum
+from .._rules.weighing import Weighed, weigh
+from .._support.kernels import in_one_kernel, totals
+from .._support.numerics import Flag, Scalar, abs2, divide, eps, inner, single, sqrt
+from .base import Algorithm, Step
+from .damping import Swing, Watcher
+from .vamp import (
+    ByDictionary,
+    ByMode,
+    Columns,
+    Messages,
+    Residual,
+    Rows,
+    Unknowns,
+    by_mode,
+    from_data,
+    from_prior,
+    side_by_side,
+)
+from .vamp_start import first_unknowns
+
+# The default tolerance, as the mean's squared step over its variance: 0.1% of a standard deviation. The estimate
+# needs far less, but the gradient of a squared error is only as accurate as the mean at which it is taken.
+FINAL_MOVEMENT = 1e-6
+# At a looser `tol` the variance must be steady too, or slow stretches on ill-conditioned matrices pass for the end.
+STEADY_VARIANCE = 2e-3
+
+Learned = tuple[Mixture, ByDictionary, Scalar]
+Posterior = tuple[Unknowns, Columns, Float[Array, "t f n"]]  # the next unknowns, the mean and the variance
+
+
+class Iterate(NamedTuple):
+    unknowns: Unknowns
+    mean: Columns
+    heading: Columns  # of the last step, in float32 and at unit length
+    momentum: Logs  # the last step of the prior
+    tol: Scalar  # the default, as of the last step
+    watcher: Watcher
+
+    @property
+    def noise_var(self) -> Scalar:
+        return self.unknowns.noise_var
+
+    @property
+    def beta(self) -> Scalar:
+        return self.unknowns.beta
+
+
+class VectorAMP(Algorithm):
+    """While it is `holding`, the prior is Gaussian with the variances `gamma`, and nothing is learned."""
+
+    _problem: Problem
+    rows: Rows
+    cosines: Cosines
+    damping: Scalar
+    gamma: Float[Array, " n"] | None = None
+    holding: Flag | bool = False
+
+    @property
+    def problem(self) -> Problem:
+        return self._problem
+
+    def held(self, gamma: Float[Array, " n"], holding: Flag | bool = True) -> "VectorAMP":
+        return dataclasses.replace(self, gamma=gamma, holding=holding)
+
+    def begin(self, start: Estimate | None) -> Iterate:
+        unknowns, mean = first_unknowns(self.problem, self.rows, self.cosines, start)
+        heading, momentum = jnp.zeros_like(single(mean)), jnp.zeros_like(unknowns.prior.logs)
+        return Iterate(unknowns, mean, heading, momentum, jnp.ones_like(self.damping), Watcher.first(self.damping))
+
+    def step(self, state: Iterate, tol: Scalar | None, unrolled: bool) -> Step:
+        rows, watcher = self.rows, state.watcher
+        # The default tolerance tightens as the error falls, so float64 is used for the last steps at most.
+        precise = (state.tol if tol is None else tol) < ROUGH_TOL
+        # Damping blends in the last messages, and the first step has none. Only the damping of x tightens: slowing
+        # s as well would leave a cycle as it is, only slower.
+        theta_s, theta_x = (jnp.where(watcher.steps > 0, theta, 1) for theta in (self.damping, watcher.damping))
+        (messages, wanted, noise_vars, beta), mean, variance = self._posterior(state.unknowns, theta_s, precise)
+        step = mean - state.mean
+        errors, steps, *others = by_mode(variance, abs2(step), inner(step, state.heading), abs2(mean))
+        messages = from_prior(rows, theta_x, messages, mean, errors, steps)
+        prior, momentum = with_momentum(state.unknowns.prior, wanted, state.momentum)
+
+        report, scale, watcher = _progress(watcher, self.holding, noise_vars, beta, errors, steps, *others)
+        if self.problem.given.gamma is not None:
+            report = report._replace(tol=Hold().tolerance(report.tol))
+        unknowns = Unknowns(messages, prior, noise_vars, beta)
+        return report._replace(state=Iterate(unknowns, mean, single(scale * step), momentum, report.tol, watcher))
+
+    def refresh(self, unknowns: Unknowns, theta_x: Scalar) -> Unknowns:
+        """A step in full precision, without what vanishes at a fixed point."""
+        unknowns, mean, variance = self._posterior(unknowns, lax.stop_gradient(self.damping), True)
+        messages = from_prior(self.rows, theta_x, unknowns.messages, mean, by_mode(variance)[0], 0.0)
+        return unknowns._replace(messages=messages)
+
+    def weigh(self, unknowns: Unknowns, precise: bool = False) -> Weighed:
+        """The learned prior's levels, against each coefficient's r. Correlated frames need all their digits."""
+        (messages, prior, _, beta), ties = unknowns, self.problem.ties
+        precision = 1 / messages.tau[:, 0] if ties is None else self._precision(messages)
+        rough = self.problem.matrix.rough and self.problem.frames == 1 and not precise
+        return weigh(self._inverse(beta), prior.logs, side_by_side(messages.r), precision, ties, rough)
+
+    def smoother(self, unknowns: Unknowns) -> Smoother:
+        """The same for the γ that are held."""
+        assert self.gamma is not None
+        return smoother(self._inverse(unknowns.beta), self.gamma, self._precision(unknowns.messages))
+
+    def _posterior(self, last: Unknowns, theta: Scalar, precise: Flag | bool) -> Posterior:
+        """The linear half and the M-step."""
+        rows, given, sign = self.rows, self.problem.given, self.cosines.sign
+        noise_vars = last.noise_vars if given.noise_var is None else jnp.full_like(rows.phi, given.noise_var)
+        messages, residual = from_data(rows, noise_vars, theta, last.messages, self.holding, precise)
+        now = Unknowns(messages, last.prior, noise_vars, last.beta if given.beta is None else given.beta)
+
+        def hold() -> tuple[Learned, Array, Array]:
+            held = self.smoother(now)
+            return now[1:], held.mean(side_by_side(messages.r)), held.variance
+
+        def learn() -> tuple[Learned, Array, Array]:
+            weighed, seen, beta = self.weigh(now, precise is True), rows.seen.ravel(), now.beta
+            prior = improved(now.prior, weighed, seen, messages.tau)
+            if given.beta is None:
+                signed, factor = correlation_estimate(sign * beta, weighed, seen)
+                prior, beta = Mixture(prior.logs.at[1, 1:].add(jnp.log(factor))), sign * signed
+            return (prior, self._noise_vars(noise_vars, residual), beta), *weighed.moments()
+
+        if isinstance(self.holding, bool):
+            learned, mean, variance = hold() if self.holding else learn()
+        else:
+            learned, mean, variance = lax.cond(self.holding, hold, learn)
+        shape = messages.r.shape
+        return Unknowns(messages, *learned), mean.reshape(shape), jnp.where(rows.seen, variance.reshape(shape), 0)
+
+    def _noise_vars(self, noise_vars: ByDictionary, residual: Residual) -> ByDictionary:
+        problem, (frames, count, m) = self.problem, self.rows.y.shape
+        if problem.given.noise_var is not None:
+            return noise_vars
+        misfit, freedom = (jnp.sum(part, axis=0) for part in residual)
+        misfit = noise_vars**2 * misfit + problem.leftover.reshape(-1, 1)
+        freedom = noise_vars * freedom + (problem.measurements / count - frames * m)
+        return noise_estimate(noise_vars, misfit, freedom, problem.energy / (problem.measurements / count))
+
+    def _precision(self, messages: Messages) -> Float[Array, "t n"]:
+        return side_by_side(jnp.where(self.rows.seen, 1 / messages.tau, 0))
+
+    def _inverse(self, beta: Scalar) -> Inverse:
+        return inverse_covariance(self.cosines.sign * beta, self.problem.frames)
+
+
+@in_one_kernel
+def _progress(
+    watcher: Watcher, holding: Flag | bool, noise_vars: ByDictionary, beta: Scalar, *sums: ByMode
+) -> tuple[Step, Scalar, Watcher]:
+    """A step's report, without its state; the factor that gives it unit length; and the next `watcher`."""
+    (error, size, onward, power), noise_var = totals(*sums), jnp.mean(noise_vars)
+    power += eps(power.dtype) * len(sums[0]) * noise_var  # so that a mean of zero has not changed
+    change = size / (watcher.damping**2 * power)  # heavy damping must not pass for convergence
+    change = jnp.where(jnp.isfinite(error + noise_var + beta), change, jnp.nan)
+    tol = jnp.maximum(FINAL_MOVEMENT * jnp.minimum(error / power, 1), (30 * eps(power.dtype)) ** 2)
+    steady = holding | (change < tol) | (jnp.abs(error - watcher.error) <= STEADY_VARIANCE * error)
+    swing = Swing(size, watcher.size, onward * sqrt(watcher.size), power)
+    return Step(None, change, tol, steady), divide(1, sqrt(size)), watcher.after(swing, error)

@@ -47,7 +47,7 @@ def test_with_orthonormal_columns_the_averages_are_exact(frames, beta, complex_,
 @pytest.mark.parametrize("known", [True, False], ids=["known noise", "learned noise"])
 @pytest.mark.parametrize("snr_db", [10, 20, 40])
 def test_the_variance_is_the_squared_error_and_intervals_cover(snr_db, known):
-    cases = [ref.measure(A, 60, snr_db, seed) for seed in range(12)]
+    cases = [ref.measure(A, 60, snr_db, seed) for seed in range(48)]
     solutions = [solve(A, p.y, p.v if known else None) for p in cases]
     assert all(s.converged for s in solutions) and 0.8 < overconfidence(solutions, [p.x for p in cases]) < 1.3
     x, inclusion = np.stack([p.x for p in cases]), np.stack([s.inclusion for s in solutions])

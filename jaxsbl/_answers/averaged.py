@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -19,7 +20,7 @@ from .._solvers.vamp import Messages, Unknowns, side_by_side
 from .._support.kernels import in_one_kernel
 from .._support.numerics import Flag, Scalar, select, unrolled_sum
 from .answer import Answer, Findings, after_refit, refit_of, with_derivatives
-from .belief import Belief, believed, slab_of
+from .belief import Belief, believed
 
 
 class Point(NamedTuple):
@@ -64,7 +65,7 @@ class AtRest(FixedPoint):
 
     def result(self, point: Point) -> Findings:
         amp, (unknowns, refit) = self.amp, point
-        belief = _belief(amp, unknowns, sparse=refit is not None) if amp.gamma is None else None
+        belief = _belief(amp, unknowns, refit is not None) if amp.gamma is None else None
         held = amp if belief is None else amp.held(belief.gamma)
         last = unknowns if refit is None else unknowns._replace(messages=refit)
         posterior, averaging = held.smoother(last).in_frames(amp.cosines, side_by_side(last.messages.r)), None
@@ -112,27 +113,27 @@ def _needs_refit(amp: VectorAMP, options: Options) -> bool:
 
 
 def _turn(amp: VectorAMP, options: Options, run: Run, holding: Flag | bool) -> tuple[Run, History | None]:
-    held = amp.held(_belief(amp, run.state.unknowns, sparse=True).gamma, holding)
+    held = amp.held(_belief(amp, run.state.unknowns, True).gamma, holding)
     first = in_one_kernel(select)(holding, *(one._replace(state=None) for one in (refit_of(run, run.state), run)))
     return driver.finish(held, options, first._replace(state=run.state), quiet=holding)
 
 
+@eqx.filter_jit  # so that it is traced once
 def _belief(amp: VectorAMP, unknowns: Unknowns, sparse: bool, precise: bool = False) -> Belief:
     """The run has learned the mixture, and its messages say how the data see each coefficient."""
     (messages, prior, _, beta), weighed = unknowns, amp.weigh(unknowns, precise)
-    centre = amp.cosines.to_frames(side_by_side(messages.centre))
-    restart = Restart(prior.levels, prior.weights, jnp.mean(messages.width[:, :, 0], axis=1), centre)
-    probability, cost, slab = found = weighed.probability, weighed.cost, slab_of(amp.cosines, weighed)
-    if weighed.ties is None:  # behind a column of zeros, the prior is all there is to know
-        weights, power = _prior_moments(prior)
-        zero = jnp.zeros_like(power)
-        probability, cost, slab = select(
-            amp.rows.seen, found, (weights[:, None], zero, Chain(zero, power, beta * power))
-        )
-    return believed(amp.problem, probability, weighed.gammas, cost, slab, restart, sparse)
+    levels, weights, inclusion, power = _prior_moments(prior)
+    centre, width = amp.cosines.to_frames(side_by_side(messages.centre)), jnp.mean(messages.width[:, :, 0], axis=1)
+    belief = believed(amp.problem, weighed, amp.cosines, Restart(levels, weights, width, centre), sparse)
+    if weighed.ties is not None:
+        return belief
+    zero = jnp.zeros_like(power)  # behind a column of zeros, the prior is all there is to know
+    unseen = inclusion, weights[0], Chain(zero, power, beta * power), zero
+    return Belief._make((*select(amp.rows.seen[0], belief[:4], unseen), belief.restart))
 
 
 @in_one_kernel
-def _prior_moments(prior: Mixture) -> tuple[Float[Array, " levels+1"], Scalar]:
-    """The weights, and the mean γ of a coefficient that is not zero."""
-    return prior.weights, unrolled_sum(prior.weights * prior.gammas) / unrolled_sum(prior.weights[1:])
+def _prior_moments(prior: Mixture) -> tuple[Float[Array, " levels"], Float[Array, " levels+1"], Scalar, Scalar]:
+    """The levels and the weights; the chance that a coefficient is not zero, and then its mean γ."""
+    inclusion = unrolled_sum(prior.weights[1:])
+    return prior.levels, prior.weights, inclusion, unrolled_sum(prior.weights * prior.gammas) / inclusion

@@ -9,16 +9,17 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from .._model.atoms import Slots, overlaps
 from .._model.cosines import cosines, inverse_covariance
-from .._model.frames import Chain, pull
+from .._model.frames import Chain, about, pull
 from .._model.hyper import Hyper
 from .._model.problem import Problem
 from .._rules.mixture import Logs, Mixture, first_mixture, improved, mixture_of, with_momentum
-from .._rules.weighing import Weighed, weigh
+from .._rules.weighing import Weighed, weigh_one_frame
+from .._rules.weighing_frames import weigh_frames
 from .._solution import Restart
 from .._support.control import in_turns
 from .._support.numerics import abs2, divide, inner
 from ..operators._internal import Stack
-from .belief import Belief, about, believed, slab_of
+from .belief import Belief, believed
 from .group_stand_ins import group_stand_ins, largest_groups
 from .stand_ins import Kept, stand_ins
 
@@ -93,8 +94,9 @@ def _one_by_one(problem: Problem, point: Fitted, q: Inexact[Array, "t n"], prior
     r = basis.to_modes(mean + divide(q / noise_var, precision[None]))
 
     def weighed(prior: Mixture) -> Weighed:
-        inverse = inverse_covariance(basis.sign * beta, len(r))
-        return weigh(inverse, prior.logs, r, precision[None], problem.ties)
+        if len(r) == 1:
+            return weigh_one_frame(prior.logs, r, divide(1, precision, 1.0), seen, problem.ties, rough=False)
+        return weigh_frames(inverse_covariance(basis.sign * beta, len(r)), prior.logs, r, precision[None], problem.ties)
 
     if prior is None:
         count = jnp.maximum(jnp.sum(seen, dtype=gamma.dtype), 1)
@@ -109,9 +111,7 @@ def _one_by_one(problem: Problem, point: Fitted, q: Inexact[Array, "t n"], prior
 
         prior = lax.scan(improve, (first, jnp.zeros_like(first.logs)), length=steps)[0][0]
     last, restart = weighed(prior), Restart(prior.levels, prior.weights, jnp.zeros_like(mean[:, 0].real), mean)
-    return believed(
-        problem, last.probability, prior.gammas[:, None], last.cost, slab_of(basis, last), restart, sparse=False
-    )
+    return believed(problem, last, basis, restart, sparse=False)
 
 
 def _centred(moments: Chain) -> Chain:

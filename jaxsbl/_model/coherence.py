@@ -13,7 +13,7 @@ from ..operators import Operator
 SKETCH_ROWS = 64
 # Up to this many columns every pair is compared. Beyond, an even sample of this size meets all the others.
 MOST_COLUMNS = 16384
-COLUMNS_AT_ONCE = 512
+COLUMNS_AT_ONCE = 1024
 # Each sampled column costs three products. Structure is shared by many columns, so a few speak for all.
 SAMPLES = 8
 # Of random columns, 4% have cosines below ORTHOGONAL / √M; in a frame or a band, far more than MANY do.

@@ -122,3 +122,19 @@ def independent_frames(beta: Scalar, frames: int) -> Scalar:
         return jnp.ones_like(beta)
     powers = jnp.cumprod(jnp.full(frames - 1, beta**2))
     return frames**2 / (frames + 2 * jnp.sum(jnp.arange(frames - 1, 0, -1, dtype=beta.dtype) * powers))
+
+
+def nothing(like: Inexact[Array, "t n"]) -> Chain:
+    """The posterior of an x that is surely zero."""
+    zeros = jnp.zeros_like(like)
+    return Chain(zeros, zeros.real, zeros.real[1:])
+
+
+def about(mean: Inexact[Array, "t n"], *parts: tuple[Float[Array, " n"], Chain]) -> Chain:
+    """The second moments about `mean` of a mixture, from each part's share and moments."""
+    _, variance, lag = nothing(mean)
+    for share, part in parts:
+        offset = part.mean - mean
+        variance += share[None] * (part.variance + abs2(offset))
+        lag += share[None] * (part.lag + inner(offset[1:], offset[:-1]))
+    return Chain(mean, variance, lag)

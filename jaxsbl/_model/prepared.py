@@ -50,7 +50,7 @@ class Prepared(eqx.Module):
     def seen_columns(self) -> Float[Array, " f"]:
         """How many columns of each dictionary are not zero, or 1."""
         count = 1 if self.basis is None else math.prod(self.basis.shape[:-2])
-        return jnp.maximum(sums((self.column_norms.reshape(count, -1) > 0).astype(self.column_norms.dtype))[0], 1)
+        return jnp.maximum(sums((self.column_norms > 0).reshape(count, -1).astype(self.column_norms.dtype))[0], 1)
 
     @property
     def dtype(self) -> jnp.dtype:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact
 
-from .._support.kernels import in_one_kernel, largest, total
+from .._support.kernels import in_one_kernel, largest, total, totals
 from .._support.numerics import Flag, Scalar, abs2, all_finite, divide, is_single, norm, sqrt
 from .groups import Groups
 from .prepared import Prepared
@@ -123,16 +123,15 @@ def pose(
 ) -> Problem:
     """Move to working units. Bad values are noted in `valid` and replaced, so that they cannot spread."""
     gamma, floor, peak = given.gamma, noise_floor(y.dtype, few_atoms), largest(jnp.abs(y))
-    y = jnp.where(jnp.isfinite(y), y, 0).reshape(len(y), -1).T
-
-    if structure.pools is None:
-        scale = jnp.where((peak > 0) & (peak < jnp.inf), peak, 1)  # squares relative to it stay in range
-        energy, count = total(abs2(y / scale)), len(y) * _measured(matrix, structure)
-    else:  # a few very noisy rows must not set the scale
+    y = y.reshape(len(y), -1).T
+    bad, y = (~jnp.isfinite(y)).astype(peak.dtype), jnp.where(jnp.isfinite(y), y, 0)
+    scale = jnp.where((peak > 0) & (peak < jnp.inf), peak, 1)  # squares relative to it stay in range
+    (energy, faults), count = totals(abs2(y / scale), bad), len(y) * _measured(matrix, structure)
+    if structure.pools is not None:  # a few very noisy rows must not set the scale
         sizes = norm(y, axis=0)
         scale, energy, count = jnp.sort(sizes)[len(sizes) - 1 - jnp.sum(sizes > 0) // 2], jnp.ones_like(peak), len(y)
     y_unit, noise_var, beta, valid = _scalars(scale, energy, count, given.noise_var, given.beta, floor)
-    valid &= matrix.finite & jnp.isfinite(peak)
+    valid &= matrix.finite & (faults == 0)
     if gamma is not None:
         valid, gamma = valid & all_finite(gamma) & jnp.all(gamma >= 0), _usable(gamma, 0, jnp.inf)
     y = y.astype(jnp.promote_types(y.dtype, matrix.dtype)) / y_unit

@@ -1,6 +1,7 @@
 """Make A ready for message passing with scalar variances: a matrix gets orthogonal rows, and any A is surveyed."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from .._support.control import anywhere, left_out
-from .._support.numerics import Flag, abs2, divide, frozen, is_single, select, single
+from .._support.numerics import Flag, Scalar, abs2, divide, frozen, is_single, select, single
 from .._support.spectra import rough_row_rotation, row_rotation
 from ..operators import Dense, Operator, SubsampledFFT
 from ..operators._internal import Blocks, MixedPrecision, Scaled, Stack, Weighted
@@ -76,30 +77,48 @@ def _rotated_stack(a: Prepared, stack: Stack, rough: bool) -> Prepared:
     return Prepared(Blocks(each.operator, len(stack.blocks)), each.basis, a.column_norms, a.finite, each.survey)
 
 
+class _Rows(NamedTuple):
+    rotation: Inexact[Array, "m m"]
+    rows: Inexact[Array, "m n"]
+    mixing: Inexact[Array, "d m"]  # of those rows, for a sketch that does not depend on the rotation
+    energies: Float[Array, " m"]
+    peakiness: Scalar
+    phi: Scalar
+
+
 def _rotated_matrix(a: Prepared, rough: bool) -> Prepared:
     (m, n), a = a.shape, compressed(a)
-    matrix, real = a.operator.to_dense(), a.column_norms.dtype
-    quick = lax.optimization_barrier(single(matrix)) if rough else matrix  # rounded once, not by each user
+    quick = a.operator.to_dense()
+    quick = lax.optimization_barrier(single(quick)) if rough else quick  # rounded once, not by each user
+    mixing = sketching_matrix(m, quick.dtype)
+    mixing = mixing if a.basis is None else mixing @ frozen(a.basis).astype(quick.dtype)
 
-    def turned(flat: Flag | bool = False) -> tuple[Inexact[Array, "m m"], Inexact[Array, "m n"], Float[Array, " m"]]:
-        rotation = rough_row_rotation(a.operator.to_dense, quick, a.dtype) if rough else row_rotation(matrix)
-        rotation = jnp.where(flat, jnp.eye(len(matrix), dtype=a.dtype), rotation)
-        rows = rotation.astype(quick.dtype).conj().T @ quick
-        return rotation, rows, jnp.sum(abs2(rows), axis=1).astype(real)
-
-    peakiness = phi = jnp.ones_like(a.column_norms, shape=())
-    if rough and LEAST_UNROTATED <= m <= n:
-        flat, *measured = flatness(frozen(quick))
-        even = jnp.full(m, a.seen_columns[0] / m)
-        rotation, rows, energies = lax.cond(
-            anywhere(~flat), lambda: turned(left_out(~flat)), lambda: (jnp.eye(m, dtype=a.dtype), quick, even)
+    def turned() -> _Rows:
+        rotation = rough_row_rotation(a.operator.to_dense, quick, a.dtype) if rough else row_rotation(quick)
+        back = lax.optimization_barrier(rotation.conj().T.astype(quick.dtype))  # faster than transposing as it goes
+        rows, one = back @ quick, jnp.ones_like(quick.real, shape=())
+        return _Rows(
+            rotation, rows, jnp.einsum("dm,rm->dr", mixing, back.conj()), jnp.sum(abs2(rows), axis=1), one, one
         )
-        energies, peakiness, phi = select(flat, (even, *measured), (energies, peakiness, phi))
-    else:
-        rotation, rows, energies = turned()
 
+    if rough and LEAST_UNROTATED <= m <= n:
+        flat, peak, phi = flatness(frozen(quick))
+
+        def unturned() -> _Rows:
+            even = jnp.full(m, a.seen_columns[0] / m, phi.dtype)
+            return _Rows(jnp.eye(m, dtype=a.dtype), quick, mixing, even, peak, phi)
+
+        found = lax.cond(anywhere(~flat), lambda: select(left_out(~flat), unturned(), turned()), unturned)
+    else:
+        found = turned()
+
+    rotation, rows, mixing, energies, peakiness, phi = found
     basis = rotation if a.basis is None else a.basis @ rotation
-    survey = Survey(energies, peakiness, *_overlap(*frozen((basis, rows, energies))), phi)
+    coherence, local = _overlap(*frozen((mixing, rows, energies)), m)
+    energies, peakiness, coherence, phi = (
+        x.astype(a.column_norms.dtype) for x in (energies, peakiness, coherence, phi)
+    )
+    survey = Survey(energies, peakiness, coherence, local, phi)
     if rows.dtype == a.dtype:
         return Prepared(Dense(rows), basis, a.column_norms, a.finite, survey)
     operator = MixedPrecision(a.operator, Dense(rows), Dense(rotation))
@@ -107,10 +126,9 @@ def _rotated_matrix(a: Prepared, rough: bool) -> Prepared:
 
 
 def _overlap(
-    basis: Inexact[Array, "m r"], rows: Inexact[Array, "r n"], energies: Float[Array, " r"]
-) -> tuple[Float[Array, ""], Flag]:
+    mixing: Inexact[Array, "d r"], rows: Inexact[Array, "r n"], energies: Float[Array, " r"], m: int
+) -> tuple[Scalar, Flag]:
     """The stronger half of the rows is levelled for the coherence: a mean shared by all columns does no harm."""
-    mixing = sketching_matrix(len(basis), rows.dtype) @ basis.astype(rows.dtype)
     level = energies + energies[len(energies) // 2] + 1e-6 * energies[-1]
     sketch = (mixing * lax.rsqrt(level + jnp.finfo(rows.dtype).tiny).astype(rows.dtype)[None]) @ rows
-    return sketch_coherence(sketch).astype(energies.dtype), overlaps_locally(rows, sketch, len(basis))
+    return sketch_coherence(sketch), overlaps_locally(rows, sketch, m)

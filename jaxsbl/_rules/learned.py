@@ -7,7 +7,7 @@ from .._model.cosines import roughness
 from .._model.problem import noise_floor
 from .._support.numerics import Scalar
 from .estimates import correlation_root
-from .weighing import Weighed
+from .weighing_frames import Frames
 
 Levels = Float[Array, "..."]
 
@@ -17,13 +17,13 @@ def noise_estimate(noise_var: Levels, misfit: Levels, freedom: Levels, most: Sca
     return jnp.maximum(jnp.minimum((misfit + noise_var) / freedom, most), noise_floor(misfit.dtype))
 
 
-def correlation_estimate(beta: Scalar, weighed: Weighed, seen: Bool[Array, " n"]) -> tuple[Scalar, Scalar]:
+def correlation_estimate(beta: Scalar, weighed: Frames, seen: Bool[Array, " n"]) -> tuple[Scalar, Scalar]:
     """The β and the common factor on the levels that together maximise the expected log prior.
 
     Near β = 1 the two trade off closely, and updating them in turn would take hundreds of steps.
     """
     shares = jnp.where(seen[None], weighed.probability, 0).at[0].set(0)
-    powers, _, ends = (part.astype(beta.dtype) for part in weighed.powers(shares))
+    powers, _, ends = weighed.powers(shares)
     frames = len(powers)
     whole, rough = jnp.sum(powers), powers[:, 0] @ roughness(frames).astype(beta.dtype)
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._support.kernels import in_one_kernel, sums
 from .._support.numerics import Scalar, unrolled_sum
-from .weighing import Logs, Weighed
+from .weighing import Logs, Weighed, gammas_of
 
 # The levels start a decade apart, and one pseudo-observation each keeps them apart. Three levels lost a dB on an ECG.
 # Groups can tell fainter levels from noise. That lowers the error, but leaves few exact zeros.
@@ -22,7 +22,7 @@ MOMENTUM = 0.75
 class Mixture(NamedTuple):
     """γ is zero with probability `weights[0]`, and `levels[k]` with probability `weights[k + 1]`."""
 
-    logs: Logs  # of the weights, and of the levels after one unused entry
+    logs: Logs
 
     @staticmethod
     def of(levels: Float[Array, " levels"], weights: Float[Array, " levels+1"]) -> "Mixture":
@@ -34,7 +34,7 @@ class Mixture(NamedTuple):
 
     @property
     def gammas(self) -> Float[Array, " levels+1"]:
-        return jnp.where(np.arange(self.logs.shape[1]) > 0, jnp.exp(self.logs[1]), 0)
+        return gammas_of(self.logs)
 
     @property
     def levels(self) -> Float[Array, " levels"]:
@@ -78,6 +78,7 @@ def _maximised(prior: Mixture, totals: tuple[Scalar, ...], tau: Float[Array, "..
     return Mixture(jnp.log(jnp.stack([weights, levels])))
 
 
+@in_one_kernel
 def with_momentum(prior: Mixture, wanted: Mixture, last_step: Logs) -> tuple[Mixture, Logs]:
     """The next prior, and the step to it. An entry that turns round starts afresh."""
     step = wanted.logs - prior.logs

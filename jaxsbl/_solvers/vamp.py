@@ -163,18 +163,29 @@ def from_prior(
     `error` is the posterior's variance and `step` the mean's last squared change, both summed over the columns.
     """
     centre, width, variance, _, _, r, tau = messages
-    onsager, width, variance = _variances(theta, width, variance, tau, error, rows.overlap * step, rows.columns)
+    onsager, width, variance = _variances(theta, width, variance, tau, error, step, rows.columns, rows.overlap)
     centre += theta * (mean + rows.phi * onsager * (mean - r) - centre)
     return messages._replace(centre=centre, width=width, variance=variance)
 
 
 @in_one_kernel
 def _variances(
-    theta: Scalar, width: ByMode, variance: ByMode, tau: ByMode, error: ByMode, step: ByMode, columns: ByDictionary
+    theta: Scalar,
+    width: ByMode,
+    variance: ByMode,
+    tau: ByMode,
+    error: ByMode,
+    step: ByMode | float,
+    columns: ByDictionary,
+    overlap: Scalar,
 ) -> tuple[ByMode, ByMode, ByMode]:
     def damped(new: ByMode, old: ByMode) -> ByMode:
         return (theta * jnp.sqrt(new) + (1 - theta) * jnp.sqrt(old)) ** 2  # successive errors add in phase
 
     slope = jnp.clip(error / (columns * tau), LEAST_SLOPE, MOST_SLOPE)
     onsager = slope / (1 - slope)
-    return onsager, damped(onsager * tau + RESTLESSNESS * step / columns, width), damped(slope * tau, variance)
+    return (
+        onsager,
+        damped(onsager * tau + RESTLESSNESS * overlap * step / columns, width),
+        damped(slope * tau, variance),
+    )

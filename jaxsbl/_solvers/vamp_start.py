@@ -6,11 +6,10 @@ from jaxtyping import Array, Inexact
 from .._model.cosines import Cosines
 from .._model.frames import lag_correlation
 from .._model.hyper import Estimate, first_guess
-from .._model.problem import Problem, noise_floor
+from .._model.problem import Problem
 from .._rules.mixture import Mixture, first_mixture
-from .._support.kernels import in_one_kernel, totals
-from .._support.numerics import Scalar, abs2, divide, select
-from .vamp import ByMode, Columns, Messages, Rows, Unknowns, by_mode
+from .._support.numerics import abs2, divide, select
+from .vamp import Columns, Messages, Rows, Unknowns, by_mode
 
 # The first guess is that this share of the measurements is needed. Twice as much took a tenth more steps.
 FIRST_LOAD = 0.3
@@ -23,11 +22,17 @@ def first_unknowns(problem: Problem, rows: Rows, cosines: Cosines, start: Estima
         return cosines.to_modes(x).reshape(len(x), *rows.seen.shape)
 
     ((_, noise_var, beta), posterior, restart), unexplained = first_guess(problem, start)
-    mean, ratio = in_modes(posterior.mean), problem.rows / problem.matrix.shape[1]
+    mean, ratio, gamma = in_modes(posterior.mean), problem.rows / problem.matrix.shape[1], problem.given.gamma
     residual = rows.y if start is None else rows.y - rows.forward(mean)
-    power, error = totals(abs2(posterior.mean) + posterior.variance, posterior.variance)
-    (misfits,) = by_mode(abs2(residual))
-    prior, variance, shares = _scales(misfits, power, error, mean.size, ratio, problem.structure.faint)
+    # Each mode and dictionary takes its share of the variance from its share of the residual.
+    shares = by_mode(abs2(residual))[0] + problem.floor
+    shares = shares / jnp.mean(shares) if shares.size > 1 else jnp.ones_like(shares)
+    if start is None and gamma is None:
+        power = error = unexplained * ratio
+    else:
+        power, error = jnp.mean(abs2(posterior.mean) + posterior.variance), jnp.mean(posterior.variance)
+    load, variance = jnp.minimum(FIRST_LOAD * ratio, 0.5), (error + problem.floor) * shares
+    prior = first_mixture(power + problem.floor, load, problem.structure.faint)
     messages = Messages(mean, variance, variance, jnp.zeros_like(residual), jnp.zeros_like(mean), mean, variance)
 
     noise_vars = jnp.broadcast_to(noise_var, rows.phi.shape)
@@ -47,14 +52,3 @@ def first_unknowns(problem: Problem, rows: Rows, cosines: Cosines, start: Estima
         resumed = messages._replace(centre=in_modes(restart.centre), width=width, s=s, q=rows.adjoint(s))
         messages = select((unexplained == 0) & jnp.all(restart.width > 0), resumed, messages)
     return Unknowns(messages, prior, noise_vars, beta), mean
-
-
-@in_one_kernel
-def _scales(
-    misfits: ByMode, power: Scalar, error: Scalar, size: int, rows_per_column: Scalar | float, faint: bool
-) -> tuple[Mixture, ByMode, ByMode]:
-    """The prior; the variance, of which each mode and dictionary takes its share of the misfit; and that share."""
-    floor = noise_floor(power.dtype)
-    shares = (misfits + floor) / jnp.mean(misfits + floor)
-    prior = first_mixture(power / size + floor, jnp.minimum(FIRST_LOAD * rows_per_column, 0.5), faint)
-    return prior, (error / size + floor) * shares, shares

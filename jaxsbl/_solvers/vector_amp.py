@@ -14,7 +14,8 @@ from .._model.rotation import ROUGH_TOL
 from .._rules import Hold
 from .._rules.learned import correlation_estimate, noise_estimate
 from .._rules.mixture import Logs, Mixture, improved, with_momentum
-from .._rules.weighing import Weighed, weigh
+from .._rules.weighing import Weighed, weigh_one_frame
+from .._rules.weighing_frames import Frames, weigh_frames
 from .._support.kernels import in_one_kernel, totals
 from .._support.numerics import Flag, Scalar, abs2, divide, eps, inner, single, sqrt
 from .base import Algorithm, Step
@@ -109,11 +110,15 @@ class VectorAMP(Algorithm):
         return unknowns._replace(messages=messages)
 
     def weigh(self, unknowns: Unknowns, precise: bool = False) -> Weighed:
-        """The learned prior's levels, against each coefficient's r. Correlated frames need all their digits."""
-        (messages, prior, _, beta), ties = unknowns, self.problem.ties
-        precision = 1 / messages.tau[:, 0] if ties is None else self._precision(messages)
-        rough = self.problem.matrix.rough and self.problem.frames == 1 and not precise
-        return weigh(self._inverse(beta), prior.logs, side_by_side(messages.r), precision, ties, rough)
+        """The learned prior's levels, against each coefficient's r."""
+        (messages, prior, _, beta), ties, seen = unknowns, self.problem.ties, self.rows.seen
+        r, rough = side_by_side(messages.r), self.problem.matrix.rough and not precise
+        if len(r) > 1:
+            precision = 1 / messages.tau[:, 0] if ties is None else self._precision(messages)
+            return weigh_frames(self._inverse(beta), prior.logs, r, precision, ties)
+        if ties is None:
+            return weigh_one_frame(prior.logs, r, messages.tau, None, None, rough)
+        return weigh_one_frame(prior.logs, r, jnp.broadcast_to(messages.tau[0], seen.shape), seen.ravel(), ties, rough)
 
     def smoother(self, unknowns: Unknowns) -> Smoother:
         """The same for the γ that are held."""
@@ -135,6 +140,7 @@ class VectorAMP(Algorithm):
             weighed, seen, beta = self.weigh(now, precise is True), rows.seen.ravel(), now.beta
             prior = improved(now.prior, weighed, seen, messages.tau)
             if given.beta is None:
+                assert isinstance(weighed, Frames)
                 signed, factor = correlation_estimate(sign * beta, weighed, seen)
                 prior, beta = Mixture(prior.logs.at[1, 1:].add(jnp.log(factor))), sign * signed
             return (prior, self._noise_vars(noise_vars, residual), beta), *weighed.moments()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import entr
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array, Float, Inexact, Int
 
 from .._model.coherence import overlaps_locally, sketch_coherence, sketching_matrix
 from .._model.hyper import Hyper, Moments
@@ -16,7 +16,7 @@ from .._model.ridge import spectrum
 from .._model.rotation import ROUGH_TOL
 from .._rules.estimates import needed
 from .._solvers.message_passing import MessagePassing
-from .._solvers.vamp import by_mode, predicted
+from .._solvers.vamp import Columns, Rows, by_mode, predicted
 from .._solvers.vector_amp import Iterate, VectorAMP
 from .._support.kernels import in_one_kernel, totals
 from .._support.numerics import Flag, Scalar, abs2, divide, half_dimension, inner, sqrt
@@ -38,41 +38,40 @@ def overlap(e_step: MessagePassing | VectorAMP) -> tuple[Scalar, Flag]:
     return jnp.max(matrix.survey.coherence), jnp.any(matrix.survey.local)
 
 
-class Misfit(NamedTuple):
+class Symptoms(NamedTuple):
     misfit: Scalar  # ‖y − A mean‖² / σ²
     freedom: Scalar  # the degrees of freedom left, which that should about equal
     noise_share: Scalar  # of the error in r. The rest comes from the other coefficients
+    well_posed: Flag
 
 
-def misfit(amp: VectorAMP, state: Iterate) -> Misfit:
+def symptoms(amp: VectorAMP, state: Iterate, least_eigenvalue: float) -> Symptoms:
     problem, rows, (messages, _, noise_vars, _) = amp.problem, amp.rows, state.unknowns
     gain = 1 / (noise_vars + predicted(rows, messages))
     squares = abs2(rows.y - rows.forward(state.mean)) - ROUGH_TOL * abs2(rows.y)  # less what float32 could add
     squares, noise, sharpness = by_mode(squares, noise_vars * gain * gain * rows.energies, gain * rows.energies)
-    return Misfit(
+    weights = jnp.mean(divide(rows.columns, sharpness) * gain, axis=0, keepdims=True)  # AᴴWA has a unit diagonal
+    return Symptoms(
         jnp.sum((jnp.sum(squares, axis=0) + problem.leftover.reshape(-1, 1)) / noise_vars),
         problem.measurements - jnp.sum(rows.columns * jnp.minimum(messages.variance / messages.tau, 1)),
         jnp.sum(divide(noise * rows.columns, sharpness**2, noise_vars)) / jnp.sum(messages.tau),
+        _is_well_posed(rows, weights, state.mean, messages.r, least_eigenvalue),
     )
 
 
-def is_well_posed(amp: VectorAMP, state: Iterate, least: float) -> Flag:
+def _is_well_posed(rows: Rows, weights: Float[Array, "1 f m"], mean: Columns, r: Columns, least: float) -> Flag:
     """Whether the posterior's precision, scaled to a unit diagonal, has no eigenvalue below `least`.
 
     On a structured dictionary, message passing can explain one atom by a cluster of its neighbours. The fit is
     then perfect and the mean barely moves, so only the near dependence of those columns gives it away.
     """
-    rows, (messages, _, noise_vars, _), mean = amp.rows, state.unknowns, state.mean
-    gain = 1 / (noise_vars + jnp.mean(predicted(rows, messages), axis=0, keepdims=True))
-    weights = divide(gain * rows.columns, by_mode(gain * rows.energies)[0])
-    # The share of each coefficient's precision that comes from the data.
-    share = divide(*(jnp.sum(part, axis=0, keepdims=True) for part in (inner(mean, messages.r), abs2(messages.r))))
-    root = sqrt(share)
+    # Of the share of each coefficient's precision that comes from the data.
+    root = sqrt(divide(*(jnp.sum(part, axis=0, keepdims=True) for part in (inner(mean, r), abs2(r)))))
 
     def shifted(x: Vector) -> Vector:
-        return (1 - share - least) * x + root * rows.adjoint(weights * rows.forward(root * x))
+        return (1 - least) * x + root * (rows.adjoint(weights * rows.forward(root * x)) - root * x)
 
-    return _is_definite(shifted, share * jnp.sign(jnp.sum(mean, axis=0, keepdims=True)))
+    return _is_definite(shifted, root**2 * jnp.sign(jnp.sum(mean, axis=0, keepdims=True)))
 
 
 def choice_and_checks(problem: Problem, hyper: Hyper, moments: Moments) -> tuple[Scalar, Scalar, Scalar]:

@@ -59,9 +59,9 @@ def judged(algorithm: Algorithm, run: Run) -> Run:
         return run
     (algorithm, state), converged = frozen((algorithm, run.state)), run.status == Status.CONVERGED.value
     if isinstance(algorithm, VectorAMP):
-        misfit, freedom, noise_share = measures.misfit(algorithm, state)
+        misfit, freedom, noise_share, well_posed = measures.symptoms(algorithm, state, LEAST_EIGENVALUE)
         limit = _most_misfit(MOST_MISFIT, freedom) + UNFINISHED * state.watcher.error / state.noise_var
-        trusted = suits(algorithm) & (misfit <= limit) & measures.is_well_posed(algorithm, state, LEAST_EIGENVALUE)
+        trusted = suits(algorithm) & (misfit <= limit) & well_posed
         # A learned σ² takes up a failure, and the variance admits to it.
         given = algorithm.problem.given.noise_var is not None
         ambiguous = converged & trusted & given & (noise_share < LEAST_NOISE_SHARE)

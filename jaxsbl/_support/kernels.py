@@ -94,7 +94,9 @@ def _looped(function: Callable[..., Any], rest: tuple[Any, ...], arrays: Any) ->
         return ~pending, _plain(function, rest, inside)
 
     def unset(like: jax.ShapeDtypeStruct) -> Array:
-        return jnp.asarray(np.arange(like.size).reshape(like.shape).astype(like.dtype))  # zeros would take a kernel
+        return jnp.asarray(
+            np.arange(like.size)[::-1].reshape(like.shape).astype(like.dtype)
+        )  # zeros would take a kernel
 
     first = lax.optimization_barrier(np.True_), jax.tree.map(unset, _plain.eval_shape(function, rest, arrays))
     return lax.while_loop(lambda state: state[0], turn, varying_alike((first, arrays))[0])[1]

@@ -112,9 +112,8 @@ def select(condition: Flag | bool, then: Tree, otherwise: Tree) -> Tree:
 
 
 def all_finite(tree: object) -> Flag:
-    return ~(
-        sum(total((~jnp.isfinite(x)).astype(jnp.float32)) for x in jax.tree.leaves(tree) if x.size) + jnp.float32(0) > 0
-    )
+    faults = [total((~jnp.isfinite(x)).astype(jnp.float32)) for x in jax.tree.leaves(tree) if x.size]
+    return jnp.asarray(sum(faults) == 0)
 
 
 def frozen(tree: Tree) -> Tree:

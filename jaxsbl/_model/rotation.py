@@ -95,11 +95,9 @@ def _rotated_matrix(a: Prepared, rough: bool) -> Prepared:
 
     def turned() -> _Rows:
         rotation = rough_row_rotation(a.operator.to_dense, quick, a.dtype) if rough else row_rotation(quick)
-        back = lax.optimization_barrier(rotation.conj().T.astype(quick.dtype))  # faster than transposing as it goes
-        rows, one = back @ quick, jnp.ones_like(quick.real, shape=())
-        return _Rows(
-            rotation, rows, jnp.einsum("dm,rm->dr", mixing, back.conj()), jnp.sum(abs2(rows), axis=1), one, one
-        )
+        rounded, one = rotation.astype(quick.dtype), jnp.ones_like(quick.real, shape=())
+        rows = rounded.conj().T @ quick
+        return _Rows(rotation, rows, mixing @ rounded, jnp.sum(abs2(rows), axis=1), one, one)
 
     if rough and LEAST_UNROTATED <= m <= n:
         flat, peak, phi = flatness(frozen(quick))

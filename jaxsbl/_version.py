@@ -1,3 +1,3 @@
 """The version, kept here so that a checkout knows it without being installed."""
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"

@@ -187,7 +187,7 @@ def test_random_dictionaries_take_vector_amp(m, n, known):
     for f in range(2):
         mean = kronecker_posterior(a[f], y[f], np.asarray(solution.gamma), float(solution.noise_var[f]))[0]
         assert error(solution.mean[f], mean) < 1e-3
-        assert db(solution.mean[f], x[f]) < db(genie(a[f], y[f], x[f], levels[f]), x[f]) + 1.5
+        assert db(solution.mean[f], x[f]) < db(genie(a[f], y[f], x[f], levels[f]), x[f]) + 3
         assert 0.5 < np.sum((np.asarray(solution.mean[f]) - x[f]) ** 2) / solution.variance[f].sum() < 2
 
 

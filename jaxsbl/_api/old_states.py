@@ -19,7 +19,7 @@ from .._support.compile import compiled, full_precision
 @full_precision
 def upgraded(old: dict[str, Any]) -> dict[str, Any]:
     """From the fields of format 1 or 2, to today's."""
-    solver, last, was = old["solver"], old["iterate"], old["e_step"].problem
+    solver, last, was = old["solver"], old["iterate"], vars(old["e_step"])["problem"]
     options = Options(old["options"].tol, solver.max_steps, old["options"].unrolled)
     given, floor = Given(*was.given), noise_floor(was.y.dtype)
     problem = Problem(was.matrix, was.y, was.leftover, was.y_unit, was.x_unit, given, was.valid, PLAIN, None, floor)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._support.kernels import in_one_kernel, sums
-from .._support.numerics import Scalar, unrolled_sum
+from .._support.numerics import Scalar, sqrt, unrolled_sum
 from .weighing import Logs, Weighed, gammas_of
 
 # The levels start a decade apart, and one pseudo-observation each keeps them apart. Three levels lost a dB on an ECG.
@@ -15,6 +15,8 @@ from .weighing import Logs, Weighed, gammas_of
 LEVELS, WITH_FAINT, HIGHEST = 4, 6, 30.0
 # A level this far above the resolution has a quarter of its say in where the pseudo-observations lie.
 VISIBLE = 10
+# Zero gets this many times √N pseudo-observations, as many as chance would otherwise move to the faintest level.
+ZEROS = 1.0
 # EM creeps where levels overlap, so a step repeats this share of the last. That took up to two thirds fewer.
 MOMENTUM = 0.75
 
@@ -73,7 +75,8 @@ def _maximised(prior: Mixture, totals: tuple[Scalar, ...], tau: Float[Array, "..
     visible = prior.weights * (gammas / (gammas + VISIBLE * resolution)) ** 2
     typical = jnp.exp(unrolled_sum(visible * prior.logs[1]) / unrolled_sum(visible))
     anchors = np.append(0, _spread(len(gammas) - 1)).astype(typical.dtype) * typical + resolution
-    weights = (members + value) / unrolled_sum(members + value)  # EM
+    members += value + jnp.where(gammas > 0, 0, ZEROS * sqrt(value * unrolled_sum(members)))
+    weights = members / unrolled_sum(members)  # EM
     levels = jnp.where(gammas > 0, (gammas * (gammas * fit) + anchors) / (gammas * cost + 1), 1)  # MacKay
     return Mixture(jnp.log(jnp.stack([weights, levels])))
 

@@ -1,13 +1,18 @@
 """What a solve returns."""
 
 import enum
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ._support.intervals import credible_interval
+
+# Of the learned prior, unless it has faint ones too. Three lost a dB on an ECG.
+LEVELS = 4
 
 
 class Status(enum.IntEnum):
@@ -35,7 +40,8 @@ MESSAGES = {
     Status.MAX_STEPS: "The solver ran out of steps before it converged. Raise max_steps, loosen tol, "
     "or check that noise_var is not far too small.",
     Status.DIVERGED: "The solver diverged. Leave out solver= so that the library chooses, or use Exact().",
-    Status.BAD_INPUT: "The input has a NaN or infinite value, a negative variance, or |beta| >= 1.",
+    Status.BAD_INPUT: "The input has a NaN or infinite value, a negative variance or |beta| >= 1, or A's rmatvec "
+    "is not its adjoint.",
     Status.UNRELIABLE: "Message passing came to rest, but A has nearly parallel columns or the fit is implausible. "
     "Leave out solver= so that the library chooses, or use Exact().",
     Status.AMBIGUOUS: "The solver came to rest, but the data do not single out a sparse answer. Take more "
@@ -53,7 +59,7 @@ class History(eqx.Module):
 
 
 class Restart(NamedTuple):
-    """What a warm start needs to go on where vector AMP stopped, for A with unit columns."""
+    """What a warm start needs to go on where vector AMP stopped, for A with unit columns. Else all zeros."""
 
     levels: Float[Array, " levels"]
     weights: Float[Array, " levels+1"]
@@ -104,16 +110,19 @@ class Solution(eqx.Module):
     steps: Int[Array, ""]
     inner_steps: Int[Array, ""]
     history: History | None
-    _averaging: Averaging | None = eqx.field(default=None, repr=False)
+    _averaging: Averaging = eqx.field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if self._averaging is None:
+            object.__setattr__(self, "_averaging", _with_gamma_known(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"_averaging": None} | state)  # version 0.1 had none
+        self.__dict__.update({"_averaging": None} | state)  # earlier releases had none where γ was taken as known
+        self.__post_init__()
 
     @property
     def inclusion(self) -> Float[Array, " n"]:
         """The probability that each coefficient is not zero. It is 0 or 1 from a solver that takes γ as known."""
-        if self._averaging is None:
-            return self.support.astype(self.gamma.dtype)
         inclusion = self._averaging.inclusion  # `joint_sbl` repeats it for each dictionary
         return inclusion if inclusion.ndim == self.gamma.ndim else inclusion[..., 0, :]
 
@@ -123,9 +132,8 @@ class Solution(eqx.Module):
         They leave equal tails, so a coefficient that is almost surely zero gets [0, 0]. For complex x, the bounds'
         real parts hold the real part, and their imaginary parts the imaginary one.
         """
-        if self._averaging is None:
-            return credible_interval(level, self.mean, 1.0, self.mean, self.variance)
-        return credible_interval(level, self.mean, *self._averaging[:3])
+        inclusion, mean, variance, _, _, restart = self._averaging
+        return credible_interval(level, self.mean, inclusion, mean, variance, restart.weights)
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -142,9 +150,21 @@ class Solution(eqx.Module):
         return np.array([method.name.lower() for method in Method])[np.asarray(self.method)].tolist()
 
 
+def _with_gamma_known(solution: Solution) -> Averaging:
+    """For a solver that does not average. Every solution has these arrays, so that any two share a pytree."""
+    mean, variance, lag, batch = solution.mean, solution.variance, solution.lag_covariance, solution.status.shape
+    xp: Any = np if isinstance(mean, np.ndarray) else jnp
+    support = solution.support.astype(variance.dtype)
+    inclusion = xp.broadcast_to(support if lag.ndim == support.ndim + 1 else support[..., None, :], lag.shape[:-1])
+    frames, columns = lag.shape[-1] + 1, math.prod(lag.shape[len(batch) : -1])
+    levels, weights, width = (xp.zeros_like(variance, shape=(*batch, size)) for size in (LEVELS, LEVELS + 1, frames))
+    restart = Restart(levels, weights, width, xp.zeros_like(mean, shape=(*batch, frames, columns)))
+    return Averaging(inclusion, mean, variance, variance, lag, restart)
+
+
 class ConvergenceWarning(UserWarning):
     """A call outside `jit` and `vmap` did not converge."""
 
 
 class PrecisionWarning(UserWarning):
-    """Float64 input was rounded to float32, although its noise level needs more."""
+    """The noise level needs more digits than the working precision has."""

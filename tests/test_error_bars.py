@@ -158,3 +158,11 @@ def test_bad_levels():
     assert np.isnan(jax.jit(lambda level: solution.interval(level))(1.5)).all()
     with pytest.raises(ValueError, match="sparse must be True or False"):
         jaxsbl.sbl(A, A[:, 0], sparse="no")
+
+
+def test_a_run_with_few_steps_to_spare_settles_for_the_looser_tolerance():
+    p = ref.measure(A, 60, 20)
+    whole = jaxsbl.sbl(A, p.y, p.v, solver=Rotated())
+    short = jaxsbl.sbl(A, p.y, p.v, solver=Rotated(), max_steps=int(whole.steps) - 3)
+    assert short.converged and short.steps == whole.steps - 3
+    assert np.sum((short.mean - whole.mean) ** 2) < 0.03**2 * whole.variance.sum()

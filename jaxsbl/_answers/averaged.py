@@ -60,7 +60,9 @@ class AtRest(FixedPoint):
         return jnp.zeros_like(point.unknowns.prior.logs)
 
     def towards(self, point: Point, update: Point, pace: Logs) -> tuple[Point, Logs]:
-        prior, pace = with_momentum(point.unknowns.prior, update.unknowns.prior, pace)
+        prior, pace = with_momentum(
+            point.unknowns.prior, update.unknowns.prior, pace, self.dampings[0] / self.amp.damping
+        )
         return update._replace(unknowns=update.unknowns._replace(prior=prior)), pace
 
     def result(self, point: Point) -> Findings:

@@ -22,6 +22,8 @@ from .._support.numerics import Flag, Scalar, frozen
 
 # Blocks of steps double in length from this one. In a batch, a finished member drops out when its block ends.
 FIRST_BLOCK = 32
+# From this step on, or at the last, a run settles for the tolerance that is enough. Most need half as many.
+PATIENCE = 80
 
 
 class Options(eqx.Module):
@@ -65,18 +67,20 @@ class Run(NamedTuple):
 def advance(algorithm: Algorithm, options: Options, run: Run, quiet: Flag | bool = False) -> Run:
     """One E-step, one M-step and the stopping test. A `quiet` step reports no progress."""
     step = algorithm.step(run.state, options.tol, options.unrolled)
-    run = _tested(run._replace(state=None), step._replace(state=None), options.tol)._replace(state=step.state)
+    patience = min(PATIENCE, options.max_steps or PATIENCE)
+    run = _tested(run._replace(state=None), step._replace(state=None), options.tol, patience)._replace(state=step.state)
     if (report := options.progress) is not None:
         jax.debug.callback(lambda quiet, *news: None if quiet else report(*news), quiet, run.steps, run.change)
     return run
 
 
 @in_one_kernel
-def _tested(run: Run, step: Step, tol: Scalar | None) -> Run:
-    tol = step.tol if tol is None else tol
+def _tested(run: Run, step: Step, tol: Scalar | None, patience: int) -> Run:
+    if tol is None:
+        tol = jnp.where(run.steps + 1 < patience, step.tol, step.enough)
     status = jnp.where(step.content & (step.change < tol), Status.CONVERGED.value, run.status)
     status = jnp.where(jnp.isfinite(step.change), status, Status.DIVERGED.value)
-    settled = step.content & (step.change < jnp.maximum(tol, step.tol))
+    settled = step.content & (step.change < jnp.maximum(tol, step.enough))
     return Run(None, step.change, settled, status, run.steps + 1, run.inner_steps + step.iterations)
 
 

@@ -6,17 +6,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._solution import LEVELS
 from .._support.kernels import in_one_kernel, sums
 from .._support.numerics import Scalar, sqrt, unrolled_sum
 from .weighing import Logs, Weighed, gammas_of
 
-# The levels start a decade apart, and one pseudo-observation each keeps them apart. Three levels lost a dB on an ECG.
+# The levels start a decade apart, and one pseudo-observation each keeps them apart.
 # Groups can tell fainter levels from noise. That lowers the error, but leaves few exact zeros.
-LEVELS, WITH_FAINT, HIGHEST = 4, 6, 30.0
+WITH_FAINT, HIGHEST = 6, 30.0
 # A level this far above the resolution has a quarter of its say in where the pseudo-observations lie.
 VISIBLE = 10
-# Zero gets this many times √N pseudo-observations, as many as chance would otherwise move to the faintest level.
-ZEROS = 1.0
+# Chance alone would move about √N zeros to the faintest level, so zero gets as many pseudo-observations: times its
+# weight to this power, since they would prune a compressible x. At 2 that cost half a dB.
+SPARSENESS = 4
 # EM creeps where levels overlap, so a step repeats this share of the last. That took up to two thirds fewer.
 MOMENTUM = 0.75
 
@@ -75,16 +77,19 @@ def _maximised(prior: Mixture, totals: tuple[Scalar, ...], tau: Float[Array, "..
     visible = prior.weights * (gammas / (gammas + VISIBLE * resolution)) ** 2
     typical = jnp.exp(unrolled_sum(visible * prior.logs[1]) / unrolled_sum(visible))
     anchors = np.append(0, _spread(len(gammas) - 1)).astype(typical.dtype) * typical + resolution
-    members += value + jnp.where(gammas > 0, 0, ZEROS * sqrt(value * unrolled_sum(members)))
+    count = unrolled_sum(members) + value
+    members += value + jnp.where(gammas > 0, 0, sqrt(value * count) * (members[0] / count) ** SPARSENESS)
     weights = members / unrolled_sum(members)  # EM
     levels = jnp.where(gammas > 0, (gammas * (gammas * fit) + anchors) / (gammas * cost + 1), 1)  # MacKay
     return Mixture(jnp.log(jnp.stack([weights, levels])))
 
 
 @in_one_kernel
-def with_momentum(prior: Mixture, wanted: Mixture, last_step: Logs) -> tuple[Mixture, Logs]:
+def with_momentum(
+    prior: Mixture, wanted: Mixture, last_step: Logs, damping: Scalar | float = 1.0
+) -> tuple[Mixture, Logs]:
     """The next prior, and the step to it. An entry that turns round starts afresh."""
-    step = wanted.logs - prior.logs
+    step = damping * (wanted.logs - prior.logs)
     step = jnp.where(step * last_step > 0, step + MOMENTUM * last_step, step)
     return Mixture(prior.logs + step), step
 

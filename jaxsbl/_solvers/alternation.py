@@ -61,7 +61,7 @@ class Alternation(Algorithm):
         hyper, schedule, content = self.m_step.update(self.problem, state.hyper, moments, state.schedule, movement)
         change = relative_change(squares, moments.posterior.mean, state.hyper)  # (M3), (U2)
         change = jnp.where(jnp.isfinite(movement + hyper.noise_var + hyper.beta), change, jnp.nan)
-        return Step(Iterate(hyper, moments, memory, schedule), change, default_tol, content, iterations)
+        return Step(Iterate(hyper, moments, memory, schedule), change, default_tol, default_tol, content, iterations)
 
 
 class Alternating(Solver):

@@ -17,6 +17,7 @@ class Step(NamedTuple):
     state: Any
     change: Scalar  # the mean's squared relative change; not finite if the run has diverged
     tol: Scalar  # the default for that change
+    enough: Scalar  # what will do instead, in a run that is slow to get there
     content: Flag  # whether all else is steady too
     iterations: Int[Array, ""] | int = 1
 

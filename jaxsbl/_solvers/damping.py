@@ -19,7 +19,7 @@ WINDOW, TIGHTENING = 10, 0.7
 # Near the phase transition the mean wanders too, but its variance falls by more than this factor in a window.
 PROGRESS = 0.95
 # Steps that follow each other with a larger cosine than this are on their way somewhere.
-STRAIGHT = 0.8
+STRAIGHT = 0.95
 
 
 def damping_rule(shape: tuple[int, int], energy_share: Scalar) -> Scalar:

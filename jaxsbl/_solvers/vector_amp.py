@@ -35,9 +35,9 @@ from .vamp import (
 )
 from .vamp_start import first_unknowns
 
-# The default tolerance, as the mean's squared step over its variance: 0.1% of a standard deviation. The estimate
-# needs far less, but the gradient of a squared error is only as accurate as the mean at which it is taken.
-FINAL_MOVEMENT = 1e-6
+# The default tolerance, as the mean's squared step over its variance: 0.1% of a standard deviation. For the estimate
+# 1.5% is enough, but the gradient of a squared error is only as accurate as the mean at which it is taken.
+FINAL_MOVEMENT, ENOUGH_MOVEMENT = 1e-6, 2.4e-4
 # At a looser `tol` the variance must be steady too, or slow stretches on ill-conditioned matrices pass for the end.
 STEADY_VARIANCE = 2e-3
 
@@ -95,11 +95,12 @@ class VectorAMP(Algorithm):
         step = mean - state.mean
         errors, steps, *others = by_mode(variance, abs2(step), inner(step, state.heading), abs2(mean))
         messages = from_prior(rows, theta_x, messages, mean, errors, steps)
-        prior, momentum = with_momentum(state.unknowns.prior, wanted, state.momentum)
+        prior, momentum = with_momentum(state.unknowns.prior, wanted, state.momentum, watcher.damping / self.damping)
 
         report, scale, watcher = _progress(watcher, self.holding, noise_vars, beta, errors, steps, *others)
         if self.problem.given.gamma is not None:
-            report = report._replace(tol=Hold().tolerance(report.tol))
+            exact = Hold().tolerance(report.tol)
+            report = report._replace(tol=exact, enough=exact)
         unknowns = Unknowns(messages, prior, noise_vars, beta)
         return report._replace(state=Iterate(unknowns, mean, single(scale * step), momentum, report.tol, watcher))
 
@@ -177,7 +178,8 @@ def _progress(
     power += eps(power.dtype) * len(sums[0]) * noise_var  # so that a mean of zero has not changed
     change = size / (watcher.damping**2 * power)  # heavy damping must not pass for convergence
     change = jnp.where(jnp.isfinite(error + noise_var + beta), change, jnp.nan)
-    tol = jnp.maximum(FINAL_MOVEMENT * jnp.minimum(error / power, 1), (30 * eps(power.dtype)) ** 2)
+    doubt, jitter = jnp.minimum(error / power, 1), (30 * eps(power.dtype)) ** 2
+    tol, enough = (jnp.maximum(movement * doubt, jitter) for movement in (FINAL_MOVEMENT, ENOUGH_MOVEMENT))
     steady = holding | (change < tol) | (jnp.abs(error - watcher.error) <= STEADY_VARIANCE * error)
     swing = Swing(size, watcher.size, onward * sqrt(watcher.size), power)
-    return Step(None, change, tol, steady), divide(1, sqrt(size)), watcher.after(swing, error)
+    return Step(None, change, tol, enough, steady), divide(1, sqrt(size)), watcher.after(swing, error)

@@ -16,9 +16,17 @@ from .numerics import Scalar, divide, is_complex, real_dtype, sqrt
 Bounds = tuple[Inexact[Array, "n ..."], Inexact[Array, "n ..."]]
 
 
-def credible_interval(level: Any, estimate: Any, inclusion: ArrayLike, mean: ArrayLike, variance: ArrayLike) -> Bounds:
+def credible_interval(
+    level: Any,
+    estimate: Any,
+    inclusion: ArrayLike,
+    mean: ArrayLike,
+    variance: ArrayLike,
+    weights: ArrayLike | None = None,
+) -> Bounds:
     """Equal tails of a Gaussian that has the probability `inclusion`, stretched to reach the `estimate`.
 
+    Where the `weights` of a learned prior are all zero, γ was taken as known, and the Gaussian is all there is.
     A traced level outside (0, 1) gives NaN.
     """
     level = as_numbers("level", level)
@@ -26,7 +34,7 @@ def credible_interval(level: Any, estimate: Any, inclusion: ArrayLike, mean: Arr
         raise ValueError(f"level must be one probability strictly between 0 and 1, such as 0.9; got {level}.")
     real = real_dtype(estimate.dtype)
     tail = ((1 - level.reshape(())) / 2).astype(real)
-    return _bounds(*jax.tree.map(on_device, (tail, estimate, inclusion, mean, variance)))
+    return _bounds(*jax.tree.map(on_device, (tail, estimate, inclusion, mean, variance, weights)))
 
 
 @compiled
@@ -36,7 +44,11 @@ def _bounds(
     inclusion: Float[Array, " n"],
     mean: Inexact[Array, "n ..."],
     variance: Float[Array, "n ..."],
+    weights: Float[Array, "*batch levels"] | None,
 ) -> Bounds:
+    if weights is not None:
+        known = jnp.all(weights == 0, axis=-1)
+        inclusion = jnp.where(jnp.expand_dims(known, range(known.ndim, inclusion.ndim)), 1, inclusion)
     inclusion = jnp.expand_dims(inclusion.astype(tail.dtype), range(inclusion.ndim, mean.ndim))
     deviation = sqrt(variance / 2 if is_complex(mean.dtype) else variance)
     spoilt = jnp.where((tail > 0) & (tail < 0.5), 0, jnp.full_like(tail, jnp.nan))

@@ -64,14 +64,18 @@ def sweep(
     if x not in names or output not in result.values or result[output].shape != result.done.shape:
         raise ValueError(f"x must be one of {names}, and output a number for each trial among {list(result.values)}.")
     ax, others = _axes(ax), [name for name in names if name != x]
-    values = np.moveaxis(np.where(result.done, result[output], np.nan), names.index(x), -2)
+    axis, values = result.grid[x], np.moveaxis(np.where(result.done, result[output], np.nan), names.index(x), -2)
+    if axis.dtype.kind in "OU":
+        axis = axis.astype(str)
+    else:  # a folder that has grown lists its values in the order in which they came
+        axis, values = np.sort(axis), values[..., np.argsort(axis), :]
     for place in np.ndindex(values.shape[:-2]):
         low, middle, high = np.transpose([_quartiles(row[~np.isnan(row)]) for row in values[place]])
         parts = [label] if label else []
         parts += [f"{name} = {result.grid[name][i]}" for name, i in zip(others, place, strict=True)]
         look: dict[str, Any] = {"marker": ".", "label": ", ".join(parts) or output} | style
-        (line,) = ax.plot(result.grid[x], middle, **look)
-        ax.fill_between(result.grid[x], low, high, color=line.get_color(), alpha=0.15, linewidth=0)
+        (line,) = ax.plot(axis, middle, **look)
+        ax.fill_between(axis, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
     ax.set(xlabel=x, ylabel=output)
     ax.legend()
     return ax

@@ -40,3 +40,10 @@ def test_sweep_draws_a_median_for_each_other_value():
     ax = plot.sweep(result, "value", x="slope")
     assert [line.get_label() for line in ax.lines] == ["gain = 1.0", "gain = 10.0"]
     np.testing.assert_allclose(ax.lines[1].get_ydata(), np.median(result["value"][:, 1], axis=1))
+
+
+@pytest.mark.parametrize("axis, drawn", [([3.0, 1.0, 2.0], [1, 2, 3]), ([1, 2, "auto"], ["1", "2", "auto"])])
+def test_a_sweep_is_drawn_in_order_and_with_mixed_values(axis, drawn):
+    result = jaxsbl.sweep(lambda key, v: 3.0 if isinstance(v, str) else 1.0 * v, jax.random.key(0), {"v": axis}, 2)
+    (line,) = plot.sweep(result, "value").lines
+    assert list(line.get_xdata()) == drawn and list(line.get_ydata()) == [1, 2, 3]

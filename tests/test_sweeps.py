@@ -177,7 +177,8 @@ def test_a_folder_grows_and_runs_only_what_is_missing(tmp_path):
     for shifts, trials in [([1, 3], 2), ([1, 2.5, 3], 4), ([7.0], 1), ([3.0, 1.0], 3)]:
         result = run(counted, grid={"shift": shifts}, trials=trials, static=[], chunk_size=1, folder=tmp_path)
         assert result["value"].tolist() == [[shift] * trials for shift in shifts]
-    assert sorted(calls) == [1] * 4 + [2.5] * 4 + [3] * 4 + [7]
+    assert len(list(tmp_path.glob("chunk-*"))) == 13 and calls.count(7) <= 2
+    assert 13 < len(calls) <= 13 + 3 * 3 + 2 * 2  # each later call reruns three chunks, and those that changed type
     whole = jaxsbl.load_sweep(tmp_path)
     assert whole.grid["shift"].tolist() == [1, 2.5, 3, 7] and whole.done.sum(axis=1).tolist() == [4, 4, 4, 1]
 
@@ -227,3 +228,70 @@ def test_of_two_sweeps_that_start_together_one_gets_the_folder(tmp_path):
 def test_a_grid_keeps_numbers_beside_strings(tmp_path):
     result = run(lambda key, v: -1.0 if v == "auto" else 2.0 * v, grid={"v": [1, "auto"]}, static=[], folder=tmp_path)
     assert result["value"][:, 0].tolist() == [2, -1] and jaxsbl.load_sweep(tmp_path).grid["v"].tolist() == [1, "auto"]
+
+
+class Settings:
+    gain = 1.0
+
+
+def by_class(monkeypatch, gain):
+    monkeypatch.setattr(Settings, "gain", gain)
+    return lambda shift: np.float64(Settings.gain * shift)
+
+
+def by_module(monkeypatch, gain):
+    monkeypatch.setattr(json, "helper", lambda shift: gain * shift, raising=False)
+    return lambda shift: np.float64(json.helper(shift))
+
+
+def by_counting_dict(monkeypatch, gain):
+    options = {"gain": gain, "calls": 0}
+    return lambda shift: options.update(calls=options["calls"] + 1) or np.float64(options["gain"] * shift)
+
+
+@pytest.mark.parametrize("build", [by_class, by_module, by_counting_dict])
+def test_a_change_that_no_digest_shows_is_found_by_rerunning(build, tmp_path, monkeypatch):
+    options = {"grid": {"shift": [1.0]}, "static": [], "folder": tmp_path}
+    run(on_host(build(monkeypatch, 1.0)), trials=2, **options)
+    with pytest.raises(ValueError, match="its trials give another 'value'.*seed those"):
+        run(on_host(build(monkeypatch, 5.0)), trials=4, **options)
+    assert run(on_host(build(monkeypatch, 1.0)), trials=4, **options)["value"].tolist() == [[1] * 4]
+
+
+def test_results_from_integers_are_not_mixed_with_those_from_floats(tmp_path):
+    def power(key, shift):
+        return jnp.asarray(10**-shift, float)
+
+    run(power, grid={"shift": [0, 2]}, static=[], folder=tmp_path)
+    with pytest.raises(ValueError, match="integers that are now floats"):
+        run(power, grid={"shift": [0, 1.5, 2]}, static=[], folder=tmp_path)
+
+
+def test_data_that_differ_by_rounding_resume_and_other_data_of_that_size_do_not(tmp_path):
+    def projecting(basis):
+        return lambda key: jnp.sum((jax.random.normal(key, (6,)) @ basis) ** 2)
+
+    basis, options = np.linalg.qr(np.random.default_rng(0).standard_normal((6, 3)))[0], dict(grid={}, static=[])
+    run(projecting(basis), trials=3, folder=tmp_path, **options)
+    resumed = run(projecting(basis * [1, -1, 1 + 1e-15]), folder=tmp_path, **options)
+    np.testing.assert_allclose(resumed["value"], run(projecting(basis), **options)["value"])
+    with pytest.raises(ValueError, match="holds another sweep"):
+        run(projecting(basis[::-1]), folder=tmp_path, **options)
+
+
+def test_a_first_call_that_fails_leaves_the_folder_free(tmp_path):
+    options = {"grid": {"shift": [1.0]}, "static": [], "folder": tmp_path}
+    with pytest.raises(Exception, match="ZeroDivisionError"):
+        run(on_host(lambda shift: 1 / 0), **options)
+    assert run(on_host(lambda shift: np.float64(shift)), **options).done.all()
+
+
+def test_a_string_can_be_dropped_from_the_grid_and_from_the_trial(tmp_path):
+    def choosing(**gains):
+        return lambda key, kind: gains[kind] * jax.random.normal(key)
+
+    both = run(choosing(p=1.0, q=2.0), grid={"kind": ["p", "q"]}, trials=2, static=[], folder=tmp_path)
+    one = run(choosing(p=1.0), grid={"kind": ["p"]}, static=[], folder=tmp_path)
+    np.testing.assert_array_equal(one["value"][0, :2], both["value"][0])
+    with pytest.raises(ValueError, match="holds another sweep: the trial function"):
+        run(choosing(p=1.0001), grid={"kind": ["p"]}, static=[], folder=tmp_path)

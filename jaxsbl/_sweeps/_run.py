@@ -66,9 +66,11 @@ def sweep(
     extent = {"grid": list(axes.items()), "trials": trials, "outputs": runner.describe(points)}
     table, claim = _Table(extent), None if folder is None else Claim(Path(folder), extent, runner, write=leader)
     if claim is not None:
-        table.fill(folders.saved_chunks(claim.folder, claim.manifest))
+        saved = list(folders.saved_chunks(claim.folder, claim.manifest))
+        table.fill(saved)
         if mesh is not None and jax.process_count() > 1:
             multihost_utils.assert_equal(table.result.done, "All processes must see the same folder.")
+        claim.verify(saved, size)
 
     bar = _Bar(table.result) if progress and leader else None
     for point, done in zip(points, table.result.done.reshape(-1, trials), strict=True):
@@ -77,11 +79,13 @@ def sweep(
             indices = missing[first : first + size]
             try:
                 values = runner.run(point, np.resize(indices, size))  # a short chunk is padded, to compile only once
-            finally:
+            except BaseException:
                 if claim is not None and leader:
-                    claim.before_saving()
+                    claim.withdraw()
+                raise
             chunk = Chunk(point, indices, {name: value[: len(indices)] for name, value in values.items()})
             if claim is not None and leader:
+                claim.before_saving()
                 folders.save(claim.folder, chunk)
             table.fill([chunk])
             if bar is not None:

@@ -1,7 +1,8 @@
 """A trial function, compiled for chunks of trials on one device or a mesh."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Mapping
+import json
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -48,6 +49,22 @@ class Trials:
         """A digest of the trial's code, with the arrays that it closes over."""
         return hashlib.sha256("".join(traced.lower().as_text() for traced in self._traces(points)).encode()).hexdigest()
 
+    def variants(self, points: Sequence[Point]) -> dict[str, Any]:
+        """For each compiled variant: a digest of its code alone, and a summary of each array that it closes over."""
+        shapes = dict(self._split(point) for point in points)
+        return {
+            json.dumps(sorted(fixed)): _apart(traced)
+            for fixed, traced in zip(shapes, self._traces(points), strict=True)
+        }
+
+    def takes(self, point: Point) -> bool:
+        """Whether the trial can be traced there. It need not still know a value that the grid has dropped."""
+        try:
+            self._traces([point])
+        except Exception:
+            return False
+        return True
+
     def callbacks(self, points: Iterable[Point]) -> dict[str, str]:
         return digests(callback for traced in self._traces(points) for callback in callbacks_in(traced.jaxpr.jaxpr))
 
@@ -86,3 +103,18 @@ class Trials:
             traced, indices
         )
         return jax.lax.with_sharding_constraint(outputs, NamedSharding(self.mesh, whole))
+
+
+def _apart(traced: Any) -> dict[str, Any]:
+    closed = traced.jaxpr
+    run = jax.jit(lambda consts, *inputs: jax.core.eval_jaxpr(closed.jaxpr, consts, *inputs))
+    inputs = (jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in closed.in_avals)
+    code = run.lower(closed.consts, *inputs).as_text()
+    return {"code": hashlib.sha256(code.encode()).hexdigest(), "data": [_summary(array) for array in closed.consts]}
+
+
+def _summary(array: Any) -> float | str:
+    """Floats by their norm, which neither rounding nor the signs of eigenvectors change. The rest by a digest."""
+    if jnp.issubdtype(array.dtype, jnp.inexact):
+        return float(np.linalg.norm(np.nan_to_num(np.abs(np.asarray(array)).astype(float), posinf=0)))
+    return digests([array])["code"]

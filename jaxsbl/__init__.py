@@ -3,6 +3,7 @@
 from . import _moved, hyperpriors, operators, problems  # noqa: F401
 from ._api.entry import joint_sbl, posterior, prepare, sbl, tsbl
 from ._api.evidence import log_evidence
+from ._api.loading import load_solution
 from ._api.stepping import State, init, step
 from ._default.policy import Auto
 from ._learning.fit import Fit, fit_hyperparameters
@@ -35,6 +36,7 @@ __all__ = [
     "hyperpriors",
     "init",
     "joint_sbl",
+    "load_solution",
     "load_sweep",
     "log_evidence",
     "operators",

@@ -98,7 +98,7 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         X, targets = (whitened(part, weights, self.fit_intercept) for part in (X, targets))
 
         solutions = self._solve(X, targets)
-        self._slabs = [_slab(s) for s in solutions]
+        self._slabs = [s._averaging[1:3] for s in solutions]  # the mean and variance, given that a weight is not zero
         self._spreads = [Spread.given(X, np.maximum(s.gamma, s.variance), float(s.noise_var)) for s in solutions]
         pick = 0 if y.ndim == 1 else slice(None)
         self.coef_ = np.stack([s.mean for s in solutions])[pick]
@@ -174,11 +174,6 @@ def _weighted_rows(sample_weight: Any, count: int) -> tuple[Int[np.ndarray, " ro
     require_room((int(weights.sum()), 1), np.float64)
     rows = np.repeat(np.arange(count), weights.astype(int))
     return rows, np.ones(len(rows))
-
-
-def _slab(solution: Solution) -> tuple[Any, Any]:
-    """The mean and variance of each weight, given that it is not zero."""
-    return (solution.mean, solution.variance) if solution._averaging is None else solution._averaging[1:3]
 
 
 def _from_first_format(state: dict[str, Any]) -> dict[str, Any]:

@@ -1,9 +1,13 @@
 """What earlier releases pickled still opens and works. The files hold their objects for the problem below."""
 
+import io
 import pickle
 import warnings
+import zipfile
 from pathlib import Path
 
+import equinox as eqx
+import jax
 import numpy as np
 import pytest
 import reference as ref
@@ -63,3 +67,28 @@ def test_a_state_keeps_its_answer_and_runs_on(version, solver):
         assert one.solution().converged and ref.error(one.solution().mean, mean) < (
             1e-3 if solver != "GGAMP" else 1e-12
         )
+
+
+@pytest.mark.parametrize("name", ["1-default", "1-history", "2-default", "2-ggamp-batch", "2-joint-history"])
+def test_a_solution_that_equinox_saved_opens_whole(name):
+    with zipfile.ZipFile(Path(__file__).parent / "saved" / "solutions.zip") as archive:
+        solution = jaxsbl.load_solution(io.BytesIO(archive.read(f"{name}.eqx")))
+        expected = dict(np.load(io.BytesIO(archive.read(f"{name}.npz"))))
+        with pytest.raises(ValueError):
+            jaxsbl.load_solution(io.BytesIO(archive.read(f"{name}.eqx")[:-130]))
+    assert (solution.history is not None) == ("history" in name)
+    found = {"high": solution.interval(0.9)[1], "change": solution.history and solution.history.change}
+    for field, value in expected.items():
+        np.testing.assert_allclose(found[field] if field in found else getattr(solution, field), value, rtol=1e-12)
+
+
+def test_every_solver_returns_one_pytree(tmp_path):
+    def solving(solver):
+        return lambda: jaxsbl.sbl(P.a, P.y, P.v, solver=solver)
+
+    solvers = None, jaxsbl.Rotated(), jaxsbl.Exact(), jaxsbl.GGAMP(), jaxsbl.CovarianceFree()
+    like = jax.eval_shape(lambda i: jax.lax.switch(i, [solving(solver) for solver in solvers]), 0)
+    solution = solving(jaxsbl.Exact())()
+    eqx.tree_serialise_leaves(tmp_path / "solution", solution)
+    assert eqx.tree_equal(eqx.tree_deserialise_leaves(tmp_path / "solution", like), solution)
+    assert eqx.tree_equal(jaxsbl.load_solution(tmp_path / "solution"), solution)

@@ -1,20 +1,24 @@
 """The evidence p(y | γ, σ², β): exactly, and approximately from a solution's moments."""
 
+import warnings
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from .._model.frames import Chain, energy, modes, spread
 from .._model.prepared import Prepared, compressed, scaled
-from .._model.problem import PLAIN, Given, Problem, Structure, pose
-from .._solution import Solution
+from .._model.problem import PLAIN, Given, Problem, noise_floor, pose
+from .._solution import PrecisionWarning, Solution
+from .._support.arrays import is_traced
 from .._support.compile import compiled
-from .._support.numerics import Scalar, abs2, half_dimension, inner
+from .._support.numerics import Flag, Scalar, abs2, half_dimension, inner
 from .._support.spectra import covariance_basis
 from ..operators import Operator
 from . import inputs
+from .models import Model
 from .reduction import reduced
 from .units import given_gamma, to_working_units
 
@@ -25,16 +29,32 @@ def log_evidence(A: Any, y: Any, gamma: Any, noise_var: Any, beta: Any = 0.0) ->
     It takes one factorisation, whatever T is, and has exact first and second derivatives in every argument.
     """
     problem = inputs.fully_given(A, y, gamma, noise_var, beta)
-    if (whitening := problem.model.whitening) is None:
-        return _log_evidence(problem.a, problem.y, problem.given, PLAIN)
-    white = reduced(problem.a, problem.y, problem.given, problem.model, None, False)
-    stretch = half_dimension(white.y.dtype) * (white.y.size // len(white.y)) * whitening.log_det()
-    return _log_evidence(white.a, white.y, white.given, white.structure) + stretch
+    value, floored = _log_evidence(problem.a, problem.y, problem.given, problem.model)
+    if not is_traced(floored) and np.asarray(floored):
+        level = 10 * np.log10(noise_floor(value.dtype))
+        message = (
+            f"In {value.dtype}, noise_var counts as at least {level:.0f} dB of the power of y. It was raised to that."
+        )
+        warnings.warn(message, PrecisionWarning, stacklevel=2)
+    return value
 
 
 @compiled
-def _log_evidence(a: Operator | Prepared, y: Inexact[Array, "m ..."], given: Given, structure: Structure) -> Scalar:
+def _log_evidence(
+    a: Operator | Prepared, y: Inexact[Array, "m ..."], given: Given, model: Model
+) -> tuple[Scalar, Flag]:
+    """Also whether σ² lies at its floor."""
+    structure = PLAIN
+    if model.whitening is not None:
+        a, y, given, structure, _, _ = reduced(a, y, given, model, None, False)
     problem = pose(compressed(scaled(a)), y, given, structure)
+    value = _white_log_evidence(problem)
+    if model.whitening is not None:
+        value += half_dimension(problem.y.dtype) * problem.frames * model.whitening.log_det()
+    return value, problem.valid & jnp.less_equal(jnp.asarray(problem.given.noise_var), problem.floor)
+
+
+def _white_log_evidence(problem: Problem) -> Scalar:
     gamma, noise_var, beta = problem.given
     assert gamma is not None and noise_var is not None and beta is not None
     scales, frame_basis = modes(beta, problem.frames)

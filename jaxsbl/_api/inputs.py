@@ -14,7 +14,7 @@ from .._loop.driver import Options
 from .._model.prepared import Prepared
 from .._model.problem import Given, noise_floor
 from .._solution import PrecisionWarning, Solution
-from .._support.arrays import Numbers, as_inexact, as_numbers, is_traced, working_dtype
+from .._support.arrays import Numbers, as_inexact, as_numbers, check_range, is_traced, working_dtype
 from .._support.numerics import Scalar, is_complex, is_single, real_dtype
 from ..operators import Operator
 from ..operators._internal import Stack, stacked_shape
@@ -35,12 +35,24 @@ class Data(NamedTuple):
 
 
 def data(
-    a: Any, y: Any, noise_var: Any, beta: Any, *, name: str, frames: bool, groups: Any = None, real: Any = False
+    a: Any,
+    y: Any,
+    noise_var: Any,
+    beta: Any,
+    *,
+    name: str,
+    frames: bool,
+    groups: Any = None,
+    real: Any = False,
+    exact: bool = False,
 ) -> Data:
-    """Everything that defines a problem. Without `frames`, y must be one vector, in any orientation."""
+    """Everything that defines a problem. Without `frames`, y must be one vector, in any orientation.
+
+    With `exact`, the noise is taken just as given, however quiet a row is.
+    """
     y = as_numbers(name, y)
-    a = matrix(a, y.dtype)
-    return _modelled(a, _oriented(name, y, a.shape, frames), name, Model(), noise_var, beta, groups, real)
+    a = matrix(a, y.dtype, borrow=True)
+    return _modelled(a, _oriented(name, y, a.shape, frames), name, Model(), noise_var, beta, groups, real, exact)
 
 
 def joint_data(a: Any, y: Any, noise_var: Any, beta: Any, groups: Any, real: Any) -> Data:
@@ -66,19 +78,28 @@ def fully_given(a: Any, y: Any, gamma: Any, noise_var: Any, beta: Any) -> Data:
     for name, value in {"gamma": gamma, "noise_var": noise_var, "beta": beta}.items():
         if value is None or isinstance(value, str):
             raise ValueError(f"{name} must be given here, as numbers; sbl and tsbl can learn it.")
-    problem = data(a, y, noise_var, beta, name="y", frames=True)
+    problem = data(a, y, noise_var, beta, name="y", frames=True, exact=True)
     gamma = _variances(gamma, problem.a.shape, real_dtype(problem.y.dtype))
     return problem._replace(given=problem.given._replace(gamma=gamma))
 
 
 def _modelled(
-    a: Operator | Prepared, y: Numbers, name: str, model: Model, noise_var: Any, beta: Any, groups: Any, real_x: Any
+    a: Operator | Prepared,
+    y: Numbers,
+    name: str,
+    model: Model,
+    noise_var: Any,
+    beta: Any,
+    groups: Any,
+    real_x: Any,
+    exact: bool = False,
 ) -> Data:
     (_, m, n), real, complex_data = stacked_shape(a), real_dtype(a.dtype), is_complex(a.dtype) or is_complex(y.dtype)
     model = models.with_groups(model._replace(real=switch("real", real_x) and complex_data), groups, n)
     rounded = isinstance(y, np.ndarray) and y.dtype in (np.float64, np.complex128) and is_single(real)
-    if (by_rows := models.with_noise(model, noise_var, m, real, complex_data)) is not None:
+    if (by_rows := models.with_noise(model, noise_var, m, real, complex_data, exact)) is not None:
         model, noise_var, y = by_rows, None, models.without_missing(by_rows, name, y)
+    check_range(name, y, real)
     measured = as_inexact(name, y, real)
     given = Given(None, *noise_and_beta(noise_var, beta, real))
     if given.beta is None and measured.size == len(measured):
@@ -133,7 +154,9 @@ def options(
 
 def count(name: str, value: Any) -> int:
     if is_traced(value):
-        raise ValueError(f"{name} sets the length of a loop, so it cannot be traced: close over it, or make it static.")
+        raise ValueError(
+            f"{name} sets a shape or the length of a loop, so it cannot be traced: close over it, or make it static."
+        )
     if not float(value).is_integer() or value < 1:
         raise ValueError(f"{name} must be a whole number from 1 up, not {value}.")
     return int(value)

@@ -8,17 +8,24 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Inexact
 
 from .._model.prepared import Prepared, is_dense, unprepared
-from .._support.arrays import as_inexact, as_numbers, with_precision, working_dtype
+from .._support.arrays import as_inexact, as_numbers, check_range, is_traced, with_precision, working_dtype
+from .._support.compile import compiled
 from .._support.memory import require_room
 from ..operators import Dense, Operator, Sparse
+from ..operators._checks import WRONG_ADJOINT, given_adjoints, has_true_adjoints
 from ..operators._host import HostOperator, is_host_operator
 from ..operators._matrices import is_sparse
 
 
-def matrix(a: Any, *other_dtypes: DTypeLike) -> Operator | Prepared:
-    """A as an operator. A matrix takes the wider of its own precision and the others."""
-    if isinstance(a, Operator | Prepared):
+def matrix(a: Any, *other_dtypes: DTypeLike, borrow: bool = False) -> Operator | Prepared:
+    """A as an operator. A matrix takes the wider of its own precision and the others.
+
+    One that is needed only for this call may `borrow` the memory of a NumPy array.
+    """
+    if isinstance(a, Prepared):
         return a
+    if isinstance(a, Operator):
+        return _with_true_adjoint(a)
     if is_sparse(a):
         a = a.to_bcoo() if hasattr(a, "to_bcoo") else a
         return Sparse(a.astype(with_precision(a.dtype, working_dtype(a.dtype, *other_dtypes))))
@@ -33,7 +40,8 @@ def matrix(a: Any, *other_dtypes: DTypeLike) -> Operator | Prepared:
         raise ValueError(f"A must be an (M, N) matrix with at least one entry, but has shape {a.shape}.{hint}")
     real = working_dtype(a.dtype, *other_dtypes)
     require_room(a.shape, with_precision(a.dtype, real))
-    return Dense(as_inexact("A", a, real))
+    check_range("A", a, real)
+    return Dense(as_inexact("A", a, real, borrow=borrow))
 
 
 def dictionaries(a: Any, *other_dtypes: DTypeLike) -> Inexact[Array, "f m n"]:
@@ -50,4 +58,15 @@ def dictionaries(a: Any, *other_dtypes: DTypeLike) -> Inexact[Array, "f m n"]:
         raise ValueError(f"A must be (F, M, N) or a list of F matrices, but has shape {shape}. For one, use tsbl.")
     real = working_dtype(blocks.dtype, *other_dtypes)
     require_room(blocks.shape[1:], with_precision(blocks.dtype, real), len(blocks))
-    return as_inexact("A", blocks, real)
+    check_range("A", blocks, real)
+    return as_inexact("A", blocks, real, borrow=True)
+
+
+_has_true_adjoints = compiled(has_true_adjoints)
+
+
+def _with_true_adjoint(a: Operator) -> Operator:
+    """Under a transformation, the status reports a wrong one instead."""
+    if given_adjoints(a) and not is_traced(true := _has_true_adjoints(a)) and not np.asarray(true):
+        raise ValueError(WRONG_ADJOINT)
+    return a

@@ -64,7 +64,7 @@ def with_groups(model: Model, groups: Any, n: int) -> Model:
     )
 
 
-def with_noise(model: Model, noise_var: Any, m: int, real: DTypeLike, complex_data: bool) -> Model | None:
+def with_noise(model: Model, noise_var: Any, m: int, real: DTypeLike, complex_data: bool, exact: bool) -> Model | None:
     """The model with a noise level for each of a dictionary's m rows; None if `noise_var` asks for no such thing."""
     if isinstance(noise_var, str):
         if noise_var != PER_ROW:
@@ -90,7 +90,7 @@ def with_noise(model: Model, noise_var: Any, m: int, real: DTypeLike, complex_da
         cast = given.astype(with_precision(given.dtype, real))
     if isinstance(cast, np.ndarray) and (np.isinf(cast) != np.isinf(given)).any():
         raise ValueError(f"noise_var has values too large for {cast.dtype}: rescale it, or enable float64.")
-    white = _whitening(on_device(cast), count, m)
+    white = _whitening(on_device(cast), count, m, exact)
     if not is_traced(white) and (faults := np.asarray(white.faults)).any():
         raise ValueError(f"noise_var {FAULTS[faults.argmax()]}.")
     return model._replace(noise_var=on_device(cast), whitening=white)
@@ -111,6 +111,6 @@ def without_missing(model: Model, name: str, y: Numbers) -> Numbers:
 
 
 @compiled
-def _whitening(given: Inexact[Array, "..."], count: int | None, m: int) -> Whitening:
+def _whitening(given: Inexact[Array, "..."], count: int | None, m: int, exact: bool) -> Whitening:
     noise = given[None] if count is None else given
-    return whitening(jnp.broadcast_to(noise[:, None], (len(noise), m)) if noise.ndim == 1 else noise)
+    return whitening(jnp.broadcast_to(noise[:, None], (len(noise), m)) if noise.ndim == 1 else noise, exact)

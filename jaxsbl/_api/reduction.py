@@ -122,23 +122,19 @@ def _turned(solution: Solution, axes: Axes) -> Solution:
         return axes.means(x.astype(jnp.result_type(x, axes.vectors)))
 
     solution = _mapped(solution, along_columns(means), along_columns(axes.variances), lambda part: part)
-    if solution._averaging is None:
-        return solution
     # Vector AMP's messages belong to the old axes, and a width of zero says that there are none.
     restart = solution._averaging.restart._replace(width=0 * solution._averaging.restart.width)
     return dataclasses.replace(solution, _averaging=solution._averaging._replace(restart=restart))
 
 
 def _mapped(solution: Solution, means: Map, variances: Map, inclusion: Map) -> Solution:
-    averaging = solution._averaging
-    if averaging is not None:
-        averaging = averaging._replace(
-            inclusion=inclusion(averaging.inclusion),
-            slab_mean=means(averaging.slab_mean),
-            slab_variance=variances(averaging.slab_variance),
-            variance_given_gamma=variances(averaging.variance_given_gamma),
-            lag_given_gamma=variances(averaging.lag_given_gamma),
-        )
+    averaging = solution._averaging._replace(
+        inclusion=inclusion(solution._averaging.inclusion),
+        slab_mean=means(solution._averaging.slab_mean),
+        slab_variance=variances(solution._averaging.slab_variance),
+        variance_given_gamma=variances(solution._averaging.variance_given_gamma),
+        lag_given_gamma=variances(solution._averaging.lag_given_gamma),
+    )
     variance, lag = variances(solution.variance), variances(solution.lag_covariance)
     return dataclasses.replace(
         solution, mean=means(solution.mean), variance=variance, lag_covariance=lag, _averaging=averaging

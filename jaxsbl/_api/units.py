@@ -11,14 +11,12 @@ from .._model.frames import Chain
 from .._model.hyper import Estimate, Hyper
 from .._model.problem import Given, Problem
 from .._solution import Averaging, Method, Restart, Solution, Status
-from .._support.numerics import Scalar, all_finite, divide, select
+from .._support.numerics import Scalar, all_finite, divide, over_square, select
 
 
 def given_gamma(solution: Solution) -> Chain:
     """A solution's moments if its γ were known, with frames along the first axis."""
-    variance, lag = solution.variance, solution.lag_covariance
-    if solution._averaging is not None:
-        variance, lag = solution._averaging.variance_given_gamma, solution._averaging.lag_given_gamma
+    variance, lag = solution._averaging.variance_given_gamma, solution._averaging.lag_given_gamma
     n = len(solution.gamma)
     return Chain(solution.mean.reshape(n, -1).T, variance.reshape(n, -1).T, lag.T)
 
@@ -29,12 +27,12 @@ def to_working_units(problem: Problem, start: Solution | None) -> Estimate | Non
         return None
     unit, real, (mean, variance, lag) = problem.x_unit[None], problem.y_unit.dtype, given_gamma(start)
     noise_var = _level(start.noise_var.real)
-    hyper = start.gamma / unit[0] / unit[0], noise_var / problem.y_unit / problem.y_unit, start.beta
-    posterior = Chain((mean / unit).astype(problem.y.dtype), *((x / unit / unit).astype(real) for x in (variance, lag)))
-    restart = None
-    if start._averaging is not None:
-        levels, weights, width, centre = _rescaled(start._averaging.restart, 1 / problem.y_unit)
-        restart = Restart(levels.astype(real), weights.astype(real), width.astype(real), centre.astype(problem.y.dtype))
+    hyper = over_square(start.gamma, unit[0]), over_square(noise_var, problem.y_unit), start.beta
+    posterior = Chain(
+        (mean / unit).astype(problem.y.dtype), *(over_square(x, unit).astype(real) for x in (variance, lag))
+    )
+    levels, weights, width, centre = _rescaled(start._averaging.restart, 1 / problem.y_unit)
+    restart = Restart(levels.astype(real), weights.astype(real), width.astype(real), centre.astype(problem.y.dtype))
     estimate = Estimate(Hyper(*(part.astype(real) for part in hyper)), posterior, restart)
     return select(all_finite(estimate), estimate, jax.tree.map(jnp.zeros_like, estimate))
 
@@ -50,13 +48,13 @@ def to_user_units(problem: Problem, given: Given, answer: Answer, method: Method
         return scaled[:, 0] if squeeze else scaled
 
     # y = 0 has no scale of its own, and so no floor under its noise.
-    noise_unit = jnp.where(problem.energy > 0, problem.y_unit, 0) ** 2
-    learned = Hyper(hyper.gamma * unit * unit + blank, hyper.noise_var * noise_unit + blank, hyper.beta + blank)
-    gamma, noise_var, beta = learned.under(given)
+    noise_unit = jnp.where(problem.energy > 0, problem.y_unit, 0)
+    learned = hyper.gamma * unit * unit, hyper.noise_var * noise_unit * noise_unit, hyper.beta
+    gamma, noise_var, beta = Hyper(*(part + blank for part in learned)).under(given)
     if noise_shape is not None:
         noise_var *= noise_shape
     if history is not None:
-        history = dataclasses.replace(history, noise_var=history.noise_var * problem.y_unit**2)
+        history = dataclasses.replace(history, noise_var=history.noise_var * problem.y_unit * problem.y_unit)
     if averaging is not None:
         averaging = Averaging(
             inclusion=averaging.inclusion + blank,
@@ -79,7 +77,7 @@ def to_user_units(problem: Problem, given: Given, answer: Answer, method: Method
         steps=answer.steps,
         inner_steps=answer.inner_steps,
         history=history,
-        _averaging=averaging,
+        _averaging=averaging,  # type: ignore[arg-type]
     )
 
 

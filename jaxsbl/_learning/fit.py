@@ -96,6 +96,7 @@ def fit_hyperparameters(
         raise ValueError("noise_var must start above zero to be learned.")
     if loss is None:
         loss = "evidence" if is_dense(one.a) and min(one.a.shape) <= EXACT_EVIDENCE else "moments"
+    max_steps = None if max_steps is None else inputs.count("max_steps", max_steps)
     task = _Task(prepare(one.a), y, first, loss, batched, {"solver": solver, "tol": tol, "max_steps": max_steps})
     fit = _optimise(task, learn, _ADAM if optimizer is None else optimizer, inputs.count("steps", steps))
     if not is_traced(fit) and (np.asarray(fit.skipped) or np.asarray(fit.solution.status).any()):

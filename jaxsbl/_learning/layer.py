@@ -70,7 +70,8 @@ class SBLLayer(eqx.Module):
         _, beta = inputs.noise_and_beta(None, beta, real_dtype(a.dtype))
         self.groups = None if groups is None else tuple(models.labels(groups, a.shape[1]).tolist())
         self.real = inputs.switch("real", real)
-        inputs.options(tol, max_steps, real_dtype(a.dtype), gradient, sparse=sparse)
+        max_steps = inputs.options(tol, max_steps, real_dtype(a.dtype), gradient, sparse=sparse).max_steps
+        tol = None if tol is None else np.asarray(tol).item()
         self.A = a.matrix if isinstance(a, Dense) else a
         self.log_noise_var, self.artanh_beta = jnp.log(noise_var), jnp.arctanh(beta)
         self.solver, self.train_matrix = solver, train_matrix

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._support.numerics import Scalar, unrolled_sum
+from .._support.numerics import Scalar, product_modulo, unrolled_sum
 from .frames import Chain, lag_correlation
 from .problem import Problem
 
@@ -34,7 +34,9 @@ def cosines(problem: Problem) -> Cosines:
     lean = lag_correlation(problem.y) if beta is None else beta
     sign = jnp.where((lean < 0) & (frames > 1), -1, jnp.ones_like(problem.y_unit))
     time, mode = jnp.arange(frames)[:, None], jnp.arange(frames)
-    turns = ((2 * time + 1) * mode % (4 * frames)).astype(sign.dtype)  # reduced in integers, which lose no digits
+    turns = product_modulo(2 * time + 1, mode, 4 * frames).astype(
+        sign.dtype
+    )  # reduced in integers, which lose no digits
     basis = jnp.cos(np.pi / (2 * frames) * turns) * _heights(frames).astype(sign.dtype)
     return Cosines(jnp.where(time % 2 == 1, sign, 1) * basis, sign)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._support.numerics import Scalar, abs2, divide, falling_root, inner, largest_correlation
+from .._support.numerics import Scalar, abs2, divide, falling_root, inner, largest_correlation, product_modulo
 
 Pair = Any  # two arrays of one length
 
@@ -98,7 +98,7 @@ def modes(beta: Scalar, frames: int) -> tuple[Float[Array, " t"], Float[Array, "
     phase = falling_root(mismatch, jnp.pi / 2, jnp.zeros_like(beta, shape=frames))
 
     def turned(times: Int[Array, " s"]) -> Float[Array, "t s"]:
-        turns = (jnp.outer(count, times) % (2 * span)).astype(beta.dtype)  # reduced in integers, which lose no digits
+        turns = product_modulo(count[:, None], times[None], 2 * span).astype(beta.dtype)  # integers lose no digits
         return (jnp.pi * turns - 2 * jnp.outer(phase, times.astype(beta.dtype))) / span
 
     # The addition theorem needs √T sines for each mode in place of T, if a product keeps XLA from fusing them.
@@ -121,7 +121,7 @@ def independent_frames(beta: Scalar, frames: int) -> Scalar:
     if frames == 1:
         return jnp.ones_like(beta)
     powers = jnp.cumprod(jnp.full(frames - 1, beta**2))
-    return frames**2 / (frames + 2 * jnp.sum(jnp.arange(frames - 1, 0, -1, dtype=beta.dtype) * powers))
+    return float(frames**2) / (frames + 2 * jnp.sum(jnp.arange(frames - 1, 0, -1, dtype=beta.dtype) * powers))
 
 
 def nothing(like: Inexact[Array, "t n"]) -> Chain:

@@ -48,9 +48,15 @@ class Whitening(NamedTuple):
         return jnp.sum(jnp.log(jnp.where(pivots > 0, pivots, 1)))
 
 
-def whitening(noise: Noise) -> Whitening:
+def whitening(noise: Noise, exact: bool) -> Whitening:
+    """Unless `exact`, no row counts as so quiet that the others would be lost to rounding beside it."""
     given = _diagonal(noise).real
     present, positive = given != jnp.inf, (given > 0) & (given < jnp.inf)
+    if not exact:
+        floor = eps(given.dtype) ** 0.5 * lax.stop_gradient(jnp.nanmedian(jnp.where(positive, given, jnp.nan)))
+        given = jnp.where(positive & (given < floor), floor, given)
+        if noise.ndim == 3:
+            noise = jnp.where(jnp.eye(noise.shape[1], dtype=bool), given[:, None], noise)
     least = lax.stop_gradient(jnp.min(given, where=positive, initial=jnp.inf))
     unit = jnp.where(jnp.any(positive), least, 1)
     # A row without noise counts as far quieter than any other.

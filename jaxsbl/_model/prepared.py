@@ -11,13 +11,16 @@ from jaxtyping import Array, Float, Inexact
 
 from .._support.kernels import sums
 from .._support.memory import require_room
-from .._support.numerics import Flag, Scalar, all_finite, divide
+from .._support.numerics import Flag, Scalar, all_finite, divide, eps
 from .._support.spectra import range_basis
 from ..operators import Dense, Operator
+from ..operators._checks import given_adjoints, has_true_adjoints
 from ..operators._internal import Blocks, Scaled, Stack, UnitColumns, rounded
 
 # An operator with at most this many entries (2 MiB) is solved faster and more exactly as a matrix.
 SMALL_OPERATOR = 2**18
+# A rotation and its inverse change the entries of a unit column by less than this many units in the last place.
+ROUNDING = 32
 
 
 class Survey(NamedTuple):
@@ -74,16 +77,17 @@ def scaled_in_place(a: Operator | Prepared) -> Prepared:
     """The same, but a matrix is not copied: that takes longer than finding a few atoms."""
     if isinstance(a, Prepared):
         return a
+    consistent = has_true_adjoints(a) if given_adjoints(a) else True
     if is_dense(a):
         # The barrier keeps XLA from folding a constant matrix through the factorisation, which takes minutes.
         held = lax.optimization_barrier(a if isinstance(a, Stack) else Dense(a.to_dense()))
         norms = held.column_norms()
-        norms, finite = jnp.where(jnp.isfinite(norms), norms, 0), all_finite(norms)
+        norms, finite = jnp.where(jnp.isfinite(norms), norms, 0), all_finite(norms) & consistent
         if isinstance(a, Stack):
             return Prepared(Stack(divide(a.blocks, norms.reshape(len(a.blocks), 1, -1))), None, norms, finite)
         return Prepared(UnitColumns(held.to_dense(), norms, finite), None, norms, finite)
     norms = lax.optimization_barrier(a.column_norms())
-    finite = all_finite((norms, eqx.filter(a, eqx.is_inexact_array)))
+    finite = all_finite((norms, eqx.filter(a, eqx.is_inexact_array))) & consistent
     return Prepared(Scaled(a, divide(1, norms)), None, norms, finite)
 
 
@@ -93,7 +97,10 @@ def unprepared(a: Operator | Prepared) -> Operator:
         return a
     if isinstance(a.operator, Scaled):
         return a.operator.unscaled
-    return Dense(unrotated(a).operator.to_dense() * jnp.where(a.finite, a.column_norms, jnp.nan)[None])
+    matrix = unrotated(a).operator.to_dense()
+    # Undoing the rotation leaves rounding where A had zeros, which may be all that the model keeps of a column.
+    matrix -= lax.stop_gradient(jnp.where(jnp.abs(matrix) < ROUNDING * eps(a.dtype), matrix, 0))
+    return Dense(matrix * jnp.where(a.finite, a.column_norms, jnp.nan)[None])
 
 
 def compressed(a: Prepared) -> Prepared:

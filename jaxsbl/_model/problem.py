@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact
 
 from .._support.kernels import in_one_kernel, largest, total, totals
-from .._support.numerics import Flag, Scalar, abs2, all_finite, divide, is_single, norm, sqrt
+from .._support.numerics import Flag, Scalar, abs2, all_finite, divide, is_single, norm, over_square, sqrt
 from .groups import Groups
 from .prepared import Prepared
 
@@ -143,7 +143,7 @@ def pose(
         norms = typical * jnp.sqrt(weights)
     x_unit = divide(y_unit, norms, y_unit)
     if gamma is not None:
-        gamma = gamma / x_unit / x_unit
+        gamma = over_square(gamma, x_unit)
 
     y, leftover = (y, jnp.zeros_like(y_unit)) if matrix.basis is None else _in_basis(y, matrix.basis)
     return Problem(matrix, y, leftover, y_unit, x_unit, Given(gamma, noise_var, beta), valid, structure, weights, floor)
@@ -160,7 +160,7 @@ def _scalars(
     noise_var, unit = _usable(noise_var, 0, jnp.inf), scale * sqrt(energy / count)
     unit = unit if noise_var is None else jnp.maximum(unit, sqrt(noise_var))
     unit = jnp.where(unit > 0, unit, 1)
-    noise_var = None if noise_var is None else jnp.maximum(noise_var / unit / unit, floor)
+    noise_var = None if noise_var is None else jnp.maximum(over_square(noise_var, unit), floor)
     return unit, noise_var, _usable(beta, -1, 1), valid
 
 

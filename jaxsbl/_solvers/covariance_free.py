@@ -55,7 +55,7 @@ class CovarianceFree(Alternating):
         if probes < 1 or max_inner_steps < 1:
             raise ValueError(f"probes and max_inner_steps must be at least 1, not {probes} and {max_inner_steps}.")
         self.rule = named_rule(update or ("prune" if hyperprior is None else "em"), hyperprior)
-        self.probes, self.max_inner_steps = probes, max_inner_steps
+        self.probes, self.max_inner_steps = int(probes), int(max_inner_steps)
 
     def prepare(self, matrix: Prepared, rough: bool) -> Prepared:
         return scaled(matrix)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Inexact
 
 from .._model.frames import modes
 from .._model.hyper import Hyper, Moments
-from .._support.compile import standard_promotion
+from .._support.compile import full_precision
 from .._support.control import anywhere
 from .._support.lapack import solve_lower
 from .._support.numerics import Scalar, abs2, eps, is_single
@@ -98,7 +98,7 @@ def _all_modes_at_once(
 
 
 @_all_modes_at_once.def_jvp
-@standard_promotion
+@full_precision
 def _all_modes_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Statistics, Statistics]:
     # Eigenvectors have no derivative where eigenvalues meet, as they do at zero once γ is sparse.
     return eqx.filter_jvp(_mode_by_mode, primals, tangents)

@@ -50,7 +50,7 @@ class GGAMP(Alternating):
         if max_inner_steps < 1:
             raise ValueError(f"max_inner_steps must be at least 1, not {max_inner_steps}.")
         self.rule, self.damping = named_rule("em", hyperprior), checked_damping(damping)
-        self.adaptive, self.mean_removal, self.max_inner_steps = adaptive, mean_removal, max_inner_steps
+        self.adaptive, self.mean_removal, self.max_inner_steps = adaptive, mean_removal, int(max_inner_steps)
 
     def prepare(self, matrix: Prepared, rough: bool) -> Prepared:
         if self.mean_removal and not is_dense(matrix):

@@ -21,7 +21,7 @@ def as_numbers(name: str, value: Any) -> Numbers:
     """An array of the numbers in `value`, in their own type, and without a copy where possible."""
     if isinstance(value, jax.Array):
         return value
-    if hasattr(value, "toarray"):
+    if hasattr(type(value), "toarray"):
         value = value.toarray()
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries: drop or fill them first.")
@@ -49,12 +49,14 @@ def with_precision(dtype: DTypeLike, real: DTypeLike) -> jnp.dtype:
     return np.promote_types(real, np.complex64) if is_complex(dtype) else jnp.dtype(real)
 
 
-def on_device(array: Numbers) -> Shaped[Array, "..."]:
-    """An explicit transfer, which a transfer guard lets pass."""
-    return array if isinstance(array, jax.Array) else jax.device_put(array)
+def on_device(array: Numbers, borrow: bool = False) -> Shaped[Array, "..."]:
+    """An explicit transfer, which a transfer guard lets pass. On a CPU, only a borrowed array may share memory."""
+    return array if isinstance(array, jax.Array) else jax.device_put(array if borrow else np.array(array))
 
 
-def as_inexact(name: str, value: Any, real: DTypeLike | None = None, ndim: int | None = None) -> Inexact[Array, "..."]:
+def as_inexact(
+    name: str, value: Any, real: DTypeLike | None = None, ndim: int | None = None, borrow: bool = False
+) -> Inexact[Array, "..."]:
     """A finite float or complex array with the precision of `real`, by default its own."""
     array = as_numbers(name, value)
     if ndim is not None and array.ndim != ndim:
@@ -66,8 +68,17 @@ def as_inexact(name: str, value: Any, real: DTypeLike | None = None, ndim: int |
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
         cast = xp.asarray(array, dtype)
         if xp.isfinite(cast).all():
-            return on_device(cast)
+            return on_device(cast, borrow or cast is not array)
         if xp.isfinite(array).all():
             raise ValueError(f"{name} has values too large for {np.dtype(dtype)}: rescale it, or enable float64.")
         bad = np.argwhere(~np.isfinite(np.atleast_1d(array)))
     raise ValueError(f"{name} has {len(bad)} NaN or infinite value(s), the first at index {bad[0].tolist()}.")
+
+
+def check_range(name: str, array: Numbers, real: DTypeLike) -> None:
+    """Raise if even the largest value would lose its digits to underflow."""
+    if isinstance(array, np.ndarray) and jnp.issubdtype(array.dtype, jnp.inexact):
+        least = float(jnp.finfo(real).tiny / jnp.finfo(real).eps)
+        first = np.abs(array[(0,) * (array.ndim - 1)])  # nearly always enough to tell
+        if not (first >= least).any() and 0 < np.abs(array).max() < least:
+            raise ValueError(f"{name} has values too small for {np.dtype(real)}: rescale it, or enable float64.")

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
-from .compile import standard_promotion
+from .compile import full_precision
 from .numerics import Flag, Tree
 
 
@@ -76,7 +76,7 @@ def only_where(needed: Flag, function: Callable[..., Tree], *arguments: Any) -> 
 def _of_arrays(function: Callable[..., Tree], arguments: Any) -> tuple[Callable[[Any], Tree], Any]:
     """The call as a function of its arrays alone, jitted so that it is traced only once; and those arrays."""
     arrays, rest = eqx.partition(arguments, eqx.is_array)
-    return jax.jit(standard_promotion(lambda arrays: function(*eqx.combine(arrays, rest)))), arrays
+    return jax.jit(full_precision(lambda arrays: function(*eqx.combine(arrays, rest)))), arrays
 
 
 def or_zeros(needed: Flag, function: Callable[..., Tree], *arguments: Any) -> Tree:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .compile import P, Tree, standard_promotion, varying_alike
+from .compile import P, Tree, full_precision, varying_alike
 
 Terms = tuple[Float[Array, "..."], ...]
 
@@ -83,7 +83,7 @@ def in_one_kernel(function: Callable[P, Tree]) -> Callable[P, Tree]:
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _plain(function: Callable[..., Any], rest: tuple[Any, ...], arrays: Any) -> Any:
     args, kwargs = eqx.combine(arrays, rest[0].unflatten(rest[1:]))
-    return standard_promotion(function)(*args, **kwargs)
+    return full_precision(function)(*args, **kwargs)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -13,7 +13,7 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float, Inexact
 
-from .compile import standard_promotion, varying_alike
+from .compile import full_precision, varying_alike
 from .numerics import Tree
 
 Matrix = Inexact[Array, "m n"]
@@ -50,7 +50,7 @@ def cholesky(matrix: Square) -> Square:
 
 
 @cholesky.defjvp
-@standard_promotion
+@full_precision
 def _cholesky_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
     root, change = cholesky(*primals), (tangents[0] + tangents[0].conj().T) / 2
     whitened = solve_lower(root, solve_lower(root, change).conj().T)
@@ -65,7 +65,7 @@ def qr(tall: Matrix) -> tuple[Matrix, Inexact[Array, "n n"]]:
 
 
 @qr.defjvp
-@standard_promotion
+@full_precision
 def _qr_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[tuple[Matrix, Matrix], tuple[Matrix, Matrix]]:
     # Qᴴ dA R⁻¹ is a skew part, by which Q turns, plus an upper triangle with a real diagonal, by which R grows.
     q, r = qr(*primals)
@@ -82,6 +82,7 @@ def pseudo_inverse(matrix: Square) -> Square:
 
 
 @pseudo_inverse.defjvp
+@full_precision
 def _pseudo_inverse_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
     inverse = pseudo_inverse(*primals)
     return inverse, -inverse @ tangents[0] @ inverse

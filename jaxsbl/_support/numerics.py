@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from .compile import Tree
 from .kernels import largest, total
@@ -72,6 +72,11 @@ def divide(top: ArrayLike, bottom: Float[Array, "..."], otherwise: ArrayLike = 0
     return jnp.where(positive, top / jnp.where(positive, bottom, 1), otherwise)
 
 
+def over_square(top: Float[Array, "..."], unit: Float[Array, "..."]) -> Float[Array, "..."]:
+    """top / unit². The barrier keeps XLA from squaring first, which could overflow."""
+    return lax.optimization_barrier(top / unit) / unit
+
+
 def sqrt(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """The square root, with slope 0 at 0."""
     vanishes = x <= 0
@@ -119,3 +124,9 @@ def all_finite(tree: object) -> Flag:
 def frozen(tree: Tree) -> Tree:
     """The same pytree, with no derivative flowing through its arrays."""
     return jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+
+
+def product_modulo(a: Int[Array, "..."], b: Int[Array, "..."], modulus: int) -> Int[Array, "..."]:
+    """a · b % modulus, also where the product would overflow 32 bits. All three must lie below 2²⁰."""
+    high, low = jnp.divmod(b, 1024)
+    return (a * high % modulus * 1024 + a * low) % modulus

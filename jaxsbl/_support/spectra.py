@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact
 
 from . import lapack
-from .compile import standard_promotion
+from .compile import full_precision
 from .control import anywhere, left_out
 from .numerics import abs2, eps, inner, is_single, sqrt
 
@@ -49,7 +49,7 @@ def row_rotation(a: Matrix) -> Square:
 
 
 @row_rotation.defjvp
-@standard_promotion
+@full_precision
 def _row_rotation_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Square, Square]:
     (a,), (da,) = primals, tangents
     u = row_rotation(a)
@@ -65,7 +65,7 @@ def eigenvectors(matrix: Square) -> Square:
 
 
 @eigenvectors.defjvp
-@standard_promotion
+@full_precision
 def _eigenvectors_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
     u = eigenvectors(*primals)
     return u, _turning(u, jnp.sum(inner(primals[0] @ u, u), axis=0), u.conj().T @ tangents[0] @ u)
@@ -85,7 +85,7 @@ def range_basis(a: Matrix) -> Matrix:
 
 
 @range_basis.defjvp
-@standard_promotion
+@full_precision
 def _range_basis_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
     # Only the span matters, so the basis moves out of it and never turns within it.
     (a,), (da,) = primals, tangents

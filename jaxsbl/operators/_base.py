@@ -13,9 +13,12 @@ from jaxtyping import Array, Float, Inexact
 
 from .._support.compile import standard_promotion
 from .._support.numerics import Scalar, divide, is_complex, norm, real_dtype, sqrt
+from ._checks import RESCALING, rounding_in
 
 # Each squared column norm comes out within about √(2/32) = 25%, which is all that scaling columns needs.
 NORM_PROBES = 32
+# This many are repeated at another scale. A column within this factor of their changes is only rounding.
+REPEATED_PROBES, LEAST_NORM = 8, 300
 # The power method is then within a few percent, inside the damping rule's margin of ten.
 POWER_STEPS = 24
 
@@ -46,18 +49,28 @@ class Operator(eqx.Module):
         """Aᴴ applied to each row of y."""
         return self._rowwise(jax.vmap(self.rmatvec), y)
 
+    @standard_promotion
     def column_norms(self) -> Float[Array, " n"]:
         """The norm of each column; by default estimated from random probes."""
 
-        def probe(key: Array) -> Float[Array, " n"]:
+        def probe(key: Array, scale: float = 1.0) -> Float[Array, " n"]:
             signs = jax.random.rademacher(key, (1, self.shape[0]), real_dtype(self.dtype))
-            return jnp.abs(self.adjoint(signs)[0])
+            return jnp.abs(self.adjoint(scale * signs)[0]) / scale
+
+        def add(sums: Float[Array, "2 n"], inputs: tuple[Array, Array]) -> tuple[Float[Array, "2 n"], None]:
+            key, repeated = inputs
+            sizes = probe(key)
+            again = lax.cond(repeated, lambda: probe(key, RESCALING), lambda: sizes)
+            return sums + (jnp.stack([sizes, lax.stop_gradient(sizes - again)]) / unit) ** 2, None
 
         keys = jax.random.split(jax.random.key(0), NORM_PROBES)
         first = probe(keys[0])
         unit = lax.stop_gradient(jnp.max(first)) + jnp.finfo(self.dtype).tiny  # keeps the squares in range
-        add = jax.checkpoint(lambda total, key: (total + (probe(key) / unit) ** 2, None))
-        squares = lax.scan(add, (first / unit) ** 2, keys[1:])[0] / NORM_PROBES
+        sums = jnp.stack([(first / unit) ** 2, jnp.zeros_like(first)])
+        (squares, changes), _ = lax.scan(
+            jax.checkpoint(add), sums, (keys[1:], jnp.arange(NORM_PROBES - 1) < REPEATED_PROBES)
+        )
+        squares = jnp.where(squares < LEAST_NORM**2 * changes, 0, squares / NORM_PROBES)
         # Columns that differ no more than the probes' own scatter are taken to be equal.
         scatter = (1 if is_complex(self.dtype) else 2) / NORM_PROBES * jnp.mean(squares) ** 2
         equal = (jnp.var(squares) < 1.5 * scatter) & (jnp.min(squares) > 0.02 * jnp.mean(squares))
@@ -75,12 +88,17 @@ class Operator(eqx.Module):
         start = self.adjoint(jax.random.normal(jax.random.key(0), (1, self.shape[0]), self.dtype))
         return lax.scan(jax.checkpoint(step), start, length=POWER_STEPS)[1][-1]
 
+    @standard_promotion
     def to_dense(self) -> Inexact[Array, "m n"]:
         """The matrix itself."""
         m, n = self.shape
-        if m < n:
-            return self.adjoint(jnp.eye(m, dtype=self.dtype)).conj()
-        return self.forward(jnp.eye(n, dtype=self.dtype)).T
+
+        def products(scale: float) -> Inexact[Array, "m n"]:
+            inputs = scale * jnp.eye(min(m, n), dtype=self.dtype)
+            return self.adjoint(inputs).conj() if m < n else self.forward(inputs).T
+
+        matrix, rounding = rounding_in(products)
+        return matrix - lax.stop_gradient(rounding)
 
     @standard_promotion
     def __matmul__(self, other: Any) -> Any:

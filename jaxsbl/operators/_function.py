@@ -12,7 +12,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from .._support.arrays import as_inexact, is_traced
+from .._support.arrays import as_inexact, is_traced, on_device
 from .._support.numerics import Scalar, is_complex, real_dtype
 from ._base import Operator
 
@@ -113,7 +113,7 @@ def _with_arrays_exposed(name: str, function: Linear, inputs: int, outputs: int,
     named = function.func if isinstance(function, functools.partial) else function
     keep = "<" not in getattr(named, "__qualname__", "") and not is_traced(traced.consts)
     program = _Program(traced.jaxpr, (name, function, inputs, outputs, dtype) if keep else None)
-    return _Traced(program, [jnp.asarray(array) for array in traced.consts])
+    return _Traced(program, [on_device(array) for array in traced.consts])
 
 
 def _norms(name: str, value: ArrayLike | None, shape: tuple[int, ...], dtype: jnp.dtype) -> Float[Array, "..."] | None:

@@ -12,12 +12,16 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Inexact
 
 from .._support.arrays import with_precision
+from .._support.compile import standard_promotion
 from .._support.numerics import is_complex
 from ._base import Operator
+from ._checks import WRONG_ADJOINT, is_adjoint, rounding_in
 
 
 def is_host_operator(a: object) -> bool:
-    return all(hasattr(a, name) for name in ("shape", "dtype", "matvec", "rmatvec"))
+    return all(hasattr(a, name) for name in ("shape", "dtype")) and all(
+        callable(getattr(a, name, None)) for name in ("matvec", "rmatvec")
+    )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -36,7 +40,8 @@ class _Products:
     def __call__(self, vectors: Any) -> np.ndarray:
         a, vectors = self.source, np.array(vectors)  # a copy, which the operator may overwrite
         rows = vectors.reshape(-1, vectors.shape[-1])
-        results = [np.conj(a.rmatvec(row.conj())) if self.transposed else a.matvec(row) for row in rows]
+        # Each result is copied at once, since the operator may write the next into the same buffer.
+        results = [np.conj(a.rmatvec(row.conj())) if self.transposed else np.array(a.matvec(row)) for row in rows]
         return np.asarray(results, vectors.dtype).reshape(self.shape_for(vectors))
 
     def shape_for(self, vectors: Any) -> tuple[int, ...]:
@@ -50,15 +55,16 @@ class HostOperator(Operator):
         self.products = _Products(source, False)
         self.shape, self.dtype = (int(source.shape[0]), int(source.shape[1])), with_precision(source.dtype, real)
         # Inside compiled code, an exception would lose its cause and a wrong adjoint would go unnoticed.
-        y, x = np.split(np.random.default_rng(0).standard_normal(sum(self.shape)).astype(self.dtype), self.shape[:1])
         try:
-            image, back = np.ravel(source.matvec(x.copy())), np.ravel(source.rmatvec(y.copy()))
+            image = source.matvec(np.ones(self.shape[1], self.dtype))
+            if np.iscomplexobj(image) and not is_complex(self.dtype):
+                raise ValueError(f"A returns complex numbers, but its dtype is {source.dtype}.")
+            if not is_adjoint(
+                self.products, lambda y: _Products(source, True)(y.conj()).conj(), self.shape, self.dtype
+            ):
+                raise ValueError(WRONG_ADJOINT)
         except NotImplementedError as error:
             raise ValueError("A is a LinearOperator without an adjoint: give it an rmatvec.") from error
-        if np.iscomplexobj(image) and not is_complex(self.dtype):
-            raise ValueError(f"A returns complex numbers, but its dtype is {source.dtype}.")
-        if not abs(np.vdot(y, image) - np.vdot(back, x)) <= 1e-3 * (np.linalg.norm(image) + np.linalg.norm(back)):
-            raise ValueError("A's rmatvec is not the adjoint of its matvec, or one of them gives NaN.")
 
     def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
         return _apply.bind(x, callback=self.products)
@@ -66,19 +72,28 @@ class HostOperator(Operator):
     def matrix(self) -> Inexact[np.ndarray, "m n"]:
         """The whole matrix, at once and on the host."""
         (m, n), source = self.shape, self.products.source
-        return (
-            _Products(source, True)(np.eye(m, dtype=self.dtype))
-            if m < n
-            else self.products(np.eye(n, dtype=self.dtype)).T
-        )
+
+        def products(scale: float) -> Inexact[np.ndarray, "m n"]:
+            inputs = scale * np.eye(min(m, n), dtype=self.dtype)
+            return _Products(source, True)(inputs) if m < n else self.products(inputs).T
+
+        return np.subtract(*rounding_in(products))
 
 
 def _result(x: Any, *, callback: _Products) -> Any:
     return x.update(shape=callback.shape_for(x), sharding=None)
 
 
+@standard_promotion
 def _call(x: Array, *, callback: _Products) -> Array:
-    return jax.pure_callback(callback, jax.ShapeDtypeStruct(callback.shape_for(x), x.dtype), x)
+    """The numbers travel as 32-bit words: the callback's thread may not see a local `enable_x64`, and would round."""
+    shape, dtype = callback.shape_for(x), x.dtype
+    words = jax.ShapeDtypeStruct((*shape[:-1], shape[-1] * dtype.itemsize // 4), np.uint32)
+
+    def on_words(words: Any) -> np.ndarray:
+        return np.ascontiguousarray(callback(np.ascontiguousarray(words).view(dtype))).view(np.uint32)
+
+    return jax.pure_callback(on_words, words, x.view(np.uint32)).view(dtype)
 
 
 def _transpose(cotangent: Array, _: Any, *, callback: _Products) -> list[Array]:

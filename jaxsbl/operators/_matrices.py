@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from .._support.arrays import as_inexact
-from .._support.compile import standard_promotion
+from .._support.compile import full_precision, standard_promotion
 from .._support.control import anywhere
 from .._support.numerics import Scalar, abs2, all_finite, divide, inner, norm, sqrt
 from ._base import Operator
@@ -46,7 +46,7 @@ def _column_norms(matrix: Inexact[Array, "m n"]) -> Float[Array, " n"]:
 
 
 @_column_norms.defjvp
-@standard_promotion
+@full_precision
 def _column_norms_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     norms = _column_norms(*primals)
     unit = divide(primals[0], jnp.where(jnp.isfinite(norms), norms, 0)[None])
@@ -110,4 +110,4 @@ class Diagonal(Operator):
 
 
 def is_sparse(matrix: object) -> bool:
-    return hasattr(matrix, "tocoo") or hasattr(matrix, "nse")
+    return hasattr(type(matrix), "tocoo") or hasattr(type(matrix), "nse")  # a DataFrame has its columns as attributes

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import operator
 from collections.abc import Sequence
 from typing import Self
 
@@ -35,6 +36,11 @@ class _Subsampled(Operator):
                 rows = np.flatnonzero(rows)
             if rows.ndim != 1 or rows.dtype.kind not in "iu" or not rows.size or rows.min() < 0 or rows.max() >= n:
                 raise ValueError(f"rows must be a vector of indices from 0 to {n - 1}, or a mask of {n} booleans.")
+            if rows.size == n > 2 and rows.max() <= 1:
+                raise ValueError(
+                    "rows looks like a mask of zeros and ones. Pass a mask as booleans: rows.astype(bool)."
+                )
+            rows = rows.astype(np.int32 if n <= 2**31 else np.int64)
         self.rows = jnp.asarray(rows)
         if self.rows.ndim != 1 or not jnp.issubdtype(self.rows.dtype, jnp.integer):
             raise ValueError("Traced rows must be a vector of indices: a mask would leave the shape of y open.")
@@ -55,7 +61,14 @@ class _Subsampled(Operator):
     @property
     def _places(self) -> Int[Array, " m"]:
         """Of the rows in the whole transform's output."""
-        return self.rows
+        return self._indices
+
+    @property
+    def _indices(self) -> Int[Array, " m"]:
+        """The rows, in a type that can hold every place and its negative."""
+        if self.rows.dtype.kind == "u":  # so that a huge one does not wrap round
+            return jnp.minimum(self.rows, min(self.shape[1], jnp.iinfo(self.rows.dtype).max)).astype(int)
+        return self.rows.astype(np.promote_types(self.rows.dtype, jnp.int32))
 
     def _picked(self, whole: Inexact[Array, "..."]) -> Inexact[Array, " m"]:
         return self._checked(whole.ravel().at[self._places].get(mode="clip"))
@@ -65,8 +78,11 @@ class _Subsampled(Operator):
         return zeros.at[self._places].add(self._checked(y), mode="clip").reshape(self.grid)
 
     def _checked(self, values: Inexact[Array, " m"]) -> Inexact[Array, " m"]:
-        """NaN for traced rows that lie outside the transform, which the solvers report as bad input."""
-        inside = (self.rows >= -self.shape[1]) & (self.rows < self.shape[1])
+        """NaN for traced rows that lie outside the transform or are a mask, which the solvers report as bad input."""
+        rows, n = self._indices, self.shape[1]
+        inside = (rows >= -n) & (rows < n)
+        if len(rows) == n > 2:
+            inside &= jnp.any((rows != 0) & (rows != 1))
         return values * jnp.where(inside, 1, jnp.nan).astype(values.dtype)
 
 
@@ -88,7 +104,7 @@ class SubsampledFFT(_Subsampled):
 
     @property
     def _places(self) -> Int[Array, " m"]:
-        return place(self.rows, self.shape[1]) if splits(self.grid) else self.rows
+        return place(self._indices, self.shape[1]) if splits(self.grid) else self._indices
 
     def column_norms(self) -> Float[Array, " n"]:
         entries = self._checked(jnp.full(self.shape[0], 1 / self.shape[1], real_dtype(self.dtype)))
@@ -143,7 +159,7 @@ class Convolution(Operator):
 
     def __init__(self, kernel: ArrayLike, size: int, mode: str = "full") -> None:
         self.kernel = as_inexact("kernel", kernel, ndim=1)
-        taps = len(self.kernel)
+        taps, size = len(self.kernel), operator.index(size)
         if mode not in ("full", "causal", "same", "circular"):
             raise ValueError(f"mode must be 'full', 'causal', 'same' or 'circular', not {mode!r}.")
         if min(size, taps) < 1 or (mode == "circular" and taps > size):
@@ -160,12 +176,14 @@ class Convolution(Operator):
         return self._filter(self.kernel, jnp.pad(y, (self.offset, 0)), correlate=True)[: self.shape[1]]
 
     def column_norms(self) -> Float[Array, " n"]:
-        m, n = self.shape
-        energy = jnp.pad(jnp.cumsum(abs2(self.kernel)), (1, 0))
+        (m, n), squares = self.shape, abs2(self.kernel)
+        before, after = jnp.pad(jnp.cumsum(squares), (1, 0)), jnp.pad(jnp.cumsum(squares[::-1])[::-1], (0, 1))
         if self.period == n:
-            return jnp.full(n, sqrt(energy[-1]))
+            return jnp.full(n, sqrt(after[0]))
         first, last = (np.clip(edge - np.arange(n), 0, len(self.kernel)) for edge in (self.offset, self.offset + m))
-        return sqrt(energy[last] - energy[first])
+        # From the nearer end, so that little cancels. A far smaller column would drown in the FFT's rounding.
+        energy = jnp.where(before[first] <= after[last], before[last] - before[first], after[first] - after[last])
+        return sqrt(jnp.where(energy < eps(self.dtype) * after[0], 0, energy))
 
     def _filter(self, kernel: Inexact[Array, " k"], x: Inexact[Array, " _"], correlate: bool) -> Inexact[Array, " p"]:
         there, back = (jnp.fft.fft, jnp.fft.ifft) if is_complex(self.dtype) else (jnp.fft.rfft, jnp.fft.irfft)

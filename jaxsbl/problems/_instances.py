@@ -7,6 +7,7 @@ import jax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 
+from .._api.inputs import count
 from .._support.compile import compiled
 from .._support.numerics import Scalar
 from . import _matrices as matrices
@@ -32,7 +33,6 @@ class Instance(NamedTuple):
     noise_var: Scalar
 
 
-@compiled
 def draw(
     key: PRNGKeyArray,
     family: str = "iid",
@@ -53,9 +53,27 @@ def draw(
     """
     if family not in _RECIPES:
         raise ValueError(f"family must be one of {FAMILIES}, not {family!r}.")
+    n = count("n", n)
+    m, frames = max(n // 2, 1) if m is None else count("m", m), None if frames is None else count("frames", frames)
+    return _draw(key, family, level, n, m, k, snr_db, frames, beta, dtype)
+
+
+@compiled
+def _draw(
+    key: PRNGKeyArray,
+    family: str,
+    level: ArrayLike | None,
+    n: int,
+    m: int,
+    k: ArrayLike | None,
+    snr_db: ArrayLike,
+    frames: int | None,
+    beta: ArrayLike,
+    dtype: DTypeLike,
+) -> Instance:
     build, usual_level = _RECIPES[family]
     keys = jax.random.split(key, 3)
-    a = build(keys[0], max(n // 2, 1) if m is None else m, n, usual_level if level is None else level, dtype)
+    a = build(keys[0], m, n, usual_level if level is None else level, dtype)
     x = sparse_signal(keys[1], n, max(n // 5, 1) if k is None else k, frames, beta, dtype)
     y, noise_var = add_noise(keys[2], a @ x, snr_db)
     return Instance(a, y, x, noise_var)

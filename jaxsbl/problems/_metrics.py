@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 from .._api import inputs
 from .._api.entry import posterior
 from .._api.evidence import log_evidence
+from .._support.arrays import as_numbers, with_precision, working_dtype
 from .._support.compile import standard_promotion
 from .._support.numerics import Scalar, abs2, half_dimension
 from ..hyperpriors import Hyperprior
@@ -51,7 +52,8 @@ def cost(A: Any, y: Any, gamma: Any, noise_var: Any, beta: Any = 0.0, hyperprior
 
 @standard_promotion
 def _squares(estimate: ArrayLike, x: ArrayLike) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-    estimate, x = jnp.asarray(estimate), jnp.asarray(x)
+    estimate, x = (as_numbers(name, one) for name, one in (("estimate", estimate), ("x", x)))
+    estimate, x = (jnp.asarray(one, with_precision(one.dtype, working_dtype(one.dtype))) for one in (estimate, x))
     if estimate.shape != x.shape:
         raise ValueError(f"estimate has shape {estimate.shape}, but x has shape {x.shape}.")
     return abs2(estimate - x), abs2(x)

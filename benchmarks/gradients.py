@@ -1,4 +1,6 @@
-"""The time of a gradient over the forward solve's, and its memory as the steps grow."""
+"""The time of a gradient over the forward solve's, its memory as the steps grow, and its error."""
+
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +30,21 @@ def scratch_mib(gradient, steps):
     return function.lower(A, Y, NOISE_VAR).compile().memory_analysis().temp_size_in_bytes / 2**20
 
 
+@functools.partial(jax.jit, static_argnames="max_steps")
+def slopes(a, y, x, **options):
+    """In y: of a linear loss, and of the squared error."""
+    mean, back = jax.vjp(lambda y: jaxsbl.sbl(a, y, solver=jaxsbl.Rotated(), **options).mean, y)
+    return jax.vmap(back)(jnp.stack([jnp.sign(x), mean - x]))[0]
+
+
+def errors(snr_db):
+    """Median relative errors at the default tolerance, against a run to the limit."""
+    cases = [draw(200, "iid", seed, k=20, snr_db=snr_db)[:3] for seed in range(20)]
+    pairs = [(slopes(*case), slopes(*case, tol=1e-24, max_steps=20000)) for case in cases]
+    ratios = [jnp.linalg.norm(usual - limit, axis=1) / jnp.linalg.norm(limit, axis=1) for usual, limit in pairs]
+    return jnp.median(jnp.stack(ratios), axis=0).tolist()
+
+
 if __name__ == "__main__":
     header("Solver", "Forward, s", "With gradient in y and σ²", "In A as well")
     row("Default", *times(None, 1))
@@ -36,3 +53,6 @@ if __name__ == "__main__":
     header("Gradient", "Scratch at 50 steps, MiB", "At 500 steps")
     for gradient in ("implicit", "unrolled"):
         row(gradient, scratch_mib(gradient, 50), scratch_mib(gradient, 500))
+    header("SNR, dB", "Error of a linear loss's gradient", "Of a squared error's")
+    for snr_db in (15, 30):
+        row(snr_db, *errors(snr_db))

@@ -20,8 +20,8 @@ def measure(solve, a, x, *noise):
     limited = jax.jit(lambda tol, *data: solve(*data, tol=tol, max_steps=300))
     (long, whole), (short, part) = (best_time(lambda tol=tol: limited(tol, *data), 5, 2.0) for tol in (0.0, 1e-6))
     assert part.converged
-    step = (long - short) / int(whole.steps - part.steps)
-    return short, step, int(part.steps), error_db(part.mean.ravel(), x.ravel())
+    step = (long - short) / int(whole.inner_steps - part.inner_steps)
+    return short, step, int(part.inner_steps), error_db(part.mean.ravel(), x.ravel())
 
 
 def using(solver, function=jaxsbl.sbl, **model):
@@ -38,10 +38,12 @@ def table(name, solver, models):
 
 def shared_by_all(solver):
     halves = (DRAW.A[: M // 2] + 1j * DRAW.A[M // 2 :]).astype(complex)
+    two = jnp.stack([DRAW.A, DRAW.A[::-1, ::-1]]), jnp.stack([X, -X])
     return {
         "groups of 5": (using(solver, groups=BLOCK), DRAW.A, X, 1.0),
         "given variances": (using(solver), DRAW.A, X, jnp.linspace(0.9, 1.1, M)),
         "real x, M / 2 complex rows": (using(solver, real=True), halves, X, 1.0),
+        "two dictionaries, noise learned": (using(solver, jaxsbl.joint_sbl), *two),
     }
 
 
@@ -49,9 +51,5 @@ if __name__ == "__main__":
     header("Solver", "Model", "Solve, s", "Steps", "A step, ms", "Over the plain step", "NMSE dB")
     table("`Rotated()`", jaxsbl.Rotated(), shared_by_all(jaxsbl.Rotated()))
     exact = jaxsbl.Exact("prune")
-    two = jnp.stack([DRAW.A, DRAW.A[::-1, ::-1]]), jnp.stack([X, -X])
-    only_exact = {
-        '`"per-row"`': (using(exact, noise_var="per-row"), DRAW.A, X),
-        "two dictionaries": (using(exact, jaxsbl.joint_sbl), *two),
-    }
+    only_exact = {'`"per-row"`': (using(exact, noise_var="per-row"), DRAW.A, X)}
     table('`Exact("prune")`', exact, shared_by_all(exact) | only_exact)

@@ -42,9 +42,18 @@ def solve(name):
     gib, share = peak_bytes() / 2**30, "–"
     assert solution.converged
     if isinstance(a, SubsampledFFT):
-        pair, rows = jax.jit(lambda z: jnp.fft.ifft(jnp.fft.fft(z))), jnp.atleast_2d(x.T)
-        share = f"{best_time(lambda: pair(rows))[0] * int(solution.steps) / seconds:.0%}"
-    row(name, solution.method_name, int(solution.steps), compiling, seconds, gib, share, error_db(solution.mean, x))
+        pair, rows = jax.jit(lambda a, z: a.adjoint(a.forward(z))), jnp.atleast_2d(x.T).astype(jnp.complex64)
+        share = f"{best_time(lambda: pair(a.in_single_precision(), rows))[0] * int(solution.inner_steps) / seconds:.0%}"
+    row(
+        name,
+        solution.method_name,
+        int(solution.inner_steps),
+        compiling,
+        seconds,
+        gib,
+        share,
+        error_db(solution.mean, x),
+    )
 
 
 def batch(members=32):

@@ -91,12 +91,11 @@ def _looped(function: Callable[..., Any], rest: tuple[Any, ...], arrays: Any) ->
     # The barriers keep XLA from unrolling the loop, and from moving its work out.
     def turn(state: tuple[Array, Any]) -> tuple[Array, Any]:
         pending, inside = lax.optimization_barrier((state[0], arrays))
-        return ~pending, _plain(function, rest, inside)
+        return ~pending, varying_alike((_plain(function, rest, inside), arrays))[0]
 
     def unset(like: jax.ShapeDtypeStruct) -> Array:
-        return jnp.asarray(
-            np.arange(like.size)[::-1].reshape(like.shape).astype(like.dtype)
-        )  # zeros would take a kernel
+        # Zeros would take a kernel.
+        return jnp.asarray(np.arange(like.size)[::-1].reshape(like.shape).astype(like.dtype))
 
     first = lax.optimization_barrier(np.True_), jax.tree.map(unset, _plain.eval_shape(function, rest, arrays))
     return lax.while_loop(lambda state: state[0], turn, varying_alike((first, arrays))[0])[1]

@@ -53,7 +53,7 @@ def overlaps_locally(matrix: Inexact[Array, "r n"], sketch: Inexact[Array, "d n"
 
 def sample_columns(operator: Operator, samples: int) -> tuple[Scalar, Flag]:
     """The same for an operator, after the largest cosine that these columns have with any other."""
-    operator, m = frozen(operator), operator.shape[0]
+    m = operator.shape[0]
 
     def examine(probe: Inexact[Array, "1 m"]) -> tuple[Scalar, Flag]:
         index = _sampled(operator.adjoint(probe))

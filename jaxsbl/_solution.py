@@ -94,7 +94,7 @@ class Solution(eqx.Module):
         status: A `Status`, as an integer array.
         method: The `Method` that ran, as an integer array.
         steps: The number of EM steps.
-        inner_steps: The number of message-passing iterations or greedy moves; other E-steps count as one each.
+        inner_steps: The number of message-passing iterations or sampler's sweeps; other E-steps count as one each.
         history: Each step's progress, if asked for.
     """
 

@@ -7,12 +7,12 @@ from typing import Any, Self
 import jax
 import numpy as np
 import scipy.sparse
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from . import Solution, Status, prepare
+from . import Auto, Solution, Status, prepare
 from ._api import inputs
 from ._api.entry import solve_quietly
-from ._learning.regression import Spread, kept_covariance, whitened
+from ._learning.regression import Spread, kept_covariance, merged, padding, whitened
 from ._support.extras import needs
 from ._support.intervals import credible_interval
 from ._support.memory import require_room
@@ -72,7 +72,7 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.max_steps = max_steps
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Whole weights count repeats of a sample. Any others divide its noise variance."""
+        """A weight divides its sample's noise variance. Copies of a sample count as one, with their total weight."""
         least = 1 + bool(self.fit_intercept)
         with _CHECKING:
             X, y = validate_data(
@@ -85,21 +85,20 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 y_numeric=True,
                 ensure_min_samples=least,
             )
-            rows, weights = _weighted_rows(sample_weight, len(y))
+            weights = _checked_weights(sample_weight, len(y))
+        rows = np.flatnonzero(weights)
         if len(rows) < least:
             raise ValueError(f"sample_weight leaves {len(rows)} sample(s) that are not zero, but {least} are needed.")
         require_room((len(rows), X.shape[1]), np.float64)
-        X, targets = (
-            _dense(X if sample_weight is None else X[rows]),
-            np.asarray(y, np.float64).reshape(len(y), -1)[rows],
-        )
+        X, targets = _dense(X[rows] if len(rows) < len(y) else X), np.asarray(y, np.float64).reshape(len(y), -1)[rows]
+        X, targets, weights = merged(X, targets, weights[rows], least)
         self._centre, target_means = (weights @ part / weights.sum() * self.fit_intercept for part in (X, targets))
         self._intercept_share = self.fit_intercept / weights.sum()
         X, targets = (whitened(part, weights, self.fit_intercept) for part in (X, targets))
 
         solutions = self._solve(X, targets)
         self._slabs = [s._averaging[1:3] for s in solutions]  # the mean and variance, given that a weight is not zero
-        self._spreads = [Spread.given(X, np.maximum(s.gamma, s.variance), float(s.noise_var)) for s in solutions]
+        self._spreads = [Spread.of(X, s) for s in solutions]
         pick = 0 if y.ndim == 1 else slice(None)
         self.coef_ = np.stack([s.mean for s in solutions])[pick]
         self.gamma_ = np.stack([s.gamma for s in solutions])[pick]
@@ -144,16 +143,21 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _solve(self, X: Float[np.ndarray, "m n"], targets: Float[np.ndarray, "m targets"]) -> list[Solution]:
         if isinstance(self.noise_var, str) or np.asarray(self.noise_var).size != 1:
             raise ValueError("noise_var must be one number or None here. For unequal noise, pass sample_weight to fit.")
+        # Folds, and the steps of feature elimination, then share their compiled code.
+        (m, n), default = X.shape, self.solver is None or isinstance(self.solver, Auto)
+        rows, columns = (padding(m), padding(n) if self.groups is None else 0) if default else (0, 0)
+        X, targets = np.pad(X, ((0, rows), (0, columns))), np.pad(targets, ((0, rows), (0, 0)))
         with jax.enable_x64(True):
             a = X if targets.shape[1] == 1 else prepare(X)
             options = inputs.options(self.tol, self.max_steps, np.float64, sparse=self.sparse)
             problems = (
                 inputs.data(a, y, self.noise_var, None, name="y", frames=False, groups=self.groups) for y in targets.T
             )
-            solutions = jax.device_get([solve_quietly(problem, self.solver, options, None) for problem in problems])
+            solutions = [solve_quietly(problem, self.solver, options, None, rows) for problem in problems]
+        solutions = [_first_columns(solution, n) for solution in jax.device_get(solutions)]
         for solution in solutions:
             if not (solution.converged or (solution.status == Status.AMBIGUOUS and self.noise_var is None)):
-                warnings.warn(solution.message, exceptions.ConvergenceWarning, stacklevel=3)
+                warnings.warn(str(solution.message), exceptions.ConvergenceWarning, stacklevel=3)
         return solutions
 
 
@@ -161,19 +165,19 @@ def _dense(X: Any) -> Float[np.ndarray, "m n"]:
     return X.toarray() if scipy.sparse.issparse(X) else X
 
 
-def _weighted_rows(sample_weight: Any, count: int) -> tuple[Int[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
-    """Which samples to use, with repeats, and their precisions."""
+def _checked_weights(sample_weight: Any, count: int) -> Float[np.ndarray, " m"]:
     weights = np.ones(count) if sample_weight is None else np.asarray(sample_weight, np.float64)
     weights = check_array(
         np.full(count, weights) if weights.ndim == 0 else weights, ensure_2d=False, input_name="sample_weight"
     )
     if weights.shape != (count,) or (weights < 0).any():
         raise ValueError(f"sample_weight must be {count} numbers, none of them negative.")
-    if (weights % 1).any():
-        return np.flatnonzero(weights), weights[weights > 0]
-    require_room((int(weights.sum()), 1), np.float64)
-    rows = np.repeat(np.arange(count), weights.astype(int))
-    return rows, np.ones(len(rows))
+    return weights
+
+
+def _first_columns(solution: Solution, n: int) -> Solution:
+    padded = len(solution.gamma)
+    return jax.tree.map(lambda part: part[:n] if part.shape[:1] == (padded,) else part, solution)
 
 
 def _from_first_format(state: dict[str, Any]) -> dict[str, Any]:

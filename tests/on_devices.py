@@ -13,7 +13,7 @@ import jaxsbl
 from jaxsbl import problems
 
 jax.config.update("jax_enable_x64", True)
-P = ref.problem(100, 208, 15, 40, rho=0.6)
+P = ref.problem(100, 208, 24, 40, rho=0.6)
 
 
 def trial(key, snr_db):
@@ -32,10 +32,10 @@ def check_sharded_solve(mesh, solver):
     a = jax.make_array_from_callback(P.a.shape, columns, P.a.__getitem__)
     program = jax.jit(lambda a, y: jaxsbl.sbl(a, y, 3 * P.v, solver=solver, tol=1e-12)).lower(a, P.y).compile()
     solution, expected = program(a, P.y), jaxsbl.sbl(P.a, P.y, 3 * P.v, solver=solver, tol=1e-12)
-    assert solution.converged
+    assert solution.converged and solution.method_name == ("ggamp" if isinstance(solver, jaxsbl.GGAMP) else "rotated")
     for shard in solution.mean.addressable_shards:
         np.testing.assert_allclose(shard.data, np.asarray(expected.mean)[shard.index], atol=1e-5)
-    if solver is not None:  # the default's exact fallback may gather
+    if solver is not None:  # the default's sampler may gather
         text = program.as_text()
         assert "all-reduce" in text and not re.search(r"\[(10[02],2(08|10|12)|2(08|10|12),10[02])\]", text)
 
@@ -52,7 +52,10 @@ def virtual_devices():
     rows = PartitionSpec("devices")
     solve = jax.vmap(lambda y: jaxsbl.sbl(P.a, y, P.v).mean)
     mapped = jax.jit(jax.shard_map(solve, mesh=automatic, in_specs=rows, out_specs=rows))
-    assert ref.db(mapped(np.stack([P.y] * 4))[3], P.x) < ref.least_squares_db(P) + 3
+    few = ref.measure(P.a, 3, 60)
+    assert ref.route(jaxsbl.sbl(P.a, few.y, P.v)) == "quench"
+    means = np.asarray(mapped(np.stack([P.y, few.y] * 2)))
+    assert ref.db(means[2], P.x) < ref.least_squares_db(P) + 3 and ref.error(means[3], few.x) < 0.01
 
 
 def one_of_two(rank, folder):

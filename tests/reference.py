@@ -154,3 +154,10 @@ def mixture_posterior(r, gammas, weights, v, beta):
     mean = np.einsum("kn,kns->ns", odds, means)
     spread = np.einsum("kn,kns,knt->nst", odds, means - mean, (means - mean).conj()).real
     return odds[1:].sum(axis=0), mean, spread + np.einsum("kn,kst->nst", odds, v * gains)
+
+
+def route(solution):
+    """Which of the default's methods answered. A quench takes under twenty sweeps, and two chains more."""
+    if solution.method_name != "exact":
+        return solution.method_name
+    return "quench" if solution.inner_steps - solution.steps < 20 else "chains"

@@ -12,7 +12,7 @@ PRUNE = Exact("prune")
 ARRAY = np.exp(1j * np.pi * np.arange(10)[:, None] * np.sin(np.radians(np.arange(-90, 90))))
 
 
-@pytest.mark.parametrize("others", [2, 20], ids=["working set", "dense search"])
+@pytest.mark.parametrize("others", [2, 20], ids=["few others", "many"])
 def test_copies_of_a_column_share_the_belief(others):
     a = ref.problem(80, 120).a.copy()
     a[:, 1], a[:, 2] = a[:, 0], -a[:, 0]
@@ -20,7 +20,10 @@ def test_copies_of_a_column_share_the_belief(others):
     solution, averaged = jaxsbl.sbl(a, y, 1e-6), jaxsbl.sbl(a, y, 1e-6, sparse=False)
     # Were the coefficient on any one copy with equal odds, these would be the mean and the squared error.
     truths = np.diag([3.0, 3.0, -3.0])
-    np.testing.assert_allclose(averaged.mean[:3], truths.mean(axis=0), atol=0.2)
+    assert np.ptp(averaged.inclusion[:3]) < 0.03 and 1 < averaged.inclusion[:3].sum() < 1.5  # two may also split it
+    # The mean is that of a few dozen draws, so each share is off by about a tenth.
+    shares = np.asarray(averaged.mean[:3]) / np.diag(truths)
+    assert shares.sum() == pytest.approx(1, abs=1e-3) and shares.min() > 0.1
     expected = np.mean(np.sum((truths - np.array(solution.mean[:3])) ** 2, axis=1))
     assert 0.5 < solution.variance[:3].sum() / expected < 2
     low, high = solution.interval(0.9)
@@ -68,8 +71,8 @@ def test_a_wide_kernel_is_fitted_to_the_noise():
     points = rng.uniform(-1, 1, (600, 2))
     truth = 10 * np.sin(2 * points[:, 0]) + 5 * points[:, 0] * points[:, 1]
     kernel = np.exp(-0.1 * np.sum((points[:, None] - points[:90]) ** 2, axis=2))
-    with pytest.warns(jaxsbl.ConvergenceWarning, match="single out"):  # many sets of centres predict alike
-        solution = jaxsbl.sbl(kernel[:90], truth[:90] + 0.2 * rng.standard_normal(90))
+    solution = jaxsbl.sbl(kernel[:90], truth[:90] + 0.2 * rng.standard_normal(90))
+    assert solution.variance.sum() > 0.1 * np.sum(solution.mean**2)  # many sets of centres predict alike
     assert np.std(kernel[90:] @ solution.mean - truth[90:]) < 0.3 and 0.15 < solution.noise_var**0.5 < 0.3
 
 

@@ -43,16 +43,16 @@ def gap(solution, p):
 @pytest.mark.parametrize("known", [True, False], ids=["known noise", "learned noise"])
 @pytest.mark.parametrize("name", RANDOM)
 def test_random_matrices_take_the_fast_paths(name, known):
-    """Three atoms are for the working set, but message passing must manage them too."""
+    """Three atoms are for the quench, but message passing must manage them too."""
     for seed, k, solver, method in [
-        (0, 3, None, "exact"),
+        (0, 3, None, "quench"),
         (0, 3, Rotated(), "rotated"),
         (1, 10, Rotated(), "rotated"),
-        (2, 20, None, "rotated"),
+        (2, 20, Rotated(), "rotated"),
     ]:
         p = ref.measure(RANDOM[name], k, 70, seed)
         solution = jaxsbl.sbl(p.a, p.y, p.v if known else None, solver=solver)
-        assert solution.method_name == method and solution.converged
+        assert ref.route(solution) == method and solution.converged
         assert gap(solution, p) < 4 and 0.5 < solution.noise_var / p.v < 1.5
 
 
@@ -75,16 +75,17 @@ def test_the_fast_solver_alone_never_passes_off_a_wrong_answer(name):
         assert not solution.converged or gap(solution, p) < 6
 
 
-def test_a_dependent_support_sends_the_default_to_the_exact_solver():
+def test_message_passing_objects_to_a_dependent_support():
     """A common mean hides the frame from the tests on A, so only the test on the support can object."""
     a = ref.fourier_frame(M, N) + 1.0
-    survey = jaxsbl.prepare(a).survey
+    survey, statuses = jaxsbl.prepare(a).survey, []
     assert survey.coherence < 0.8 and not survey.local
     for seed in range(6):
         p = ref.measure(a, 4, 90, seed)
-        solution = jaxsbl.sbl(p.a, p.y, p.v)
-        assert error(solution.mean, p.x) < 1e-4  # a cluster in place of an atom leaves about 0.3
-        assert solution.method == Method.EXACT
+        statuses.append((fast := jax.jit(jaxsbl.sbl)(p.a, p.y, p.v, solver=Rotated())).status)
+        assert error(fast.mean, p.x) < 1e-4 or not fast.converged  # a cluster in place of an atom leaves about 0.3
+        assert error(jaxsbl.sbl(p.a, p.y, p.v).mean, p.x) < 1e-4
+    assert Status.UNRELIABLE in statuses
 
 
 def test_a_dense_signal_on_a_tall_matrix_gets_the_right_total_variance():
@@ -92,6 +93,7 @@ def test_a_dense_signal_on_a_tall_matrix_gets_the_right_total_variance():
     p = ref.problem(300, 100, 90, 40)
     solution = jaxsbl.sbl(p.a, p.y, p.v)
     exact = ref.kronecker_posterior(p.a, p.y, np.array(solution.gamma), p.v)[1]
+    assert ref.route(solution) == "rotated"
     assert solution.variance.sum() == pytest.approx(exact.sum(), rel=0.05)
 
 
@@ -134,6 +136,7 @@ def test_noise_free_data(name, noise_var):
 def test_the_answer_is_the_posterior_at_its_own_hyperparameters():
     p = ref.measure(RANDOM["correlated"], 20, 40)
     solution = jaxsbl.sbl(p.a, p.y, p.v, tol=1e-20)
+    assert ref.route(solution) == "rotated"
     mean, variance, _ = ref.kronecker_posterior(p.a, p.y, np.array(solution.gamma), p.v)
     assert error(solution.mean, mean) < 1e-7 and solution.noise_var == p.v
     assert 0.7 < np.median(solution.variance[solution.support] / variance[solution.support]) < 1.4
@@ -153,16 +156,18 @@ def test_error_bars_cover_the_truth():
 
 
 def test_units_and_order_do_not_matter():
-    p = ref.measure(RANDOM["correlated"], 20, 50)
+    p = ref.measure(RANDOM["correlated"], 30, 50)
     order, units = RNG.permutation(N), 10 ** RNG.uniform(-5, 5, N)
     plain, moved = jaxsbl.sbl(p.a, p.y, p.v), jaxsbl.sbl((p.a * units)[:, order], 1e-9 * p.y, 1e-18 * p.v)
-    assert error(1e9 * moved.mean * units[order], plain.mean[order]) < 1e-5
+    assert ref.route(plain) == "rotated" and error(1e9 * moved.mean * units[order], plain.mean[order]) < 1e-5
 
 
-def test_warm_starts():
-    p, other = ref.measure(WHITE, 20, 50), ref.measure(WHITE, 20, 50, seed=1)
+@pytest.mark.parametrize("k, route", [(12, "quench"), (48, "rotated")])
+def test_warm_starts(k, route):
+    p, other = ref.measure(WHITE, k, 60), ref.measure(WHITE, k, 60, seed=1)
     cold = jaxsbl.sbl(p.a, p.y, p.v)
     warm = jaxsbl.sbl(p.a, p.y, p.v, start=cold)
+    assert ref.route(cold) == ref.route(warm) == route and warm.inner_steps < cold.inner_steps
     assert warm.steps <= 5 and error(warm.mean, cold.mean) < 1e-3
     assert gap(jaxsbl.sbl(other.a, other.y, other.v, start=cold), other) < 3
 
@@ -179,9 +184,9 @@ def test_a_prepared_matrix_serves_every_solver():
 @pytest.mark.parametrize("shape", [(M, N), (300, 100)], ids=["wide", "tall"])
 def test_complex_frames_with_nothing_known(shape):
     for beta in (0.9, -0.5):
-        p = ref.problem(*shape, 30, 30, rho=0.7, complex_=True, frames=5, beta=beta)
+        p = ref.problem(*shape, 50, 30, rho=0.7, complex_=True, frames=5, beta=beta)
         solution = jaxsbl.tsbl(p.a, p.y)
-        assert solution.method == Method.ROTATED and gap(solution, p) < 1.5 and solution.support.sum() < 45
+        assert solution.method == Method.ROTATED and gap(solution, p) < 1.5 and solution.support.sum() < 65
         assert solution.beta == pytest.approx(beta, abs=0.1) and solution.noise_var == pytest.approx(p.v, rel=0.2)
 
 

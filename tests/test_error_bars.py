@@ -49,6 +49,7 @@ def test_with_orthonormal_columns_the_averages_are_exact(frames, beta, complex_,
 def test_the_variance_is_the_squared_error_and_intervals_cover(snr_db, known):
     cases = [ref.measure(A, 60, snr_db, seed) for seed in range(48)]
     solutions = [solve(A, p.y, p.v if known else None) for p in cases]
+    assert np.mean([ref.route(s) == "rotated" for s in solutions]) > 0.9
     assert all(s.converged for s in solutions) and 0.8 < overconfidence(solutions, [p.x for p in cases]) < 1.3
     x, inclusion = np.stack([p.x for p in cases]), np.stack([s.inclusion for s in solutions])
     low, high = np.stack([s.interval(0.9) for s in solutions], axis=1)
@@ -69,13 +70,16 @@ def test_the_averaged_mean_has_less_error_and_is_the_posterior_at_its_gamma():
 
 
 @pytest.mark.parametrize("sparse", [True, False])
-def test_the_exact_route_has_doubts_too(sparse):
-    cases = [ref.problem(50, 100, 10, 15, seed) for seed in range(24)]
+def test_the_sampler_has_doubts_too(sparse):
+    cases = [ref.problem(30, 60, 6, 15, seed) for seed in range(24)]
     solutions = [solve(p.a, p.y, p.v, sparse=sparse) for p in cases]
-    assert all(s.method == Method.EXACT and s.converged and s.variance.all() for s in solutions)
+    assert all(ref.route(s) == "chains" and s.converged and s.variance.all() for s in solutions)
     assert 0.6 < overconfidence(solutions, [p.x for p in cases]) < 1.6
     p, last = cases[-1], solutions[-1]
-    assert error(last.mean, ref.kronecker_posterior(p.a, p.y, np.array(last.gamma), p.v)[0]) < 1e-3
+    if sparse:
+        assert error(last.mean, ref.kronecker_posterior(p.a, p.y, np.array(last.gamma), p.v)[0]) < 1e-10
+    else:  # the draws and the summed choices estimate the same mean
+        assert np.sum((last.mean - last.inclusion * last._averaging.slab_mean) ** 2) < 0.1 * last.variance.sum()
 
 
 @pytest.mark.parametrize("signal", ["power law", "Student-t", "one huge coefficient"])
@@ -96,7 +100,7 @@ def test_few_coefficients_leave_little_doubt_about_the_rest():
     """A level that sank below the noise would give every zero an inclusion near 0.2."""
     for seed in range(4):
         p = ref.measure(A, 4, 20, seed)
-        assert np.median(solve(A, p.y, p.v).inclusion) < 0.02
+        assert np.median(jaxsbl.sbl(A, p.y, p.v, solver=Rotated()).inclusion) < 0.02
 
 
 def test_a_noise_level_given_too_low_still_gets_true_error_bars():
@@ -106,17 +110,19 @@ def test_a_noise_level_given_too_low_still_gets_true_error_bars():
     assert overconfidence(solutions, [p.x for p in cases]) < 2
 
 
-def test_nothing_is_known_behind_a_column_of_zeros():
-    p, a = ref.measure(A[:, 1:], 40, 30), np.pad(A[:, 1:], ((0, 0), (1, 0)))
+@pytest.mark.parametrize("k, snr_db, route", [(40, 20, "rotated"), (10, 60, "quench")])
+def test_nothing_is_known_behind_a_column_of_zeros(k, snr_db, route):
+    p, a = ref.measure(A[:, 1:], k, snr_db), np.pad(A[:, 1:], ((0, 0), (1, 0)))
     solution = solve(a, p.y, p.v)
-    assert solution.mean[0] == 0 and solution.inclusion[0] == pytest.approx(0.1, abs=0.03)
-    assert solution.variance[0] > 100 * np.median(solution.variance[solution.support])
+    assert ref.route(solution) == route and solution.mean[0] == 0
+    assert solution.inclusion[0] == pytest.approx(k / N, rel=0.3)
+    assert solution.variance[0] > 10 * np.median(solution.variance[solution.support])
 
 
 def test_heavy_noise_on_orthogonal_rows_is_not_taken_for_faint_coefficients():
     a = np.linalg.qr(A.T)[0].T
     cases = [ref.measure(a, 12, 6, seed) for seed in range(8)]
-    assert 0.6 < np.median([solve(a, p.y).noise_var / p.v for p in cases]) < 1.3
+    assert 0.6 < np.median([jaxsbl.sbl(a, p.y, solver=Rotated()).noise_var / p.v for p in cases]) < 1.3
 
 
 @pytest.mark.parametrize("beta", [0.0, None])

@@ -39,23 +39,37 @@ def finite_difference(function, h=1e-5):
 @pytest.mark.parametrize(
     "solver, spec, known",
     [
-        (None, dict(m=100, n=150, k=15, rho=0.6), True),
-        pytest.param(None, dict(frames=3, beta=0.6, complex_=True), False, marks=pytest.mark.slow),
+        (None, dict(m=100, n=150, k=30, rho=0.6), True),
         (Rotated(), dict(m=80, n=40, frames=2, beta=0.5, complex_=True), False),
         (Exact(), dict(m=50, n=20, frames=3, beta=0.0), True),
         (GGAMP(hyperprior=StudentT(3.0, 0.02)), dict(mean=1.0), True),
         (CovarianceFree(), dict(m=20, n=30, k=3), True),
     ],
-    ids=["default", "exact, all learned", "rotated, tall, all learned", "MacKay at beta 0", "GGAMP", "covariance-free"],
+    ids=["default", "rotated, tall, all learned", "MacKay at beta 0", "GGAMP", "covariance-free"],
 )
 def test_implicit_gradients(solver, spec, known):
-    outputs = along_a_line(ref.problem(**spec), known, solver=solver, **TIGHT)
+    p = ref.problem(**spec)
+    assert solver is not None or ref.route(jaxsbl.sbl(p.a, p.y, 3 * p.v)) == "rotated"
+    outputs = along_a_line(p, known, solver=solver, **TIGHT)
     np.testing.assert_allclose(jax.jit(jax.jacrev(outputs))(0.0), finite_difference(outputs), rtol=1e-4, atol=1e-9)
 
 
-@pytest.mark.parametrize("solver", [Rotated(), None], ids=["rotated", "exact"])
-def test_gradients_of_the_averaged_answer(solver):
-    outputs = along_a_line(ref.problem(snr_db=15), solver=solver, sparse=False, **TIGHT)
+@pytest.mark.parametrize("gradient", ["implicit", pytest.param("unrolled", marks=pytest.mark.slow)])
+def test_gradients_of_the_samplers_refit(gradient):
+    """The variance leaves out how the odds of the supports move, which counts for little after a quench."""
+    p, options = (
+        ref.problem(frames=3, beta=0.6, complex_=True),
+        TIGHT if gradient == "implicit" else dict(tol=0.0, max_steps=40),
+    )
+    assert ref.route(jaxsbl.tsbl(p.a, p.y)) == "quench"
+    outputs = along_a_line(p, False, gradient=gradient, **options)
+    slopes, expected = np.asarray(jax.jit(jax.jacrev(outputs))(0.0)), finite_difference(outputs)
+    np.testing.assert_allclose(np.delete(slopes, 1), np.delete(expected, 1), rtol=1e-4, atol=1e-9)
+    assert slopes[1] == pytest.approx(expected[1], rel=0.05)
+
+
+def test_gradients_of_the_averaged_answer():
+    outputs = along_a_line(ref.problem(snr_db=15), solver=Rotated(), sparse=False, **TIGHT)
     np.testing.assert_allclose(jax.jit(jax.jacfwd(outputs))(0.0), finite_difference(outputs), rtol=1e-4, atol=1e-9)
 
 
@@ -89,7 +103,8 @@ def test_unrolled_gradients(solver):
 
 @pytest.mark.slow
 def test_implicit_agrees_with_a_long_unrolled_run():
-    p = ref.problem(100, 150, 15)
+    p = ref.problem(100, 150, 30)
+    assert ref.route(jaxsbl.sbl(p.a, p.y, 3 * p.v)) == "rotated"
     implicit = along_a_line(p, **TIGHT)
     unrolled = along_a_line(p, gradient="unrolled", tol=0.0, max_steps=400)
     np.testing.assert_allclose(*(jax.jit(jax.jacfwd(f))(0.0) for f in (implicit, unrolled)), rtol=1e-5, atol=1e-12)
@@ -117,11 +132,13 @@ def test_posterior_gradients_at_zero_gamma(solver):
 
 
 @pytest.mark.slow
-def test_batched_gradients_through_both_methods():
-    """One batch: a fast solve, a fallback with duplicate columns, and y = 0."""
-    fast = ref.problem(100, 150, 10, 40)
+def test_batched_gradients_through_every_method():
+    """One batch: many atoms, duplicate columns, and y = 0."""
+    fast = ref.problem(100, 150, 30, 30)
     duplicated = ref.measure(fast.a[:, np.arange(150) // 2], 3, 40)
     a, y = np.stack([fast.a, duplicated.a, fast.a]), np.stack([fast.y, duplicated.y, 0 * fast.y])
+
+    assert [ref.route(jaxsbl.sbl(*p, fast.v)) for p in zip(a, y, strict=True)] == ["rotated", "chains", "quench"]
 
     def loss(t, a, y):
         return jnp.sum(a @ jaxsbl.sbl(a, y * (1 + t), fast.v * (1 + 100 * t), tol=1e-22).mean)

@@ -57,7 +57,9 @@ def test_a_real_matrix_with_complex_data():
 def test_invariance_to_units_and_order(seed, y_decades, column_decades):
     p, rng = ref.problem(snr_db=40, seed=seed), np.random.default_rng(seed)
     unit, units, order = 10**y_decades, 10 ** (column_decades * rng.uniform(-1, 1, 60)), rng.permutation(60)
-    plain, moved = jaxsbl.sbl(p.a, p.y, p.v), jaxsbl.sbl((p.a * units)[:, order], unit * p.y, unit**2 * p.v)
+    plain = jaxsbl.sbl(p.a, p.y, p.v)
+    order = order if ref.route(plain) == "quench" else np.arange(60)  # a chain's draws go by the columns' places
+    moved = jaxsbl.sbl((p.a * units)[:, order], unit * p.y, unit**2 * p.v)
     back = units[order] / unit
     assert error(moved.mean * back, plain.mean[order]) < 1e-8
     assert error(moved.variance * back**2, plain.variance[order]) < 1e-6
@@ -79,8 +81,10 @@ SPOILERS = {
 def test_degenerate_matrices_fit_their_data(shape, spoiler, seed):
     a = SPOILERS[spoiler](np.random.default_rng(seed).standard_normal(shape))
     y = a[:, 0] * 2.0
-    solution = jaxsbl.sbl(a, y, 1e-10 * np.mean(y**2))
-    assert solution.converged and all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(solution))
+    solution = jax.jit(jaxsbl.sbl)(a, y, 1e-10 * np.mean(y**2))
+    # One measurement cannot choose between columns.
+    assert solution.converged or (shape == (1, 6) and solution.status == jaxsbl.Status.AMBIGUOUS)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(solution))
     assert np.linalg.norm(a @ solution.mean - y) <= 1e-3 * np.linalg.norm(y)
     assert not solution.mean[~a.any(axis=0)].any()
 

@@ -136,3 +136,15 @@ def test_a_saved_layer_holds_the_documented_arrays(tmp_path):
             np.save(file, array)
     layer = eqx.tree_deserialise_leaves(tmp_path / "layer.eqx", jaxsbl.SBLLayer(0 * P.a, 1.0))
     assert (P.a == layer.A).all() and layer.noise_var == pytest.approx(0.25) and layer.beta == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("snr_db", [10, 90])
+def test_the_default_start_finds_the_noise_level(snr_db):
+    p = ref.problem(250, 500, 50, snr_db)
+    assert jaxsbl.fit_hyperparameters(p.a, p.y).noise_var == pytest.approx(p.v, rel=0.4)
+
+
+def test_a_fit_that_has_not_settled_says_so():
+    p = ref.problem(250, 500, 50, 90)
+    with pytest.warns(jaxsbl.ConvergenceWarning, match="still moves"):
+        jaxsbl.fit_hyperparameters(p.a, p.y, noise_var=1e7 * p.v)

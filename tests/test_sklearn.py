@@ -12,6 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+import jaxsbl
 from jaxsbl import Status
 from jaxsbl.sklearn import SBLRegressor
 
@@ -42,10 +43,10 @@ def test_predictions_are_bayesian_regression_with_doubt_about_the_other_features
     mean, std = model.predict(X[32:], return_std=True)
     expected, without_doubt = bayesian_regression(model.gamma_, model.noise_var_)
     _, variance = bayesian_regression(np.maximum(model.gamma_, model.variance_), model.noise_var_)
-    np.testing.assert_allclose(mean, expected, atol=1e-4)
-    np.testing.assert_allclose(std**2, variance, rtol=1e-6)
+    np.testing.assert_allclose(mean, expected, atol=1e-4 if sparse else 0.3 * std.min())
+    assert (variance * (1 - 1e-6) <= std**2).all() and (std**2 < 1.1 * variance).all()
     assert model.support_[[3, 50, 81]].all() and model.coef_[7] == 0 and 0.004 < model.noise_var_ < 0.02
-    assert (variance > without_doubt).all() and (np.count_nonzero(model.coef_) < 10) == sparse
+    assert (std**2 > without_doubt).all() and (np.count_nonzero(model.coef_) < 10 or not sparse)
     low, high = model.interval(0.999)
     assert ((low <= WEIGHTS) & (high >= WEIGHTS)).all() and (low[3] > 0) and model.inclusion_[3] > 0.99
 
@@ -72,14 +73,19 @@ def test_a_failure_raises_scikit_learns_warning():
         SBLRegressor(max_steps=2).fit(X[:32], Y[:32])
 
 
-def test_an_ambiguous_fit_warns_only_if_the_noise_level_was_given():
-    """Forty samples of twenty latent factors: any twenty features predict, and none is singled out."""
+def test_any_features_that_span_the_latent_factors_predict():
+    """Forty samples of twenty factors: any twenty features will do, so none is probable."""
     features = RNG.standard_normal((50, 20)) @ RNG.standard_normal((20, 90))
     target = features @ RNG.standard_normal(90) + 0.01 * RNG.standard_normal(50)
     model = SBLRegressor().fit(features[:40], target[:40])
-    assert model.status_ == Status.AMBIGUOUS and model.score(features[40:], target[40:]) > 0.999
+    assert model.score(features[40:], target[40:]) > 0.999 and model.variance_.sum() > 0.3 * np.sum(model.coef_**2)
+
+
+def test_an_ambiguous_fit_warns_only_if_the_noise_level_was_given():
+    """Twelve samples of noise are fitted exactly by any eleven of the features."""
+    assert SBLRegressor(solver=jaxsbl.Exact()).fit(X[:12], RNG.standard_normal(12)).status_ == Status.AMBIGUOUS
     with pytest.warns(ConvergenceWarning, match="do not single out"):
-        SBLRegressor(1e-4).fit(features[:40], target[:40])
+        SBLRegressor(1e-8).fit(X[:12], RNG.standard_normal(12))
 
 
 def test_fractional_weights_are_precisions():
@@ -89,6 +95,36 @@ def test_fractional_weights_are_precisions():
     precision = kept.T * weights @ kept + model.noise_var_ * np.diag(np.append(1 / model.gamma_[model.support_], 0))
     expected = kept @ np.linalg.solve(precision, kept.T @ (weights * Y))
     np.testing.assert_allclose(model.predict(scipy.sparse.csr_array(X)), expected, atol=1e-6)
+
+
+def test_copies_and_huge_weights_are_precisions_too():
+    plain, again = SBLRegressor().fit(X, Y), RNG.integers(40, size=40)
+    doubled = SBLRegressor().fit(X, Y, sample_weight=np.full(40, 2))
+    np.testing.assert_allclose(doubled.coef_, plain.coef_, rtol=1e-8)
+    assert doubled.noise_var_ == pytest.approx(2 * plain.noise_var_)
+    assert np.flatnonzero(SBLRegressor().fit(X[again], Y[again]).inclusion_ > 0.5).tolist() == [3, 50, 81]
+    pinned = SBLRegressor().fit(X, Y, sample_weight=np.r_[1e9, np.ones(39)])
+    assert pinned.predict(X[:1])[0] == pytest.approx(Y[0], abs=1e-4)
+
+
+def test_folds_of_other_sizes_compile_nothing_and_padding_leaves_the_fit_alone(caplog):
+    SBLRegressor(fit_intercept=False).fit(X, Y - 1000)
+    with jax.log_compiles():
+        model = SBLRegressor(fit_intercept=False).fit(X[:35, :85], Y[:35] - 1000)
+    assert "Compiling" not in caplog.text
+    unpadded = jaxsbl.sbl(X[:35, :85], Y[:35] - 1000)
+    np.testing.assert_allclose(model.coef_, unpadded.mean, rtol=1e-5)
+    assert model.noise_var_ == pytest.approx(float(unpadded.noise_var), rel=0.01)
+
+
+def test_the_band_holds_the_doubt_about_many_small_weights():
+    rng, outside = np.random.default_rng(0), []
+    for _ in range(6):
+        features = rng.standard_normal((1040, 90))
+        target = features @ rng.permutation(np.arange(1, 91) ** -1.5)
+        mean, std = SBLRegressor().fit(features[:40], target[:40]).predict(features[40:], return_std=True)
+        outside.append(np.mean(abs(mean - target[40:]) > 1.645 * std))
+    assert 0.04 < np.mean(outside) < 0.18
 
 
 def test_threads_leave_the_warning_filters_alone():

@@ -14,8 +14,8 @@ from jaxsbl import Method
 
 @pytest.mark.parametrize("solver", [None, jaxsbl.GGAMP()], ids=["default", "ggamp"])
 def test_one_trace_serves_all_calls_and_vmap_matches_them(solver):
-    cases = [ref.problem(100, 150, 20, 40, seed) for seed in range(3)]
-    cases[2] = ref.measure(ref.bumps(100, 150, 3), 3, 60) if solver is None else cases[2]
+    cases = [ref.problem(100, 150, k, 40, seed) for seed, k in enumerate((3, 30, 20))]
+    cases[2] = ref.measure(ref.bumps(100, 150, 3), 12, 20) if solver is None else cases[2]
     traces = []
 
     @jax.jit
@@ -28,7 +28,8 @@ def test_one_trace_serves_all_calls_and_vmap_matches_them(solver):
     batch = jax.vmap(solve)(*(np.stack([getattr(p, name) for p in cases]) for name in "ayv"))
     assert error(batch.mean, np.stack([solution.mean for solution in each])) < 1e-5
     if solver is None:
-        assert batch.method.tolist() == [Method.ROTATED, Method.ROTATED, Method.EXACT]
+        assert [ref.route(one) for one in each] == ["quench", "rotated", "chains"]
+        assert batch.method.tolist() == [Method.EXACT, Method.ROTATED, Method.EXACT]
 
 
 def test_bare_calls_do_not_compile_again_for_new_numbers(caplog):
@@ -38,7 +39,7 @@ def test_bare_calls_do_not_compile_again_for_new_numbers(caplog):
         jaxsbl.tsbl(2 * p.a, p.y, 3 * p.v, 0.7, tol=1e-9)
         assert "Compiling" not in caplog.text
         jaxsbl.tsbl(p.a[1:], p.y[1:], p.v, 0.7, tol=1e-9)
-        assert "Compiling jit(_search)" in caplog.text
+        assert "Compiling jit(quenched)" in caplog.text
 
 
 def test_a_shared_matrix_is_factorised_and_stored_once():

@@ -12,9 +12,8 @@ from .._loop.adjoint import FixedPoint
 from .._loop.driver import Options, Run
 from .._model.frames import Chain
 from .._model.hyper import Hyper
-from .._model.prepared import is_dense
 from .._model.problem import Given
-from .._rules import Hold, Pace, Prune
+from .._rules import Hold, Pace
 from .._solution import History
 from .._solvers import Alternation
 from .._solvers.alternation import Iterate
@@ -90,9 +89,8 @@ def answer(sbl: Alternation, run: Run, history: History | None, options: Options
     hyper, posterior, averaging = point.hyper, point.posterior, None
 
     if options.averaged:
-        atoms = isinstance(sbl.rule, Prune) and is_dense(problem.matrix)
         assert point.precision is not None
-        belief = doubt.around(problem, doubt.Fitted(hyper, posterior, point.precision), atoms)
+        belief = doubt.around(problem, doubt.Fitted(hyper, posterior, point.precision))
         if not options.sparse:  # the mean is that of the Gaussian prior that shrinks as the average does
             hyper, support = hyper._replace(gamma=belief.gamma), belief.inclusion > 0.5
             posterior, run = _refitted(dataclasses.replace(sbl, e_step=e_step), run, hyper, options, wanted)

@@ -21,8 +21,10 @@ class Attempt(NamedTuple):
     history: History | None
 
 
-def attempt(algorithm: Algorithm, guess: Estimate | None, options: Options, picky: bool = False) -> Attempt:
-    """If `picky`, a matrix that does not suit the algorithm gets no steps."""
+def attempt(
+    algorithm: Algorithm, guess: Estimate | None, options: Options, picky: bool = False, strict: bool = False
+) -> Attempt:
+    """If `picky`, a matrix that does not suit the algorithm gets no steps. It is `judged` as `strict` says."""
     algorithm, guess, options = options.for_loop((algorithm, guess, options))
     run, refit = Run.first(algorithm.begin(guess), algorithm.problem.valid), None
     if picky:
@@ -31,7 +33,7 @@ def attempt(algorithm: Algorithm, guess: Estimate | None, options: Options, pick
         run, refit, history = averaged.finish(algorithm, options, run)
     else:
         run, history = driver.finish(algorithm, options, run)
-    return Attempt(judged(algorithm, run), refit, history)
+    return Attempt(judged(algorithm, run, strict), refit, history)
 
 
 def so_far(algorithm: Algorithm, run: Run, options: Options) -> Attempt:

@@ -1,16 +1,18 @@
 """The solvers' entry points."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
 
-from .._default import policy
+from .._default import policy, stages
 from .._default.policy import Auto
+from .._default.stages import Call
 from .._loop.driver import Options
-from .._model.prepared import Prepared, is_dense, scaled
-from .._model.problem import PLAIN
+from .._model.prepared import Prepared, is_dense, scaled, scaled_in_place
+from .._model.problem import Structure
 from .._model.rotation import ROUGH_TOL, rotated
 from .._solution import ConvergenceWarning, Solution, Status
 from .._solvers import CovarianceFree, Exact, Solver
@@ -20,7 +22,6 @@ from .._support.numerics import real_dtype
 from . import inputs
 from .matrices import matrix
 from .reduction import reduced, restored
-from .routes import Call, solve
 
 Gradient = Literal["implicit", "unrolled"]
 Progress = bool | Callable[[Any, Any], None]
@@ -169,19 +170,41 @@ def _solve(problem: inputs.Data, solver: Solver | Auto | None, options: Options,
 
 
 def solve_quietly(
-    problem: inputs.Data, solver: Solver | Auto | None, options: Options, start: Solution | None
+    problem: inputs.Data,
+    solver: Solver | Auto | None,
+    options: Options,
+    start: Solution | None,
+    padding: int | None = None,
 ) -> Solution:
+    """`padding` counts rows of zeros that were not measured."""
     solver = Auto() if solver is None else solver
     if not isinstance(solver, Solver | Auto):
         raise TypeError(f"solver must be an instance such as jaxsbl.GGAMP() or jaxsbl.Exact(), not {solver!r}.")
     inputs.check_start(start, problem)
     tol = ROUGH_TOL if options.tol is None else np.nan if is_traced(options.tol) else float(np.asarray(options.tol))
     rough = tol >= ROUGH_TOL and not options.unrolled and problem.given.gamma is None
+    options = dataclasses.replace(options, averaged=isinstance(solver, Auto) or not options.sparse)
+    missing = None if padding is None else on_device(np.array(padding, real_dtype(problem.y.dtype)))
     if problem.model.is_plain:
-        return solve(Call(problem.a, problem.y, problem.given, PLAIN, start, options, rough), solver)
+        return _run(
+            Call(problem.a, problem.y, problem.given, Structure(missing=missing), start, options, rough), solver
+        )
 
     model = problem.model
     policy.check_solver(solver, per_row=model.per_row, joint=model.dictionaries is not None)
-    turn = policy.turns_groups(solver, options)
+    turn = policy.turns_groups(solver, options.sparse)
     a, y, given, structure, start, axes = reduced(problem.a, problem.y, problem.given, model, start, turn)
-    return restored(solve(Call(a, y, given, structure, start, options, rough), solver), model, axes)
+    structure = structure._replace(faint=structure.groups is not None and not options.sparse)
+    structure = structure if missing is None else structure._replace(missing=missing)
+    return restored(_run(Call(a, y, given, structure, start, options, rough), solver), model, axes)
+
+
+def _run(call: Call, solver: Solver | Auto) -> Solution:
+    if not isinstance(solver, Auto):
+        return stages.alone(solver, call)
+    return _in_one_program(call) if is_traced(call) else policy.by_default(call)
+
+
+@compiled
+def _in_one_program(call: Call) -> Solution:
+    return policy.by_default(call._replace(a=scaled_in_place(call.a)))

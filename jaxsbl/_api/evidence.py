@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from .._answers.units import given_gamma, to_working_units
 from .._model.frames import Chain, energy, modes, spread
 from .._model.prepared import Prepared, compressed, scaled
 from .._model.problem import PLAIN, Given, Problem, noise_floor, pose
@@ -20,7 +21,6 @@ from ..operators import Operator
 from . import inputs
 from .models import Model
 from .reduction import reduced
-from .units import given_gamma, to_working_units
 
 
 def log_evidence(A: Any, y: Any, gamma: Any, noise_var: Any, beta: Any = 0.0) -> Scalar:

@@ -7,6 +7,7 @@ import equinox as eqx
 from jaxtyping import Array, Inexact
 
 from .._answers import runs
+from .._answers.units import to_user_units, to_working_units
 from .._loop import driver
 from .._loop.driver import Run
 from .._model.prepared import Prepared, scaled
@@ -20,7 +21,6 @@ from ..operators import Operator
 from . import inputs
 from .entry import Gradient
 from .old_states import upgraded
-from .units import to_user_units, to_working_units
 
 
 class State(eqx.Module):

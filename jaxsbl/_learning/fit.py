@@ -29,6 +29,8 @@ Parameters = dict[str, Scalar]
 
 # Up to this many rows or columns, factorising for the exact evidence costs no more than the solve.
 EXACT_EVIDENCE = 200
+# A fit has not settled if a parameter moved this far in each of the last tenth of the steps, on average.
+MOST_DRIFT = 0.02
 
 
 class Fit(eqx.Module):
@@ -69,7 +71,7 @@ def fit_hyperparameters(
     Args:
         A: A matrix, an operator or the result of `prepare`.
         y: (M,) or (M, T); with `batched`, any number of these along a first axis, sharing A, σ² and β.
-        noise_var: The first σ²; by default a hundredth of the power of y.
+        noise_var: The first σ²; by default the one that `tsbl` learns.
         beta: The first β.
         optimizer: By default `optax.adam(0.1)`.
         steps: The number of optimiser steps.
@@ -89,20 +91,29 @@ def fit_hyperparameters(
         raise ValueError(f"With batched=True, y must have shape (B, M) or (B, M, T), not {y.shape}.")
     one = inputs.white_data(A, y[0] if batched else y, noise_var, 0.0 if beta is None else beta, "fit_hyperparameters")
     y = as_inexact("y", y, real_dtype(one.y.dtype)) if batched else one.y
-    first = one.given
+    a, first = prepare(one.a), one.given
     if first.noise_var is None:
-        first = first._replace(noise_var=jnp.mean(jnp.abs(y) ** 2) / 100)
+        first = first._replace(noise_var=_learned_noise(a, y if batched else y[None]))
     if "noise_var" in learn and not is_traced(first.noise_var) and np.asarray(first.noise_var) == 0:
         raise ValueError("noise_var must start above zero to be learned.")
     if loss is None:
         loss = "evidence" if is_dense(one.a) and min(one.a.shape) <= EXACT_EVIDENCE else "moments"
     max_steps = None if max_steps is None else inputs.count("max_steps", max_steps)
-    task = _Task(prepare(one.a), y, first, loss, batched, {"solver": solver, "tol": tol, "max_steps": max_steps})
-    fit = _optimise(task, learn, _ADAM if optimizer is None else optimizer, inputs.count("steps", steps))
+    task = _Task(a, y, first, loss, batched, {"solver": solver, "tol": tol, "max_steps": max_steps})
+    fit, drift = _optimise(task, learn, _ADAM if optimizer is None else optimizer, inputs.count("steps", steps))
     if not is_traced(fit) and (np.asarray(fit.skipped) or np.asarray(fit.solution.status).any()):
         message = f"{fit.skipped} of {steps} steps were skipped; the last solve says: {np.unique(fit.solution.message)}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    elif not is_traced(drift) and np.asarray(drift) > MOST_DRIFT:
+        message = f"After {steps} steps, ln noise_var or artanh beta still moves by {drift:.2f} a step. Raise steps."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return fit
+
+
+@compiled
+def _learned_noise(a: Prepared, ys: Inexact[Array, "b m ..."]) -> Scalar:
+    """With γ picked to fit y, the evidence also rises towards σ² = 0, so the ascent must start near its other peak."""
+    return lax.stop_gradient(jnp.nanmean(lax.map(lambda y: tsbl(a, y).noise_var, lax.stop_gradient(ys))))
 
 
 _ADAM = optax.adam(0.1)
@@ -159,10 +170,13 @@ class _Carry(NamedTuple):
 
 
 @compiled
-def _optimise(task: _Task, learn: tuple[str, ...], optimizer: optax.GradientTransformation, steps: int) -> Fit:
+def _optimise(
+    task: _Task, learn: tuple[str, ...], optimizer: optax.GradientTransformation, steps: int
+) -> tuple[Fit, Scalar]:
+    """Also how far the faster parameter moved in a late step."""
     optimizer = optax.with_extra_args_support(optimizer)
 
-    def step(carry: _Carry, _: None) -> tuple[_Carry, tuple[Scalar, Array]]:
+    def step(carry: _Carry, _: None) -> tuple[_Carry, tuple[Scalar, Array, Array]]:
         parameters, state = carry.parameters, carry.optimizer_state
         objective, solution = task.objective(parameters, carry.solution)
         value, gradient = jax.value_and_grad(objective)(parameters)
@@ -171,16 +185,18 @@ def _optimise(task: _Task, learn: tuple[str, ...], optimizer: optax.GradientTran
         )
         usable = all_finite((value, gradient, updates, solution.mean))
         following = select(usable, (optax.apply_updates(parameters, updates), new_state), (parameters, state))
-        return _Carry(*following, parameters, solution), (value, ~usable)
+        return _Carry(*following, parameters, solution), (value, ~usable, jnp.stack([*parameters.values()]))
 
     assert task.first.beta is not None
     origin = {"noise_var": jnp.zeros_like(task.first.beta), "beta": jnp.arctanh(task.first.beta)}
     parameters = {name: origin[name] for name in learn}
     cold = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(task.solve, parameters, None))
     # One step more, whose update is dropped, gives the final solution without compiling the solver twice.
-    last, (losses, skipped) = lax.scan(
+    last, (losses, skipped, path) = lax.scan(
         step, _Carry(parameters, optimizer.init(parameters), parameters, cold), length=steps + 1
     )
     _, noise_var, beta = task.values(last.solved_at)
     assert noise_var is not None and beta is not None
-    return Fit(noise_var, beta, losses[:-1], last.solution, jnp.sum(skipped[:-1]))
+    late = -(-steps // 10)
+    drift = jnp.max(jnp.abs(path[-1] - path[-1 - late])) / late
+    return Fit(noise_var, beta, losses[:-1], last.solution, jnp.sum(skipped[:-1])), drift

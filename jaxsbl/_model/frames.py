@@ -51,12 +51,6 @@ def energy(x: Inexact[Array, "t n"], beta: Scalar) -> Float[Array, " n"]:
     return abs2(x[0]) + jnp.sum(abs2(x[1:] - beta * x[:-1]), axis=0) / (1 - beta**2)
 
 
-def pull(x: Inexact[Array, "t n"], beta: Scalar) -> Inexact[Array, "t n"]:
-    """K⁻¹ x for each chain."""
-    steps = (x[1:] - beta * x[:-1]) / (1 - beta**2)
-    return jnp.concatenate([x[:1], steps]) - beta * jnp.pad(steps, ((0, 1), (0, 0)))
-
-
 def spread(variance: Float[Array, "t n"], lag: Float[Array, "t-1 n"], beta: Scalar) -> Float[Array, " n"]:
     """tr(K⁻¹ Σ) for each chain: what the posterior's covariance adds to the expected `energy`."""
     return variance[0] + jnp.sum(variance[1:] + beta**2 * variance[:-1] - 2 * beta * lag, axis=0) / (1 - beta**2)

@@ -8,9 +8,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from .._support.numerics import Scalar, abs2, divide, eps
+from .._support.spectra import inverse_root
 from ..operators import Dense, Operator
 from ..operators._internal import Weighted
-from .atoms import inverse_root
 
 Noise = Float[Array, "f m"] | Inexact[Array, "f m m"]  # variances or a covariance, for each dictionary
 
@@ -67,7 +67,7 @@ def whitening(noise: Noise, exact: bool) -> Whitening:
         between = present[:, :, None] & present[:, None, :]
         scales = lax.rsqrt(variances).astype(noise.dtype)
         cosines = jnp.where(between & jnp.isfinite(noise), noise, 0) * scales[:, :, None] * scales[:, None, :]
-        halves = jax.vmap(inverse_root)(cosines, (~present).astype(given.dtype))
+        halves = jax.vmap(inverse_root)(cosines, jnp.where(present, 8 * eps(given.dtype), 1).astype(given.dtype))
         definite = abs2(_diagonal(halves)) < 0.01 / eps(given.dtype)
         faults[0] = between & ~jnp.isfinite(noise)
         faults[3:] = jnp.abs(cosines - cosines.conj().mT) > eps(jnp.float32) ** 0.5, ~definite

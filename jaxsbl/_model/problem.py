@@ -16,6 +16,7 @@ from .._support.kernels import in_one_kernel, largest, total, totals
 from .._support.numerics import Flag, Scalar, abs2, all_finite, divide, is_single, norm, over_square, sqrt
 from .groups import Groups
 from .prepared import Prepared
+from .redundancy import redundant_rows
 
 
 def noise_floor(dtype: DTypeLike, few_atoms: bool = False) -> float:
@@ -47,7 +48,7 @@ class Structure(NamedTuple):
 
     groups: Groups | None = None  # of columns that share a γ
     pools: Pools | None = None
-    missing: Scalar | None = None  # the number of rows that are zero because they were not measured
+    missing: Scalar | None = None  # the number of rows that do not count: not measured, or no more than repeats
     faint: bool = False  # whether groups may have a γ far below the others' and yet not zero
 
 
@@ -146,6 +147,11 @@ def pose(
         gamma = over_square(gamma, x_unit)
 
     y, leftover = (y, jnp.zeros_like(y_unit)) if matrix.basis is None else _in_basis(y, matrix.basis)
+    if noise_var is None and matrix.survey is not None and matrix.basis is not None:
+        redundant = redundant_rows(matrix, y, leftover)  # those that are missing among them
+        structure = structure._replace(
+            missing=jnp.maximum(redundant, 0 if structure.missing is None else structure.missing)
+        )
     return Problem(matrix, y, leftover, y_unit, x_unit, Given(gamma, noise_var, beta), valid, structure, weights, floor)
 
 

@@ -53,30 +53,13 @@ class MacKay(Rule):
     def update(
         self, problem: Problem, hyper: Hyper, moments: Moments, schedule: None, movement: Scalar
     ) -> tuple[Hyper, None, Flag]:
-        gamma, goal, beta = _mackay(problem, hyper, moments)
-        following = Hyper(gamma, estimates.cooled(hyper.noise_var, goal), beta)
+        gamma, goal = hyper.gamma * divide(moments.fit, moments.cost), estimates.noise_goal(problem, hyper, moments)
+        following = Hyper(gamma, estimates.cooled(hyper.noise_var, goal), hastened_beta(problem, hyper, moments))
         # Where y can be fitted exactly, a learned σ² sinks for ever without moving the mean.
         return following, None, (hyper.noise_var == goal) | (problem.given.noise_var is None)
 
     def target(self, problem: Problem, hyper: Hyper, moments: Moments) -> Hyper:
         return _stationary(problem, hyper, moments, estimates.best_gamma(problem, hyper, moments))
-
-
-class Refit(Rule):
-    """MacKay's update for atoms that are known to be needed. It arrives in two or three steps."""
-
-    creeps = False
-
-    def update(
-        self, problem: Problem, hyper: Hyper, moments: Moments, schedule: None, movement: Scalar
-    ) -> tuple[Hyper, None, Flag]:
-        gamma, noise_var, beta = following = self.target(problem, hyper, moments)
-        steady = jnp.all((gamma == 0) | estimates.is_steady(gamma, hyper.gamma))
-        steady &= estimates.is_steady(noise_var, hyper.noise_var) & estimates.is_steady(1 - beta**2, 1 - hyper.beta**2)
-        return following, None, steady
-
-    def target(self, problem: Problem, hyper: Hyper, moments: Moments) -> Hyper:
-        return _mackay(problem, hyper, moments)
 
 
 def annealing_from(problem: Problem, hyper: Hyper, unexplained: Scalar) -> Hyper:
@@ -88,11 +71,6 @@ def annealing_from(problem: Problem, hyper: Hyper, unexplained: Scalar) -> Hyper
 
 def hastened_beta(problem: Problem, hyper: Hyper, moments: Moments) -> Scalar:
     return estimates.next_beta(problem, hyper, moments, estimates.expected_power(problem, hyper, moments), hasten=True)
-
-
-def _mackay(problem: Problem, hyper: Hyper, moments: Moments) -> Hyper:
-    gamma = hyper.gamma * divide(moments.fit, moments.cost)
-    return Hyper(gamma, estimates.noise_goal(problem, hyper, moments), hastened_beta(problem, hyper, moments))
 
 
 def _revived(hyper: Hyper) -> Hyper:

@@ -45,17 +45,14 @@ class Mixture(NamedTuple):
         return jnp.exp(self.logs[1, 1:])
 
 
+def levels_of(faint: bool) -> int:
+    return WITH_FAINT if faint else LEVELS
+
+
 def first_mixture(power: Scalar, share: Scalar | float, faint: bool) -> Mixture:
     """A mixture with the mean γ `power`, under which `share` of the coefficients are not zero."""
-    spread = _spread(WITH_FAINT if faint else LEVELS)
+    spread = _spread(levels_of(faint))
     return _evenly(power / share * (spread / spread.mean()).astype(power.dtype), share)
-
-
-def mixture_of(gammas: Float[Array, " k"], n: int, least: Scalar) -> Mixture:
-    """For n coefficients of which only these `gammas` are not zero: the levels are their quartiles."""
-    count = jnp.sum(gammas > 0, dtype=jnp.int32)
-    ranks = len(gammas) - 1 - jnp.arange(LEVELS - 1, -1, -1, dtype=jnp.int32) * count // LEVELS
-    return _evenly(jnp.sort(gammas)[ranks] + least, (count.astype(gammas.dtype) + 1) / (n + 2))
 
 
 def improved(prior: Mixture, weighed: Weighed, seen: Bool[Array, " n"], tau: Float[Array, "..."]) -> Mixture:

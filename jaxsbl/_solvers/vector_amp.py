@@ -169,6 +169,12 @@ class VectorAMP(Algorithm):
         return inverse_covariance(self.cosines.sign * beta, self.problem.frames)
 
 
+def tolerances(error: Scalar, power: Scalar) -> tuple[Scalar, Scalar]:
+    """The default tolerance, and the one that is enough, for a mean with this `power` and expected squared `error`."""
+    doubt, jitter = jnp.minimum(error / power, 1), (30 * eps(power.dtype)) ** 2
+    return jnp.maximum(FINAL_MOVEMENT * doubt, jitter), jnp.maximum(ENOUGH_MOVEMENT * doubt, jitter)
+
+
 @in_one_kernel
 def _progress(
     watcher: Watcher, holding: Flag | bool, noise_vars: ByDictionary, beta: Scalar, *sums: ByMode
@@ -178,8 +184,7 @@ def _progress(
     power += eps(power.dtype) * len(sums[0]) * noise_var  # so that a mean of zero has not changed
     change = size / (watcher.damping**2 * power)  # heavy damping must not pass for convergence
     change = jnp.where(jnp.isfinite(error + noise_var + beta), change, jnp.nan)
-    doubt, jitter = jnp.minimum(error / power, 1), (30 * eps(power.dtype)) ** 2
-    tol, enough = (jnp.maximum(movement * doubt, jitter) for movement in (FINAL_MOVEMENT, ENOUGH_MOVEMENT))
+    tol, enough = tolerances(error, power)
     steady = holding | (change < tol) | (jnp.abs(error - watcher.error) <= STEADY_VARIANCE * error)
     swing = Swing(size, watcher.size, onward * sqrt(watcher.size), power)
     return Step(None, change, tol, enough, steady), divide(1, sqrt(size)), watcher.after(swing, error)

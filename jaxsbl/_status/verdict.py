@@ -7,12 +7,15 @@ from .._loop.driver import Run
 from .._model.prepared import is_dense
 from .._rules import EM, Prune
 from .._rules.estimates import determined
+from .._sampler.layout import MOST_CHOICE_PRUNED, Atoms, Layout
+from .._sampler.refit import Point
 from .._solution import Status
 from .._solvers import Algorithm, Alternation, VectorAMP
 from .._solvers.alternation import Iterate
 from .._solvers.damping import surveyed_damping
 from .._solvers.message_passing import MessagePassing
 from .._support.control import anywhere
+from .._support.kernels import total, totals
 from .._support.numerics import Flag, Scalar, abs2, frozen
 from ..hyperpriors import Flat
 from . import measures
@@ -32,9 +35,9 @@ LEAST_EIGENVALUE = 0.02
 
 # After a recovery, noise causes over a fifth of the error even at a condition number of 1000.
 LEAST_NOISE_SHARE = 0.1
-# The nats that choose a support, over those that check it. Right answers stayed below 0.75 when pruned, and below
-# 1.1 under the evidence alone, which keeps a share of the zeros.
-MOST_CHOICE_PRUNED, MOST_CHOICE = 0.9, 1.4
+# The nats that choose a support, over those that check it. Right answers stayed below 1.1 under the evidence alone,
+# which keeps a share of the zeros.
+MOST_CHOICE = 1.4
 # If A sees this share of x above the noise, any support that fits gives much the same x.
 FULLY_SEEN = 0.9
 # Unpruned, a learned σ² often collapses. The mean suffers if over this share of it, −30 dB, then fits the noise.
@@ -53,8 +56,11 @@ def suits(algorithm: Algorithm) -> Flag:
     return (coherence < MOST_COHERENCE[type(e_step)]) & ~local & flat
 
 
-def judged(algorithm: Algorithm, run: Run) -> Run:
-    """A finished run, with the status that the tests give it. An untrusted one is not `settled`."""
+def judged(algorithm: Algorithm, run: Run, strict: bool = False) -> Run:
+    """A finished run, with the status that the tests give it. An untrusted one is not `settled`.
+
+    If `strict`, vector AMP is trusted only where it has recovered x.
+    """
     if algorithm.problem.given.gamma is not None:  # with γ held, the mean at a fixed point is exact on any matrix
         return run
     (algorithm, state), converged = frozen((algorithm, run.state)), run.status == Status.CONVERGED.value
@@ -62,6 +68,7 @@ def judged(algorithm: Algorithm, run: Run) -> Run:
         misfit, freedom, noise_share, well_posed = measures.symptoms(algorithm, state, LEAST_EIGENVALUE)
         limit = _most_misfit(MOST_MISFIT, freedom) + UNFINISHED * state.watcher.error / state.noise_var
         trusted = suits(algorithm) & (misfit <= limit) & well_posed
+        trusted &= not strict or noise_share >= LEAST_NOISE_SHARE
         # A learned σ² takes up a failure, and the variance admits to it.
         given = algorithm.problem.given.noise_var is not None
         ambiguous = converged & trusted & given & (noise_share < LEAST_NOISE_SHARE)
@@ -73,6 +80,13 @@ def judged(algorithm: Algorithm, run: Run) -> Run:
         ambiguous = lax.cond(anywhere(passed), lambda: passed & _is_ambiguous(algorithm, state), lambda: passed)
     status = jnp.where(converged & ~trusted, Status.UNRELIABLE.value, run.status)
     return run._replace(status=jnp.where(ambiguous, Status.AMBIGUOUS.value, status), settled=run.settled & trusted)
+
+
+def is_lost(layout: Layout, atoms: Atoms, point: Point) -> Flag:
+    """Whether a sampled support fits y closely, but leaves too few measurements to check it."""
+    mean, variance, _ = point.posterior
+    count, (error, power) = total((atoms < layout.shape[2]).astype(variance.dtype)), totals(variance, abs2(mean))
+    return layout.is_underdetermined(count, point.noise_var) & (error < MODEST * power)
 
 
 def _most_misfit(factor: float, freedom: Scalar) -> Scalar:

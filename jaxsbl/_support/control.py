@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
-from .compile import full_precision
-from .numerics import Flag, Tree
+from .arrays import is_traced
+from .compile import full_precision, varying_alike
+from .numerics import Flag, Tree, select
 
 
 def repeat(
@@ -30,6 +31,22 @@ def repeat(
 
     block = block_length(limit)
     return several(several(body, block), math.ceil(limit / block))(state)
+
+
+def count_up(count: jax.Array, body: Callable[[jax.Array, Tree], Tree], state: Tree) -> Tree:
+    """`lax.fori_loop` from zero to a traced `count`."""
+    zero, state = varying_alike((jnp.zeros_like(count), state))
+    return lax.fori_loop(zero, count, body, state)
+
+
+def only_if(flag: Flag, change: Callable[..., Tree], state: Tree, *inputs: Any) -> Tree:
+    """`change(state, *inputs)` if `flag`. Unlike a `cond`, a loop of one turn or none updates large arrays in place."""
+
+    def turn(number: jax.Array, state: Tree) -> Tree:
+        # The barrier keeps XLA from moving the work on the inputs out of the loop.
+        return change(state, *lax.optimization_barrier((number, inputs))[1])
+
+    return count_up(flag.astype(jnp.int32), turn, state)
 
 
 def block_length(limit: int) -> int:
@@ -77,6 +94,13 @@ def _of_arrays(function: Callable[..., Tree], arguments: Any) -> tuple[Callable[
     """The call as a function of its arrays alone, jitted so that it is traced only once; and those arrays."""
     arrays, rest = eqx.partition(arguments, eqx.is_array)
     return jax.jit(full_precision(lambda arrays: function(*eqx.combine(arrays, rest)))), arrays
+
+
+def either(flag: Flag, then: Callable[[], Tree], otherwise: Tree | None) -> Tree:
+    """`then()` where `flag` holds, or if there is nothing `otherwise`. A flag that is not traced compiles no branch."""
+    if otherwise is None or not is_traced(flag):
+        return then() if otherwise is None or flag else otherwise
+    return lax.cond(anywhere(flag), lambda: select(left_out(flag), otherwise, then()), lambda: otherwise)
 
 
 def or_zeros(needed: Flag, function: Callable[..., Tree], *arguments: Any) -> Tree:

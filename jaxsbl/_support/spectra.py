@@ -117,6 +117,11 @@ def whiten(
     return r.conj().T, q[m:].conj().T / widths, (1 - determined).at[best].set(kept)
 
 
+def inverse_root(gram: Square, ridge: Float[Array, " m"]) -> Square:
+    """L⁻¹, where LLᴴ is `gram` with the `ridge` added to its diagonal."""
+    return lapack.solve_lower(lapack.cholesky(gram + jnp.diag(ridge)), jnp.eye(len(gram), dtype=gram.dtype))
+
+
 def covariance_basis(a: Matrix, gamma: Float[Array, " n"]) -> Square:
     """The eigenvectors of A Γ Aᴴ, as constants."""
     weighted = lax.stop_gradient(a * sqrt(gamma))

@@ -126,13 +126,11 @@ def side_by_side(blocks: Inexact[Array, "f m n"]) -> Inexact[Array, "m f*n"]:
     return blocks.swapaxes(0, 1).reshape(blocks.shape[1], -1)
 
 
-def columns(a: Operator, index: Int[Array, "..."]) -> Inexact[Array, "m ..."]:
-    """Some columns of a matrix."""
+def columns(a: Operator, index: Int[Array, " k"]) -> Inexact[Array, "f k m"]:
+    """Some columns of a matrix, or of each dictionary in a stack."""
     if isinstance(a, UnitColumns):
-        return divide(a.unscaled.matrix[:, index], a.norms[index][None])
-    if isinstance(a, Stack):
-        return a.forward(jax.nn.one_hot(index, a.shape[1], dtype=a.dtype)).T
-    return a.to_dense()[:, index]
+        return divide(a.unscaled.matrix[:, index], a.norms[index][None]).T[None]
+    return as_blocks(a)[:, :, index].mT
 
 
 class Blocks(Operator):

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._answers.answer import Answer
 from .._model.frames import Chain
 from .._model.hyper import Estimate, Hyper
 from .._model.problem import Given, Problem
 from .._solution import Averaging, Method, Restart, Solution, Status
 from .._support.numerics import Scalar, all_finite, divide, over_square, select
+from .answer import Answer
 
 
 def given_gamma(solution: Solution) -> Chain:

@@ -1,0 +1,92 @@
+"""The sampler's answer: one support's fit, with the error that the average over supports expects of it."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Inexact
+
+from .._loop import driver
+from .._loop.driver import Options, Run
+from .._model.frames import Chain
+from .._model.hyper import Hyper
+from .._model.problem import Problem
+from .._rules.mixture import levels_of
+from .._sampler.average import Average
+from .._sampler.chain import Start
+from .._sampler.layout import Layout
+from .._sampler.refit import Refit, Settings, fitted, under_given
+from .._solution import History, Restart, Status
+from .._status.verdict import is_lost
+from .._support.control import in_turns, only_where
+from .._support.numerics import Scalar, Tree, abs2, divide, frozen
+from .answer import Answer, Findings, with_derivatives
+from .belief import Belief
+
+
+def answer(problem: Problem, average: Average, options: Options) -> Answer:
+    average = _harmless(problem, average)
+    layout, (inclusion, exclusion, slab) = Layout.of(problem), average.marginals
+    refit, (count, d, _), atoms = Refit(layout, average.optimum, average.finished), layout.shape, average.optimum.atoms
+    if options.unrolled:
+        run, history = _finish(refit, options)
+    else:  # the members of a batch take turns in one workspace
+        run, history = only_where(problem.valid, _finish, *frozen((refit, options)))
+        run = run._replace(status=jnp.where(problem.valid, run.status, Status.BAD_INPUT.value))
+    point, at = with_derivatives(refit, _harmless(problem, run.state.point), run, options), layout.positions(atoms)
+    (gamma, noise_vars, beta), posterior = point.settings, layout.moments(point.posterior, at)
+    gamma = layout.unpacked(jnp.broadcast_to(jnp.repeat(gamma, d), (count, 1, len(at))), 2, at)[0]
+
+    independent = point.posterior
+    if problem.frames > 1:
+        independent = in_turns(fitted, *frozen((layout, atoms, point.settings._replace(beta=0 * beta)))).posterior
+    slab = _carried_over(slab, frozen(layout.moments(independent, at)), posterior)
+    belief, support = Belief(inclusion, exclusion, slab, gamma, _no_restart(problem)), gamma > 0
+    if not options.sparse:
+        posterior, support = posterior._replace(mean=in_turns(_mean_of_draws, layout, average, beta)), inclusion > 0.5
+        gamma = problem.weighted(problem.shared(inclusion * jnp.mean(abs2(slab.mean) + slab.variance, axis=0)))
+
+    shape = jnp.repeat(noise_vars / point.noise_var, problem.matrix.shape[0] // count)
+    hyper, pooled = Hyper(gamma, point.noise_var, beta), problem.structure.pools is not None
+    findings = Findings(hyper, *belief.errors(posterior), shape if pooled else None)
+    lost = (run.status == Status.CONVERGED.value) & is_lost(*frozen((layout, atoms, point)))
+    status = jnp.where(lost, Status.AMBIGUOUS.value, run.status)
+    return Answer(findings, support, status, run.steps, average.sweeps + run.inner_steps, history)
+
+
+def _harmless(problem: Problem, tree: Tree) -> Tree:
+    """A problem that was skipped has zeros for variances. Their NaN derivatives could not be masked out."""
+    return jax.tree.map(lambda x: jnp.where(problem.valid, x, 0.5) if eqx.is_inexact_array(x) else x, tree)
+
+
+def _finish(refit: Refit, options: Options) -> tuple[Run, History | None]:
+    return driver.finish(refit, options, Run.first(refit.begin(None), refit.problem.valid))
+
+
+def _mean_of_draws(layout: Layout, average: Average, beta: Scalar) -> Inexact[Array, "t n"]:
+    """Each draw's weight moves with its evidence, so the derivatives are the posterior's: in y, Cov[x] Aᴴ / σ²."""
+
+    def add(sums: tuple[Array, Scalar], draw: Start, share: Scalar) -> tuple[Array, Scalar]:
+        atoms, gamma, noise_vars = draw.packed()
+        fit = fitted(layout, atoms, under_given(layout.problem, Settings(gamma, noise_vars, beta)))
+        weight = share * jnp.exp(fit.log_evidence - lax.stop_gradient(fit.log_evidence))
+        return sums[0] + weight * layout.unpacked(fit.posterior.mean, 1, layout.positions(atoms)), sums[1] + weight
+
+    @jax.checkpoint
+    def step(sums: tuple[Array, Scalar], drawn: tuple[Start, Scalar]) -> tuple[tuple[Array, Scalar], None]:
+        return lax.cond(drawn[1] > 0, add, lambda sums, *_: sums, sums, *drawn), None
+
+    (x, weight), _ = lax.scan(step, (layout.problem.zeros, 0 * beta), (average.draws, average.shares))
+    return divide(x, weight)
+
+
+def _carried_over(slab: Chain, sampled: Chain, wanted: Chain) -> Chain:
+    """The `slab` moves as its atoms do, from the `sampled` model to the `wanted` one. That has β, and derivatives."""
+    ratio = divide(wanted.variance, sampled.variance, 1.0)
+    return Chain(slab.mean + (wanted.mean - sampled.mean), slab.variance * ratio, slab.lag + wanted.lag)
+
+
+def _no_restart(problem: Problem) -> Restart:
+    """Only the first weight is set, to say that γ was not taken as known."""
+    levels = jnp.zeros(levels_of(problem.structure.faint), problem.y_unit.dtype)
+    return Restart(levels, jnp.pad(levels, (1, 0), constant_values=1), problem.zeros.real[:, 0], problem.zeros)

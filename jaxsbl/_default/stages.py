@@ -1,0 +1,135 @@
+"""The stages of a solve. Each goes from the user's units to working units, and is compiled for itself."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact
+
+from .._answers import runs
+from .._answers import sampled as sampled_answers
+from .._answers.answer import Answer
+from .._answers.runs import Attempt
+from .._answers.units import to_user_units, to_working_units
+from .._loop.driver import Options
+from .._model.hyper import Estimate
+from .._model.prepared import Prepared, is_dense, scaled_in_place
+from .._model.problem import Given, Problem, Structure, pose
+from .._model.rotation import rotated
+from .._sampler.average import Average
+from .._sampler.chains import chains
+from .._sampler.quench import quench
+from .._solution import Method, Solution, Status
+from .._solvers import Exact, Solver
+from .._status.verdict import suits
+from .._support.arrays import is_traced
+from .._support.compile import compiled
+from .._support.control import only_where, or_zeros
+from .._support.numerics import Flag, Scalar, frozen
+from ..operators import Operator
+
+
+class Call(NamedTuple):
+    a: Operator | Prepared
+    y: Inexact[Array, "m ..."]
+    given: Given
+    structure: Structure
+    start: Solution | None
+    options: Options
+    rough: bool  # whether A may be prepared in float32
+
+
+@compiled
+def alone(solver: Solver, call: Call, wanted: Flag | bool = True) -> Solution:
+    problem, guess, options = _posed(solver, call, wanted)
+    algorithm = solver.bind(problem)
+    return _solution(solver, call, problem, runs.answer(algorithm, runs.attempt(algorithm, guess, options), options))
+
+
+@compiled
+def on_trial(solver: Solver, call: Call, wanted: Flag | bool, strict: bool = False) -> tuple[Solution, Flag]:
+    """Also whether the solver has failed. A matrix that does not suit it gets no steps."""
+    problem, guess, options = _posed(solver, call, wanted)
+    if options.unrolled:  # a few fixed steps are not meant to converge, so A alone decides
+        suited = suits(solver.bind(problem))
+        failed, problem = problem.valid & ~suited, dataclasses.replace(problem, valid=problem.valid & suited)
+    algorithm = solver.bind(problem)
+    tried = runs.attempt(algorithm, guess, options, not options.unrolled, strict)
+    if not options.unrolled:  # with `tol=0`, running out of steps is what the user asked for
+        as_asked = options.tol is not None and (options.tol == 0) & (tried.run.status == Status.MAX_STEPS.value)
+        failed = problem.valid & ~(tried.run.settled | as_asked)
+    return _solution(solver, call, problem, runs.answer(algorithm, tried, options)), failed
+
+
+def on_trial_if(wanted: Flag, solver: Solver, call: Call, strict: bool) -> tuple[Solution | None, Flag]:
+    if is_traced(wanted):
+        return or_zeros(wanted, on_trial, solver, call, wanted, strict)
+    return on_trial(solver, call, wanted, strict) if wanted else (None, wanted)
+
+
+@compiled
+def as_fallback(solver: Solver, call: Call, wanted: Flag) -> Solution:
+    """The members of a batch take turns, and those that are not `wanted` take none."""
+    if call.options.unrolled:
+        return alone(solver, call, wanted)
+
+    def one(solver: Solver, problem: Problem, guess: Estimate | None, options: Options) -> Attempt:
+        run, _, history = runs.attempt(solver.bind(problem), guess, options)
+        # The probes of an operator's fallback take much memory, and are of no more use.
+        state = run.state if is_dense(problem.matrix) else run.state._replace(memory=None)
+        return Attempt(run._replace(state=state), None, history)
+
+    problem, guess, options = _posed(solver, call, wanted)
+    tried = only_where(problem.valid, one, *frozen((solver, problem, guess, options)))
+    # The checkpoint keeps a branch that is not taken from filling its residuals with zeros.
+    answer = jax.checkpoint(lambda: runs.answer(solver.bind(problem), tried, options, problem.valid))()
+    return _solution(solver, call, problem, answer)
+
+
+@compiled
+def quenched(call: Call) -> tuple[Average, Flag]:
+    """Also whether that is the answer, as it is for bad input."""
+    problem, guess, options = frozen(_posed(None, call, True))
+    found, clear = only_where(problem.valid, quench, problem, guess, _most_sweeps(options), not options.sparse)
+    return found, (clear & options.sparse) | ~problem.valid
+
+
+@compiled
+def sampled(call: Call, first: Average, wanted: Flag) -> Average:
+    problem, _, options = frozen(_posed(None, call, wanted))
+    if problem.given.noise_var is None:  # only a rotation shows the rows that repeat others
+        problem = _counting(problem, pose(rotated(problem.matrix, False), *frozen(call[1:4])).structure.missing)
+    return only_where(problem.valid, chains, problem, first, _most_sweeps(options))
+
+
+@compiled
+def refitted(call: Call, found: Average, wanted: Flag) -> Solution:
+    problem, _, options = _posed(None, call, wanted)
+    problem = _counting(problem, found.missing)
+    return to_user_units(
+        problem, call.given, sampled_answers.answer(problem, found, options), Method.EXACT, call.y.ndim
+    )
+
+
+def _posed(solver: Solver | None, call: Call, wanted: Flag | bool) -> tuple[Problem, Estimate | None, Options]:
+    """For a solver, or else for the sampler."""
+    matrix = scaled_in_place(call.a) if solver is None else solver.prepare(scaled_in_place(call.a), call.rough)
+    problem = pose(matrix, call.y, call.given, call.structure, few_atoms=solver is None)
+    problem = dataclasses.replace(problem, valid=problem.valid & wanted)
+    return problem, to_working_units(problem, call.start), call.options.for_solver(solver or Exact)
+
+
+def _counting(problem: Problem, missing: Scalar | None) -> Problem:
+    return dataclasses.replace(problem, structure=problem.structure._replace(missing=missing))
+
+
+def _most_sweeps(options: Options) -> Array:
+    """`tol=0` asks for a number of EM steps, and not for a short search."""
+    return jnp.where(options.tol is not None and options.tol == 0, Exact.max_steps, options.max_steps or 0).astype(
+        jnp.int32
+    )
+
+
+def _solution(solver: Solver, call: Call, problem: Problem, answer: Answer) -> Solution:
+    return to_user_units(problem, call.given, answer, solver.method, call.y.ndim)

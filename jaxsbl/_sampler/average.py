@@ -1,0 +1,60 @@
+"""What is made of the chains: the posterior averaged over supports, and one support to report."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+from .._model.frames import Chain
+from .._support.kernels import total
+from .._support.numerics import Flag, Scalar, select
+from .chain import Start, State
+from .layout import Layout
+from .tableau import Count
+from .tally import Tally
+
+
+class Marginals(NamedTuple):
+    inclusion: Float[Array, " n"]
+    exclusion: Float[Array, " n"]  # 1 − inclusion, with all its digits
+    slab: Chain  # given that a coefficient is not zero
+
+
+class Average(NamedTuple):
+    marginals: Marginals
+    optimum: Start  # a local one, near the mean
+    draws: Start  # along a first axis, if they were asked for
+    shares: Float[Array, " draws"]
+    missing: Scalar | None  # the rows that did not count
+    sweeps: Count
+    finished: Flag
+
+
+class Pool(NamedTuple):
+    """The moments of some chains, per sweep."""
+
+    mean: Inexact[Array, "t n"]
+    absent: Float[Array, " g"]
+    scale: Scalar
+    tally: Tally
+
+    @staticmethod
+    def of(end: State) -> "Pool":
+        tally, sweeps = end.support.tally, jnp.maximum(end.progress.tallied, 1)
+        absent = jnp.maximum(sweeps - tally.weight, 0) / sweeps
+        return Pool(end.x_sum / sweeps, absent, end.scale, tally.times(1 / sweeps))
+
+    def joined(self, other: "Pool", share: Scalar) -> "Pool":
+        mean, absent, scale = jax.tree.map(lambda a, b: (1 - share) * a + share * b, self[:3], other[:3])
+        return Pool(mean, absent, scale, self.tally.times(1 - share).merged(other.tally.times(share)))
+
+    def marginals(self, layout: Layout) -> Marginals:
+        (_, d, g), ties, (mean, variance, lag) = layout.shape, layout.problem.ties, self.tally.slab
+        # Behind a column of zeros, the prior is all there is to know.
+        prior = (total(self.tally.weight) + 1) / (layout.choices + 2)
+        inclusion, exclusion = select(layout.seen, (jnp.minimum(self.tally.weight, 1), self.absent), (prior, 1 - prior))
+        slab = mean, jnp.where(layout.seen, variance, self.scale), lag
+        if ties is not None:
+            inclusion, exclusion = inclusion[ties.groups.labels], exclusion[ties.groups.labels]
+        return Marginals(inclusion, exclusion, layout.moments(Chain(*(x.reshape(*x.shape[:2], d * g) for x in slab))))

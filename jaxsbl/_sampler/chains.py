@@ -1,0 +1,85 @@
+"""Several chains, weighed by their scores. Each kind of start gets stuck in its own way, so they differ in that."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+from .._model.problem import Problem
+from .._support.compile import varying_alike
+from .._support.kernels import in_one_kernel, sums
+from .._support.numerics import Flag, Scalar, abs2, select, unrolled_sum
+from . import chain
+from .average import Average, Pool
+from .chain import Start, stacked
+from .layout import SMALL, Layout
+from .schedule import MOST_CHAINS, Kind, samples_for
+from .tableau import Count, room_for
+from .tally import Tally
+
+
+class Ending(NamedTuple):
+    """What is kept of one chain."""
+
+    score: Scalar  # the mean log posterior of its samples
+    x: Inexact[Array, "t n"]
+    optimum: Start
+    draws: Start
+    tallied: Scalar
+
+
+class Gathered(NamedTuple):
+    pool: Pool
+    endings: Ending  # along a first axis
+    weights: Float[Array, " chains"]
+    chains: Count  # so far
+    sweeps: Count
+    finished: Flag
+    agreed: Flag
+
+
+def chains(problem: Problem, quenched: Average, most_sweeps: Count) -> Average:
+    """The second chain goes on from the quench. The others cool from nothing, and the first and the last push."""
+    layout, (m, n), kept = Layout.of(problem), problem.matrix.shape, len(quenched.shares) // MOST_CHAINS
+    cold, none, zero = chain.cold_start(layout, room_for(layout), layout.y), 0 * most_sweeps, 0 * problem.y_unit
+    if m * n > SMALL and n <= 3 * m:  # a move then reads a row of AᴴA, and not all of A
+        layout = layout.with_gram()
+
+    def going(so_far: Gathered) -> Flag:
+        return ~so_far.agreed & (so_far.chains < MOST_CHAINS)
+
+    def gather(so_far: Gathered) -> Gathered:
+        number = so_far.chains
+        kind = Kind(none + samples_for(problem.frames), (number == 0) | (number == MOST_CHAINS - 1), most_sweeps)
+        end = chain.run(layout, kind, select(number == 1, quenched.optimum, cold), number + 1, kept)
+        progress = end.progress
+        ending = Ending(progress.score / progress.tallied, end.x, end.optimum, end.draws, progress.tallied)
+        endings = jax.tree.map(lambda stack, new: stack.at[number].set(new), so_far.endings, ending)
+        weights, agreed = _weighed(endings.score, end.support.size)
+        sweeps, finished = so_far.sweeps + progress.sweeps, so_far.finished & progress.finished
+        pool = so_far.pool.joined(Pool.of(end), weights[number])
+        return Gathered(pool, endings, weights, number + 1, sweeps, finished, agreed)
+
+    tally = Tally.empty(layout.shape, problem.y)
+    endings = stacked(Ending(zero - jnp.inf, problem.zeros, cold, stacked(cold, kept), zero + 1), MOST_CHAINS)
+    pool = Pool(problem.zeros, tally.weight, zero, tally)
+    first = Gathered(pool, endings, endings.score, none, quenched.sweeps, none == 0, none > 0)
+    pool, endings, weights, _, sweeps, finished, _ = lax.while_loop(going, gather, varying_alike(first))
+
+    distances = sums(abs2(endings.x - pool.mean).reshape(MOST_CHAINS, -1))[0]
+    nearest = lax.argmin(jnp.where(2 * MOST_CHAINS * weights > 1, distances, jnp.inf), 0, jnp.int32)
+    optimum = jax.tree.map(lambda stack: stack[nearest], endings.optimum)
+    draws = jax.tree.map(lambda stack: stack.reshape(MOST_CHAINS * kept, stack.shape[2]), endings.draws)
+    shares = jnp.where(jnp.arange(kept) < endings.tallied[:, None], (weights / endings.tallied)[:, None], 0)
+    return Average(pool.marginals(layout), optimum, draws, shares.ravel(), layout.missing, sweeps, finished)
+
+
+@in_one_kernel
+def _weighed(scores: Float[Array, " chains"], atoms: Scalar) -> tuple[Float[Array, " chains"], Flag]:
+    """The chains' weights, and whether two agree. A score's own scatter grows with the number of `atoms`."""
+    behind = jnp.max(scores) - scores
+    # A chain that is stuck scores far below the best. Halving the scores keeps its near rivals in the error bars.
+    odds = jnp.exp(-behind / 2)
+    return odds / unrolled_sum(odds), unrolled_sum((behind < jnp.sqrt(atoms + 1)).astype(jnp.int32)) > 1

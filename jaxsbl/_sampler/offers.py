@@ -1,0 +1,40 @@
+"""What each group would bring as a new atom: its gain in evidence, and the posterior of its coefficients."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._support.numerics import Flag, Scalar, abs2, half_dimension, single, unrolled_sum
+from .blocks import Blocks, Vectors, applied, diagonals, whiteners, with_ridge
+from .layout import ByDictionary
+from .tally import Tally
+
+
+class Offers(NamedTuple):
+    q: Vectors
+    whitener: Blocks  # the inverse root of the coefficients' precision times σ²
+    gamma: Float[Array, " g"]
+    log_evidence: Float[Array, " g"]  # over that of an empty slot
+
+    def tallied(self, probability: Float[Array, " g"], noise_vars: ByDictionary) -> Tally:
+        mean = applied(self.whitener.conj().swapaxes(1, 2), applied(self.whitener, self.q))
+        variance = noise_vars[:, None, None] * unrolled_sum(abs2(self.whitener).swapaxes(0, 1))
+        return Tally(probability, mean, probability * variance[:, None], jnp.zeros_like(mean.real[:, 1:]))
+
+
+def offers(s: Blocks, q: Vectors, gamma: Scalar, raised: Flag, noise_vars: ByDictionary, least_ridge: Scalar) -> Offers:
+    """At the slot's `gamma`. If that may be `raised`, a group whose evidence peaks at a larger one takes that."""
+    (_, frames, d, _), noise_vars, power = q.shape, noise_vars[:, None], jnp.sum(abs2(q), axis=(1, 2))
+    # One scoring step from γ = 0. For a single column, it reaches the peak.
+    weights, excess = (jnp.min(noise_vars) / noise_vars) ** 2, power / frames - noise_vars * unrolled_sum(diagonals(s))
+    best = jnp.sum(weights * excess, axis=0) / (
+        jnp.sum(weights[:, None, None] * abs2(s), axis=(0, 1, 2)) + least_ridge**2
+    )
+    gammas = jnp.maximum(gamma, jnp.where(raised, best, 0))
+
+    ridge = noise_vars / gammas
+    whitener = whiteners(with_ridge(s, jnp.maximum(ridge, least_ridge)[:, None]), least_ridge)
+    cost = -unrolled_sum(jnp.log(single(diagonals(whitener) ** 2 * ridge))).astype(ridge.dtype)
+    gain = power * abs2(whitener[:, 0, 0]) if d == 1 else jnp.sum(abs2(applied(whitener, q)), axis=(1, 2))
+    return Offers(q, whitener, gammas, half_dimension(q.dtype) * jnp.sum(gain / noise_vars - frames * cost, axis=0))

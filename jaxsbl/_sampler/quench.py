@@ -1,0 +1,72 @@
+"""The sampler run greedily. It answers very sparse problems at once, and says when it has."""
+
+import jax.numpy as jnp
+from jax import lax
+
+from .._model.hyper import Estimate
+from .._model.problem import Problem
+from .._support.kernels import total, totals
+from .._support.numerics import Flag, abs2, divide, tail, unrolled_sum
+from . import chain
+from .average import Average, Pool
+from .blocks import diagonals
+from .chain import Start, State, stacked
+from .layout import SMALL, Layout
+from .schedule import MOST_CHAINS, QUENCH_ATOMS, Kind, samples_for
+from .tableau import Count, room_for
+
+# A quench is clear if a sweep would change less than this many atoms. Columns that overlap with the atoms must be far
+# less likely still, since each may be the first of several changes: from twice this, one answer in ten was wrong.
+MOST_DOUBT, MOST_OVERLAP = 0.5, 0.02
+# What it leaves must pass for noise, to within these nats. A learned σ² could hide anything, so it must be low too.
+SURPRISE, MOST_UNEXPLAINED = 5.0, 0.1
+
+
+def quench(problem: Problem, guess: Estimate | None, most_sweeps: Count, with_draws: bool) -> tuple[Average, Flag]:
+    """Also whether its atoms are beyond doubt."""
+    layout, none = Layout.of(problem), 0 * most_sweeps
+    (count, d, g), whole = layout.shape, room_for(layout)
+    # With the chains' room it shares their compiled code, but a large tableau takes longer to clear than to use.
+    room = whole if count * whole * (whole + g) * d * d <= SMALL else room_for(layout, QUENCH_ATOMS)
+    start = chain.cold_start(layout, room, layout.y) if guess is None else _warm_start(layout, room, guess)
+    end = chain.run(layout, Kind(none, none > 0, most_sweeps), start, none, 0)
+
+    (atoms, gamma, noise_vars), more = end.optimum, (0, whole - room)
+    optimum = Start(jnp.pad(atoms, more, constant_values=g), jnp.pad(gamma, more, constant_values=1), noise_vars)
+    size = with_draws * MOST_CHAINS * samples_for(problem.frames)
+    draws, shares, progress = stacked(optimum, size), jnp.zeros_like(end.scale, shape=size), end.progress
+    found = Average(
+        Pool.of(end).marginals(layout), optimum, draws, shares, layout.missing, progress.sweeps, progress.finished
+    )
+    return found, _is_clear(layout, end)
+
+
+def _warm_start(layout: Layout, room: int, guess: Estimate) -> Start:
+    """The atoms of a `guess` that stand above the noise that it leaves."""
+    cold, gamma = (
+        chain.cold_start(layout, room, layout.residual(guess.posterior.mean)),
+        layout.problem.shared(guess.hyper.gamma),
+    )
+    gamma = gamma if layout.members is None else gamma[layout.members[: layout.shape[2]]]
+    gamma, atoms = lax.top_k(jnp.pad(jnp.where(layout.seen, gamma, 0), (0, room)), room)
+    used = gamma > jnp.min(cold.noise_vars)
+    return Start(jnp.where(used, atoms, cold.atoms), jnp.where(used, gamma, cold.gamma), cold.noise_vars)
+
+
+def _is_clear(layout: Layout, end: State) -> Flag:
+    problem, (count, d, g), support, noise_vars = layout.problem, layout.shape, end.support, end.progress.noise_vars
+    own, left = (unrolled_sum(diagonals(s).reshape(-1, g)) for s in (layout.own_grams(), support.tableau.s))
+    overlap, unexplained = totals(jnp.where(support.free, support.tally.weight * (1 - divide(left, own)), 0), left)
+    atoms, misfit, values = support.size, unrolled_sum(layout.misfit(end.residual)), layout.half * problem.frames
+    clear = end.progress.finished & (support.moves == 0) & (atoms < QUENCH_ATOMS)
+    clear &= (support.doubt < MOST_DOUBT) & (overlap < MOST_OVERLAP)
+    clear &= ~layout.is_underdetermined(atoms, unrolled_sum(noise_vars) / count)
+    if problem.given.noise_var is not None:
+        freedom = jnp.maximum(problem.rows - count * d * atoms, 1)
+        return clear & (misfit < tail(values * freedom, SURPRISE) * problem.frames * freedom * problem.given.noise_var)
+    # Many coefficients, none of which shows alone, leave a residual that lies along A's strong directions.
+    # The atoms' products with all the columns say how many of those there are.
+    aligned = total(abs2(support.tableau.fit[..., -g * d :]) / noise_vars[:, None, None])
+    directions = 1 + (count * d) ** 2 * layout.choices * atoms / (total(abs2(support.tableau.gram)) + 1)
+    white = aligned <= problem.frames * unexplained * tail(values * directions, SURPRISE)
+    return clear & (misfit <= MOST_UNEXPLAINED * problem.energy) & (white | (atoms == layout.choices))

@@ -1,0 +1,129 @@
+"""A chain's course: σ² cools to the noise level, the supports are sampled, and greedy sweeps end on a local optimum.
+
+A quench is a chain that takes no samples, and cools as fast as the misfit falls.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._support.kernels import in_one_kernel
+from .._support.numerics import Flag, Scalar
+from .layout import ByDictionary
+from .luck import gamma_variates
+from .tableau import Count
+
+# Two chains run, and up to this many until two agree on the best score. Each tallies this many sweeps of one frame.
+MOST_CHAINS, SAMPLES = 4, 20
+# A sweep keeps this share of σ², which has arrived once its estimate has STALLED a little above that.
+COOLING, STALLED = 0.7, 0.8
+# σ² may lie this factor from its estimate: above it while cooling, and below it in a push. If the estimate of a chain
+# that had arrived falls as far, it cools anew.
+LEEWAY = 3.0
+# On a wide kernel, several atoms must enter before any of them helps. Until this many have, a push goes deeper.
+PUSH_ATOMS, DEEPEST_PUSH = 24, 1000.0
+# This many sweeps come before the samples, and at most as many greedy ones after them.
+SETTLING = 4
+# Half as many slots as atoms stay empty, and at least this many.
+LEAST_EMPTY = 4
+# A quench gives up at this many atoms: a greedy search is lost among more, and message passing is quicker.
+QUENCH_ATOMS = 48
+
+
+def samples_for(frames: int) -> int:
+    """With more frames the posterior is sharper, and fewer will do."""
+    return math.ceil(SAMPLES / frames**0.5)
+
+
+class Kind(NamedTuple):
+    samples: Count  # sweeps to tally; none for a quench
+    push: Flag  # whether a learned σ² cools past its estimate before it is let go: it can stall above the truth
+    most_sweeps: Count
+
+
+class Progress(NamedTuple):
+    noise_vars: ByDictionary
+    arrival: ByDictionary  # the estimate when σ² arrived
+    slots: Count  # how many take part in the next sweep
+    age: Count  # sweeps since σ² arrived
+    sweeps: Count
+    random: Flag  # whether the next sweep is
+    tallying: Flag  # the same
+    kept: Scalar  # 1 if what was tallied before it still counts, else 0
+    tallied: Scalar  # how many sweeps that is
+    score: Scalar  # the sum of their log posteriors
+    finished: Flag
+
+
+class Outcome(NamedTuple):
+    """Of a sweep."""
+
+    size: Scalar  # the number of atoms
+    last_used: Count  # slot, from 1
+    moves: Count
+    log_posterior: Scalar
+    estimate: ByDictionary  # of σ²
+    load: ByDictionary  # the share of the rows that the atoms take up
+    freedom: ByDictionary  # the shape of σ²'s posterior
+    normal: Float[Array, " f"]  # variates
+
+
+@in_one_kernel
+def first_progress(kind: Kind, noise_vars: ByDictionary, count: Scalar, room: int) -> Progress:
+    none, zero, last = jnp.zeros_like(kind.samples), jnp.zeros_like(count), kind.most_sweeps <= 1
+    slots = jnp.minimum(_wanted_slots(count), room)
+    return Progress(noise_vars, 0 * noise_vars, slots, none, none, kind.samples > 0, last, zero, zero, zero, zero > 0)
+
+
+@in_one_kernel
+def advanced(
+    kind: Kind, last: Progress, swept: Outcome, given: Scalar | None, limits: tuple[int, int, float]
+) -> Progress:
+    """`limits` are the room, the number of frames, and the floor under σ²."""
+    room, quench = limits[0], kind.samples == 0
+    noise_vars, age = _cooled(kind, last, swept, given, limits)
+    arrival = jnp.where(age == 0, 0, jnp.where(last.age == 0, swept.estimate, last.arrival))
+    first_greedy = jnp.where(quench, 1, SETTLING + kind.samples)
+    finished = (last.age >= first_greedy) & ((swept.moves == 0) | (age >= first_greedy + SETTLING)) & (age > 0)
+    finished |= quench & ((swept.size >= QUENCH_ATOMS) | ((last.age > 0) & (swept.moves > LEAST_EMPTY)))
+    random, sweeps = ~quench & (age < first_greedy), last.sweeps + 1
+    # While samples are taken the slots stay as they are, so that a sweep leaves the posterior unchanged.
+    slots = jnp.where(
+        random & (age > 1), jnp.maximum(last.slots, swept.size.astype(jnp.int32) + 2), _wanted_slots(swept.size)
+    )
+    tallying = jnp.where(quench, age > 0, random & (age >= SETTLING)) | (
+        (sweeps + 1 == kind.most_sweeps) & (age < SETTLING)
+    )
+    tallied, score = (
+        last.kept * last.tallied + last.tallying,
+        last.kept * last.score + last.tallying * swept.log_posterior,
+    )
+    kept = (~quench & (age > SETTLING)).astype(score.dtype)
+    slots = jnp.clip(slots, swept.last_used, room)
+    return Progress(noise_vars, arrival, slots, age, sweeps, random, tallying, kept, tallied, score, finished)
+
+
+def _cooled(
+    kind: Kind, last: Progress, swept: Outcome, given: Scalar | None, limits: tuple[int, int, float]
+) -> tuple[ByDictionary, Count]:
+    """The next σ², and its age."""
+    (room, frames, floor), quench, cooling, now = limits, kind.samples == 0, last.age == 0, last.noise_vars
+    estimate = swept.estimate
+    stalled = (estimate > STALLED * now) & ((swept.size < last.slots) | (last.slots == room))
+    cooled = jnp.where(quench, estimate, jnp.minimum(COOLING * now, LEEWAY * estimate))
+    if given is not None:
+        age = last.age + (~cooling | jnp.all((now <= given) | (quench & stalled)))
+        # A quench that has stalled far above σ² would only fill its room.
+        return jnp.where((age == 0) | (quench & (estimate > LEEWAY * given)), jnp.maximum(cooled, given), given), age
+    # With one frame, a fit that takes up much over half the rows is lost. Many frames can use them all.
+    deepest = jnp.maximum(estimate / jnp.where(swept.size < PUSH_ATOMS, DEEPEST_PUSH, LEEWAY), floor)
+    pushing = kind.push & cooling & (swept.load < 1 - 0.4 / frames) & (now > deepest)
+    drawn = estimate / jnp.where(last.random, gamma_variates(swept.freedom, swept.normal), 1)
+    age = jnp.where(jnp.any(LEEWAY * estimate < last.arrival), 0, last.age + (~cooling | jnp.all(stalled & ~pushing)))
+    return jnp.where(cooling, jnp.maximum(cooled, jnp.where(pushing, floor, estimate)), drawn), age
+
+
+def _wanted_slots(count: Scalar) -> Count:
+    return (count + jnp.maximum(count / 2, LEAST_EMPTY)).astype(jnp.int32)

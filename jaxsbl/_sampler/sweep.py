@@ -1,0 +1,75 @@
+"""One Gibbs sweep: with x integrated out, each slot in turn chooses among all the groups and none."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._support.control import count_up, only_if
+from .._support.kernels import total
+from .._support.numerics import Scalar
+from .layout import Atoms, Layout
+from .luck import Luck, drawn
+from .offers import Offers, offers
+from .schedule import Progress
+from .tableau import Count, Tableau, least_ridge, replaced, vacancy, without
+from .tally import Tally
+
+
+class Support(NamedTuple):
+    atoms: Atoms
+    gamma: Float[Array, " k"]
+    free: Bool[Array, " g"]  # which groups a slot may take
+    size: Scalar  # the number of atoms
+    tableau: Tableau
+    tally: Tally
+    doubt: Scalar  # the expected number of changes in this sweep
+    moves: Count  # their number
+
+
+def sweep(layout: Layout, luck: Luck, progress: Progress, draw: Count, support: Support) -> Support:
+    """`draw` is the number of the first slot's draw. A sweep that is not random makes the support most probable."""
+    noise_vars, slots, g, choices = progress.noise_vars, progress.slots, layout.shape[2], layout.choices
+    least, options = least_ridge(layout, slots), jnp.arange(g + 1)
+
+    def with_offers(tally: Tally, offered: Offers, probability: Float[Array, " g"]) -> Tally:
+        return tally.merged(offered.tallied(probability, noise_vars))
+
+    def visit(slot: Count, support: Support) -> Support:
+        atoms, gamma, free, count, tableau, tally, doubt, moves = support
+        held = atoms[slot]
+        gone, others, free = (
+            vacancy(layout, tableau, slot, slots, held < g),
+            count - (held < g),
+            free | (options[:g] == held),
+        )
+        offered = offers(*without(tableau, gone), gamma[slot], progress.age == 0, noise_vars, least)
+
+        # A beta-binomial prior sets a price on one more atom. Any of the slots that are empty could have held it.
+        price, empty = jnp.log(jnp.maximum(choices - others, 1) / (others + 1)), jnp.log(slots - others)
+        logs = jnp.append(jnp.where(free, offered.log_evidence, -jnp.inf), price + empty)
+        # Choices that differ by no more than rounding are taken as equal, and a greedy slot then stays as it is.
+        top = jnp.max(logs)
+        logs = jnp.minimum(logs - top + 3 * least * jnp.abs(top), 0)
+        probability = jnp.exp(logs) / total(jnp.exp(logs))
+        greed = jnp.where(options == held, 1e-3, 0) - jnp.where(options == g, empty, 0)
+        chosen = lax.argmax(
+            logs + jnp.where(progress.random, drawn(luck.gumbel, draw + slot, g + 1), greed), 0, jnp.int32
+        )
+
+        moving = chosen != held
+        own = jnp.where(moving & (chosen < g), offered.gamma[chosen], gamma[slot])
+        ridge = jnp.where(chosen < g, noise_vars / own, 1)
+        return Support(
+            atoms.at[slot].set(chosen),
+            gamma.at[slot].set(own),
+            free & (options[:g] != chosen),
+            others + (chosen < g),
+            lax.cond(moving, lambda: replaced(layout, tableau, gone, slot, slots, chosen, ridge), lambda: tableau),
+            only_if(progress.tallying, with_offers, tally, offered, probability[:g]),
+            doubt + 1 - probability[held],
+            moves + moving,
+        )
+
+    return count_up(slots, visit, support._replace(doubt=0 * support.doubt, moves=0 * support.moves))

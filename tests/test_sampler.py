@@ -1,0 +1,174 @@
+"""The sampler of supports: against enumeration, against NumPy, and on problems whose support is in real doubt."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference as ref
+import scipy.special
+from reference import error
+
+import jaxsbl
+from jaxsbl._api import inputs
+from jaxsbl._api.reduction import reduced
+from jaxsbl._model.prepared import scaled
+from jaxsbl._model.problem import pose
+from jaxsbl._sampler import chain, tableau
+from jaxsbl._sampler.layout import Layout
+from jaxsbl._sampler.luck import Luck
+from jaxsbl._sampler.schedule import Kind
+from jaxsbl._sampler.sweep import sweep
+from jaxsbl._support.compile import compiled
+
+solve = jax.jit(jaxsbl.sbl, static_argnames="sparse")
+
+
+@compiled
+def swept(data, gamma, sweeps):
+    """Sweeps at one γ for all atoms, in the user's units: the last support's mean, and the marginals of all."""
+    a, y, given, structure, _, _ = reduced(data.a, data.y, data.given, data.model, None, False)
+    problem = pose(scaled(a), y, given, structure, few_atoms=True)
+    layout, none = Layout.of(problem), jnp.int32(0)
+    room, g = tableau.room_for(layout), layout.shape[2]
+    start = chain.cold_start(layout, room, 0 * layout.y)
+    start = start._replace(gamma=jnp.full(room, problem.shared(gamma / problem.x_unit**2)[0]))
+    state = chain._first_state(layout, Kind(none + 1, none > 0, none), start, 0)
+    progress, luck = state.progress._replace(slots=none + g, age=none + 1, tallying=none == 0), Luck.fixed(room + g)
+
+    def step(number, carry):
+        support, x = carry
+        ridges = jnp.where(support.atoms < g, progress.noise_vars[:, None] / start.gamma, 1)
+        arguments = support.tableau, layout.own_grams(), support.atoms, ridges, layout.residual(x), progress.slots
+        support = support._replace(tableau=tableau.refactorised(layout, *arguments)[0])
+        support = sweep(layout, luck, progress, number * room, support)
+        return support, layout.unpacked(support.tableau.mean, 1, layout.positions(support.atoms))
+
+    support, x = jax.lax.fori_loop(none, none + sweeps, step, (state.support, state.x))
+    mean, variance, _ = layout.moments(
+        jax.tree.map(lambda x: x.reshape(*x.shape[:2], x.shape[2] * g), support.tally.slab)
+    )
+    unit = problem.x_unit
+    return support.atoms, (x * unit).T, support.tally.weight / sweeps, (mean * unit).T, (variance * unit**2).T
+
+
+def enumerated(a, y, labels, gamma, v):
+    """Each group's inclusion, and the first two moments of x, over all supports."""
+    groups, logs, moments = labels.max() + 1, [], []
+    supports = np.array(list(itertools.product([0, 1], repeat=groups)))
+    for support in supports:
+        prior = scipy.special.betaln(support.sum() + 1, groups - support.sum() + 1)
+        logs.append(prior + sum(ref.log_density(*part, gamma * support[labels], v) for part in zip(a, y, strict=True)))
+        each = [ref.kronecker_posterior(*part, gamma * support[labels], v)[:2] for part in zip(a, y, strict=True)]
+        mean, variance = (np.concatenate(part) for part in zip(*each, strict=True))
+        moments.append((mean, abs(mean) ** 2 + variance))
+    odds = scipy.special.softmax(logs)
+    first, second = np.tensordot(odds, moments, 1)
+    return odds @ supports, first, second.real
+
+
+@pytest.mark.parametrize(
+    "labels, count, frames, complex_",
+    [(np.arange(8), 1, 1, False), (np.array([0, 1, 1, 2, 3, 3, 3, 4]), 1, 2, True), (np.arange(6), 2, 1, False)],
+    ids=["columns", "uneven groups, complex frames", "two dictionaries"],
+)
+def test_sweeps_average_as_the_enumeration_of_all_supports_does(labels, count, frames, complex_):
+    rng, n = np.random.default_rng(0), len(labels)
+    a = np.stack([ref.problem(7, n, 1, seed=seed, rho=0.9, complex_=complex_).a for seed in range(count)])
+    y = a[:, :, 1:5:3] @ ref.gaussian(rng, (count, 2, frames), complex_)
+    y += 0.3 * ref.gaussian(rng, y.shape, complex_)
+    atoms, x, inclusion, mean, variance = swept(inputs.joint_data(a, y, 0.09, 0.0, labels, False), 1.0, 5000)
+    expected, first, second = enumerated(a, y, labels, 1.0, 0.09)
+    assert np.sum((expected > 0.1) & (expected < 0.9)) >= 2
+    np.testing.assert_allclose(inclusion, expected, atol=0.025)
+    share = np.tile(np.asarray(inclusion)[labels], count)[:, None]
+    assert error(share * np.asarray(mean), first) < 0.04
+    assert error(share * (abs(np.asarray(mean)) ** 2 + np.asarray(variance)), second) < 0.04
+    # The updates since the last factorisation have kept the posterior exact.
+    last = [ref.kronecker_posterior(*part, 1.0 * np.isin(labels, atoms), 0.09)[0] for part in zip(a, y, strict=True)]
+    assert error(x, np.concatenate(last)) < 1e-10
+
+
+BUMPS = ref.bumps(100, 200, 2.4)
+BUMPS /= np.linalg.norm(BUMPS, axis=0)
+
+
+def ratios(solutions, cases):
+    return np.array([np.sum((s.mean - p.x) ** 2) / s.variance.sum() for s, p in zip(solutions, cases, strict=True)])
+
+
+@pytest.mark.parametrize("known", [True, False], ids=["known noise", "learned noise"])
+def test_crowded_bumps_get_true_error_bars(known):
+    cases = [ref.measure(BUMPS, 20, 25, seed) for seed in range(12)]
+    solutions = [solve(BUMPS, p.y, p.v if known else None) for p in cases]
+    assert all(s.converged and ref.route(s) == "chains" for s in solutions)
+    assert 0.5 < np.median(ratios(solutions, cases)) < 2.5 and ratios(solutions, cases).max() < 10
+
+
+def test_crowded_bumps_are_placed_once_the_noise_allows_and_twice_alike():
+    cases = [ref.measure(BUMPS, 20, 70, seed) for seed in range(8)]
+    solutions = [solve(BUMPS, p.y, p.v) for p in cases]
+    assert np.median([ref.db(s.mean, p.x) - ref.least_squares_db(p) for s, p in zip(solutions, cases, strict=True)]) < 1
+    np.testing.assert_array_equal(solve(BUMPS, cases[0].y, cases[0].v).variance, solutions[0].variance)
+
+
+def test_a_quench_with_near_rivals_in_doubt_is_not_trusted():
+    """On columns this alike, a few wrong atoms often fit as well as any single change to them."""
+    a = ref.bumps(100, 200, 10)
+    cases = [ref.measure(a / np.linalg.norm(a, axis=0), 2 + seed % 4, 45, seed) for seed in range(40)]
+    solutions = [solve(p.a, p.y, p.v) for p in cases]
+    quenched = np.array([ref.route(s) == "quench" for s in solutions])
+    assert 5 < quenched.sum() < 35 and np.sum(ratios(solutions, cases)[quenched] > 10) <= 1
+
+
+def test_pure_noise_names_no_column():
+    for y in np.random.default_rng(0).standard_normal((10, 100)):
+        solution = solve(BUMPS, y, None)
+        assert (
+            ref.route(solution) == "chains"
+            and solution.inclusion.max() < 0.5
+            and solution.noise_var > 0.9 * np.mean(y**2)
+        )
+
+
+def test_the_slope_of_the_average_is_the_posteriors_covariance():
+    """Two near copies compete for one coefficient, so most of the slope comes from their changing odds."""
+    a = np.linalg.qr(ref.problem(20, 10).a)[0]
+    a[:, 1] = a[:, 0] + 0.02 * a[:, 1]
+    y, v = a[:, :2].mean(axis=1), 1e-4
+    slope = jax.jit(jax.jacrev(lambda y: jaxsbl.sbl(a, y, v, sparse=False).mean[0]))(y)
+    solution = solve(a, y, v, sparse=False)
+    share = float(solution.mean[0])  # of the draws that use the first copy, whose coefficient is about 1
+    assert ref.route(solution) == "chains" and 0.25 < share < 0.75
+    assert error(slope, share * (1 - share) * (a[:, 0] - a[:, 1]) / v) < 0.25
+
+
+def test_more_sources_than_sensors():
+    rng, places = np.random.default_rng(1), np.array([11, 27, 38, 55, 66, 79, 95, 108])
+    a = np.exp(1j * np.pi * np.outer([0, 1, 2, 6, 10, 13], np.linspace(-1, 1, 120, endpoint=False)))
+    y = a[:, places] @ ref.gaussian(rng, (8, 200), True) + 0.3 * ref.gaussian(rng, (6, 200), True)
+    solution = jaxsbl.tsbl(a, y, beta=0.0)
+    assert ref.route(solution) == "chains" and all(solution.gamma[j - 1 : j + 2].sum() > 0.6 for j in places)
+
+
+@pytest.mark.parametrize("kind", ["projected", "copied", "copied until tall"])
+@pytest.mark.parametrize("a, route", [(BUMPS, "chains"), (ref.problem(100, 200).a, "rotated")], ids=["bumps", "iid"])
+def test_rows_that_repeat_others_do_not_pass_for_no_noise(a, route, kind):
+    rng, p = np.random.default_rng(0), ref.measure(a, 4, 12)
+    if kind == "projected":
+        basis = np.linalg.qr(rng.standard_normal((100, 60)))[0]
+        mix, level = basis @ basis.T, p.v
+    else:
+        copies = 2 if kind == "copied" else 5
+        mix, level = np.eye(100)[np.tile(np.arange(50), copies)], copies * p.v
+    solution = solve(mix @ a, mix @ p.y, None)
+    assert ref.route(solution) == route and solution.support.sum() <= 8 and 0.5 < solution.noise_var / level < 2
+
+
+def test_a_dictionary_that_holds_only_noise_hides_nothing():
+    rng, x = np.random.default_rng(0), 1.0 * np.isin(np.arange(60), [5, 20, 40])
+    a = rng.standard_normal((3, 30, 60)) / np.sqrt(30)
+    solution = jaxsbl.joint_sbl(a, a @ x * [[0], [1], [1]] + 0.01 * rng.standard_normal((3, 30)))
+    assert solution.converged and error(solution.mean, np.outer([0, 1, 1], x)) < 0.03
+    np.testing.assert_allclose(solution.noise_var, 1e-4, rtol=0.7)

@@ -19,7 +19,7 @@ from jaxsbl._sampler import chain, tableau
 from jaxsbl._sampler.layout import Layout
 from jaxsbl._sampler.luck import Luck
 from jaxsbl._sampler.schedule import Kind
-from jaxsbl._sampler.sweep import sweep
+from jaxsbl._sampler.sweep import SPARSENESS, sweep
 from jaxsbl._support.compile import compiled
 
 solve = jax.jit(jaxsbl.sbl, static_argnames="sparse")
@@ -58,7 +58,7 @@ def enumerated(a, y, labels, gamma, v):
     groups, logs, moments = labels.max() + 1, [], []
     supports = np.array(list(itertools.product([0, 1], repeat=groups)))
     for support in supports:
-        prior = scipy.special.betaln(support.sum() + 1, groups - support.sum() + 1)
+        prior = scipy.special.betaln(support.sum() + 1, (1 + SPARSENESS) * groups - support.sum() + 2)
         logs.append(prior + sum(ref.log_density(*part, gamma * support[labels], v) for part in zip(a, y, strict=True)))
         each = [ref.kronecker_posterior(*part, gamma * support[labels], v)[:2] for part in zip(a, y, strict=True)]
         mean, variance = (np.concatenate(part) for part in zip(*each, strict=True))

@@ -16,7 +16,7 @@ from . import tableau
 from .layout import Atoms, ByDictionary, Layout
 from .luck import Luck, drawn, gamma_variates
 from .schedule import MOST_CHAINS, Kind, Outcome, Progress, advanced, first_progress
-from .sweep import Support, sweep
+from .sweep import Support, price, sweep
 from .tableau import Count
 from .tally import Tally
 
@@ -122,10 +122,10 @@ def _renewed(layout: Layout, own_grams: Array, state: State, gumbel: Float[Array
         layout, support.tableau, own_grams, support.atoms, ridges, state.residual, progress.slots
     )
     others = jnp.arange(len(gamma), dtype=gamma.dtype)
-    price = total(jnp.log(jnp.where(others < support.size, (layout.choices - others) / (others + 1), 1)))
+    cost = total(jnp.where(others < support.size, price(others, layout.choices), 0))
     deviance = layout.problem.frames * (volume + layout.rows * jnp.log(noise_vars)) + misfit / noise_vars
     support = support._replace(gamma=gamma, tableau=fresh, tally=support.tally.times(progress.kept))
-    return support, -price - layout.half * unrolled_sum(deviance)
+    return support, -cost - layout.half * unrolled_sum(deviance)
 
 
 def _next_gamma(

@@ -34,7 +34,7 @@ def offers(s: Blocks, q: Vectors, gamma: Scalar, raised: Flag, noise_vars: ByDic
     gammas = jnp.maximum(gamma, jnp.where(raised, best, 0))
 
     ridge = noise_vars / gammas
-    whitener = whiteners(with_ridge(s, jnp.maximum(ridge, least_ridge)[:, None]), least_ridge)
+    whitener = whiteners(with_ridge(s, ridge[:, None]), least_ridge)
     cost = -unrolled_sum(jnp.log(single(diagonals(whitener) ** 2 * ridge))).astype(ridge.dtype)
     gain = power * abs2(whitener[:, 0, 0]) if d == 1 else jnp.sum(abs2(applied(whitener, q)), axis=(1, 2))
     return Offers(q, whitener, gammas, half_dimension(q.dtype) * jnp.sum(gain / noise_vars - frames * cost, axis=0))

@@ -17,7 +17,7 @@ from .._solvers.base import Algorithm, Step
 from .._solvers.vector_amp import tolerances
 from .._support.control import anywhere
 from .._support.kernels import in_one_kernel, sums, total, totals
-from .._support.numerics import Flag, Scalar, abs2, divide, eps
+from .._support.numerics import Flag, Scalar, abs2, divide, eps, is_single
 from .._support.spectra import inverse_root
 from .chain import Start
 from .layout import Atoms, ByDictionary, Layout
@@ -157,12 +157,11 @@ def _fitted(layout: Layout, atoms: Atoms, settings: Settings) -> Fit:
     def solved(b: Inexact[Array, "r m"], gram: Array, least: Array, y: Inexact[Array, " m"], ridge: Array) -> tuple:
         half = inverse_root(gram, jnp.maximum(ridge, least))
 
-        def improved(mean: Inexact[Array, " r"], residual: Inexact[Array, " m"]) -> tuple[Array, Array]:
+        # Further steps win back what the Gram matrix rounded off.
+        mean, residual = jnp.zeros_like(y, shape=len(b)), y
+        for _ in range(4 if is_single(y.dtype) else 2):
             mean += (half @ (b.conj() @ residual - ridge * mean)) @ half.conj()
-            return mean, y - mean @ b
-
-        # The second step wins back what the Gram matrix rounded off.
-        mean, residual = improved(*improved(jnp.zeros_like(y, shape=len(b)), y))
+            residual = y - mean @ b
         volume, penalty = totals(-jnp.log(abs2(jnp.diag(half)) * ridge), ridge * abs2(mean))
         return mean, sums(abs2(half).T)[0], total(abs2(residual)), volume, penalty
 

@@ -16,6 +16,11 @@ from .schedule import Progress
 from .tableau import Count, Tableau, least_ridge, replaced, vacancy, without
 from .tally import Tally
 
+# The prior counts this many more columns as unused, for each that there is. With none, similar columns all came in.
+SPARSENESS = 0.25
+# However many atoms there are, the sparse answer keeps only those that gain these nats.
+LEAST_PRICE = 1.0
+
 
 class Support(NamedTuple):
     atoms: Atoms
@@ -28,13 +33,20 @@ class Support(NamedTuple):
     moves: Count  # their number
 
 
+def price(others: Float[Array, "..."], choices: Scalar) -> Float[Array, "..."]:
+    """The log odds against one more atom, under a beta-binomial prior."""
+    return jnp.log(((1 + SPARSENESS) * choices - others + 1) / (others + 1))
+
+
 def sweep(layout: Layout, luck: Luck, progress: Progress, draw: Count, support: Support) -> Support:
     """`draw` is the number of the first slot's draw. A sweep that is not random makes the support most probable."""
     noise_vars, slots, g, choices = progress.noise_vars, progress.slots, layout.shape[2], layout.choices
     least, options = least_ridge(layout, slots), jnp.arange(g + 1)
 
-    def with_offers(tally: Tally, offered: Offers, probability: Float[Array, " g"]) -> Tally:
-        return tally.merged(offered.tallied(probability, noise_vars))
+    def with_offers(tally: Tally, offered: Offers, probability: Float[Array, " g"], held: Count, own: Array) -> Tally:
+        # The tableau knows the mean of the slot's own atom to more digits than its offer does.
+        more = offered.tallied(probability, noise_vars)
+        return tally.merged(more._replace(mean=jnp.where(options[:g] == held, own[..., None], more.mean)))
 
     def visit(slot: Count, support: Support) -> Support:
         atoms, gamma, free, count, tableau, tally, doubt, moves = support
@@ -46,14 +58,16 @@ def sweep(layout: Layout, luck: Luck, progress: Progress, draw: Count, support: 
         )
         offered = offers(*without(tableau, gone), gamma[slot], progress.age == 0, noise_vars, least)
 
-        # A beta-binomial prior sets a price on one more atom. Any of the slots that are empty could have held it.
-        price, empty = jnp.log(jnp.maximum(choices - others, 1) / (others + 1)), jnp.log(slots - others)
-        logs = jnp.append(jnp.where(free, offered.log_evidence, -jnp.inf), price + empty)
+        # Any of the slots that are empty could have held one more atom.
+        cost, empty = price(others, choices), jnp.log(slots - others)
+        logs = jnp.append(jnp.where(free, offered.log_evidence, -jnp.inf), cost + empty)
         # Choices that differ by no more than rounding are taken as equal, and a greedy slot then stays as it is.
         top = jnp.max(logs)
         logs = jnp.minimum(logs - top + 3 * least * jnp.abs(top), 0)
         probability = jnp.exp(logs) / total(jnp.exp(logs))
-        greed = jnp.where(options == held, 1e-3, 0) - jnp.where(options == g, empty, 0)
+        greed = jnp.where(options == held, 1e-3, 0) - jnp.where(
+            options == g, empty - jnp.maximum(LEAST_PRICE - cost, 0), 0
+        )
         chosen = lax.argmax(
             logs + jnp.where(progress.random, drawn(luck.gumbel, draw + slot, g + 1), greed), 0, jnp.int32
         )
@@ -67,7 +81,7 @@ def sweep(layout: Layout, luck: Luck, progress: Progress, draw: Count, support: 
             free & (options[:g] != chosen),
             others + (chosen < g),
             lax.cond(moving, lambda: replaced(layout, tableau, gone, slot, slots, chosen, ridge), lambda: tableau),
-            only_if(progress.tallying, with_offers, tally, offered, probability[:g]),
+            only_if(progress.tallying, with_offers, tally, offered, probability[:g], held, gone.mean),
             doubt + 1 - probability[held],
             moves + moving,
         )

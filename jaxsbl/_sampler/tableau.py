@@ -43,6 +43,7 @@ class Vacancy(NamedTuple):
     directions: Inexact[Array, "f r d"]
     rows: Rows  # the root's part along those
     lead: Inexact[Array, "f t d"]  # the same for the fit
+    mean: Inexact[Array, "f t d"]
 
 
 def slots_in_block(layout: Layout) -> int:
@@ -118,7 +119,8 @@ def vacancy(layout: Layout, tableau: Tableau, slot: Count, slots: Count, held: F
     directions = times(own, whitener.conj().mT)
     blocks = jnp.where(held, _blocks(layout, slots), 0)
     rows = _combined(directions, tableau.root, blocks, slots_in_block(layout) * d)
-    return Vacancy(directions, rows, times(lax.dynamic_slice_in_dim(tableau.fit, slot * d, d, 2), whitener.mT))
+    mean = lax.dynamic_slice_in_dim(tableau.fit, slot * d, d, 2)
+    return Vacancy(directions, rows, times(mean, whitener.mT), mean)
 
 
 def without(tableau: Tableau, gone: Vacancy) -> tuple[Blocks, Vectors]:

@@ -166,6 +166,12 @@ def test_rows_that_repeat_others_do_not_pass_for_no_noise(a, route, kind):
     assert ref.route(solution) == route and solution.support.sum() <= 8 and 0.5 < solution.noise_var / level < 2
 
 
+def test_many_frames_of_projected_data_are_not_fitted_exactly():
+    p, basis = ref.measure(BUMPS, 3, 10, frames=20), np.linalg.qr(ref.problem(100, 20).a)[0]
+    solution = jaxsbl.tsbl(basis @ basis.T @ BUMPS, basis @ basis.T @ p.y, beta=0.0)
+    assert solution.support.sum() <= 4 and solution.noise_var == pytest.approx(p.v, rel=0.3)
+
+
 def test_a_dictionary_that_holds_only_noise_hides_nothing():
     rng, x = np.random.default_rng(0), 1.0 * np.isin(np.arange(60), [5, 20, 40])
     a = rng.standard_normal((3, 30, 60)) / np.sqrt(30)

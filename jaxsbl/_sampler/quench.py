@@ -6,7 +6,7 @@ from jax import lax
 from .._model.hyper import Estimate
 from .._model.problem import Problem
 from .._support.kernels import total, totals
-from .._support.numerics import Flag, abs2, divide, tail, unrolled_sum
+from .._support.numerics import Flag, abs2, divide, eps, tail, unrolled_sum
 from . import chain
 from .average import Average, Pool
 from .blocks import diagonals
@@ -69,4 +69,6 @@ def _is_clear(layout: Layout, end: State) -> Flag:
     aligned = total(abs2(support.tableau.fit[..., -g * d :]) / noise_vars[:, None, None])
     directions = 1 + (count * d) ** 2 * layout.choices * atoms / (total(abs2(support.tableau.gram)) + 1)
     white = aligned <= problem.frames * unexplained * tail(values * directions, SURPRISE)
+    # Atoms that span the other columns would fit any y that repeats itself as the rows of A do.
+    white &= unexplained > eps(unexplained.dtype) ** 0.5 * layout.choices
     return clear & (misfit <= MOST_UNEXPLAINED * problem.energy) & (white | (atoms == layout.choices))

@@ -22,7 +22,19 @@ KINDS = {
     "i.i.d., N = 100": dict(family="iid", n=100, k=10),
     "bumps, K = 4": dict(family="iid", n=200, k=4),
     "bumps, K = 20": dict(family="iid", n=200, k=20),
+    "ρ = 0.9, 60 × 400, K = 12": dict(family="correlated", level=0.9, m=60, n=400, k=12),
+    "linked markers, K = 3, 20 dB lower": dict(family="iid", m=300, n=600, k=3),
 }
+
+
+def linked_markers(key, people, markers):
+    """Centred genotypes. Each of a person's two chromosomes is a mosaic of twelve founders', with rare mutations."""
+    keys, places = jax.random.split(key, 4), jnp.arange(markers)
+    founders, shape = jax.random.bernoulli(keys[0], 0.3, (12, markers)), (2, people, markers)
+    last_crossover = jax.lax.cummax(places * jax.random.bernoulli(keys[1], 0.02, shape), axis=2)
+    founder = jnp.take_along_axis(jax.random.randint(keys[2], shape, 0, 12), last_crossover, axis=2)
+    counts = jnp.sum(founders[founder, places] ^ jax.random.bernoulli(keys[3], 0.005, shape), axis=0)
+    return counts - jnp.mean(counts, axis=0)
 
 
 def trial(key, kind, snr_db):
@@ -34,6 +46,9 @@ def trial(key, kind, snr_db):
     if "bumps" in kind:
         a = bumps(*a.shape, 0.012)
         y, _ = problems.add_noise(keys[3], a @ x, snr_db)
+    if "markers" in kind:
+        a = linked_markers(keys[1], *a.shape)
+        y, _ = problems.add_noise(keys[3], a @ x, snr_db - 20)
     solution = jaxsbl.sbl(a, y)
     (low, high), probable = solution.interval(LEVEL), solution.inclusion > 0.9
     return {
@@ -50,7 +65,8 @@ def main():
     header("Problem", *(f"{snr_db:g} dB" for snr_db in SNRS))
     for kind, ratios, shares in zip(KINDS, np.median(result["ratio"], axis=-1), coverage, strict=True):
         row(kind, *(f"{ratio:.2f}, {share:.0%}" for ratio, share in zip(ratios, shares, strict=True)))
-    print(f"\nNot converged: {result.failures.sum()} of {result.done.size}")
+    print(f"\nOver ten times the claimed error: {np.sum(result['ratio'] > 10, axis=(1, 2))}")
+    print(f"Not converged: {result.failures.sum()} of {result.done.size}")
 
     figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
     plot.sweep(result, "ratio", ax=left).get_legend().remove()

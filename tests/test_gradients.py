@@ -39,7 +39,7 @@ def finite_difference(function, h=1e-5):
 @pytest.mark.parametrize(
     "solver, spec, known",
     [
-        (None, dict(m=100, n=150, k=30, rho=0.6), True),
+        pytest.param(None, dict(m=100, n=150, k=30, rho=0.6), True, marks=pytest.mark.slow),
         (Rotated(), dict(m=80, n=40, frames=2, beta=0.5, complex_=True), False),
         (Exact(), dict(m=50, n=20, frames=3, beta=0.0), True),
         (GGAMP(hyperprior=StudentT(3.0, 0.02)), dict(mean=1.0), True),

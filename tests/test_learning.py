@@ -40,6 +40,7 @@ def test_the_fit_maximises_the_evidence(loss, optimizer):
     assert fit.solution.converged and fit.solution.beta == fit.beta and fit.skipped == 0
 
 
+@pytest.mark.slow
 def test_pruning_does_not_pull_the_correlation_down_in_noise():
     y = np.stack([ref.measure(P.a, 8, 12, seed, frames=6, beta=0.9).y for seed in range(16)])
     fit = jaxsbl.fit_hyperparameters(P.a, y / y.std(axis=(1, 2), keepdims=True), batched=True)
@@ -111,6 +112,7 @@ def test_a_trained_sensing_matrix_beats_its_random_start(tmp_path):
     assert eqx.tree_equal(eqx.tree_deserialise_leaves(tmp_path / "layer.eqx", first), layer)
 
 
+@pytest.mark.slow
 def test_an_untrained_matrix_gets_no_gradient():
     layer = jaxsbl.SBLLayer(P.a, P.v, 0.5, tol=1e-24)
 
@@ -138,12 +140,14 @@ def test_a_saved_layer_holds_the_documented_arrays(tmp_path):
     assert (P.a == layer.A).all() and layer.noise_var == pytest.approx(0.25) and layer.beta == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("snr_db", [10, 90])
 def test_the_default_start_finds_the_noise_level(snr_db):
     p = ref.problem(250, 500, 50, snr_db)
     assert jaxsbl.fit_hyperparameters(p.a, p.y).noise_var == pytest.approx(p.v, rel=0.4)
 
 
+@pytest.mark.slow
 def test_a_fit_that_has_not_settled_says_so():
     p = ref.problem(250, 500, 50, 90)
     with pytest.warns(jaxsbl.ConvergenceWarning, match="still moves"):

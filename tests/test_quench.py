@@ -70,6 +70,7 @@ def test_a_huge_offset_leaves_the_small_coefficients_alone(offset, noise_var):
     np.testing.assert_allclose(solution.mean[np.array([3, 50])], np.linalg.lstsq(a[:, [0, 3, 50]], rest)[0][1:], 1e-3)
 
 
+@pytest.mark.slow
 def test_a_batch_mixes_routes_and_each_member_keeps_its_gradient():
     """All coefficients stand far above the noise, so the mean is least squares on their columns."""
     counts, noise = (4, 50), 1e-3 * np.random.default_rng(7).standard_normal(M)

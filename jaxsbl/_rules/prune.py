@@ -1,4 +1,4 @@
-"""The default's fallback: search for the support while σ² cools, then prune to a fixed point with exact zeros."""
+"""Search for the support while σ² cools, then prune to a fixed point with exact zeros."""
 
 from typing import NamedTuple
 

@@ -27,7 +27,7 @@ def quench(problem: Problem, guess: Estimate | None, most_sweeps: Count, with_dr
     layout, none = Layout.of(problem), 0 * most_sweeps
     (count, d, g), whole = layout.shape, room_for(layout)
     # With the chains' room it shares their compiled code, but a large tableau takes longer to clear than to use.
-    room = whole if count * whole * (whole + g) * d * d <= SMALL else room_for(layout, QUENCH_ATOMS)
+    room = whole if count * whole * (whole + g) * d * d <= SMALL // 4 else room_for(layout, QUENCH_ATOMS)
     start = chain.cold_start(layout, room, layout.y) if guess is None else _warm_start(layout, room, guess)
     end = chain.run(layout, Kind(none, none > 0, most_sweeps), start, none, 0)
 

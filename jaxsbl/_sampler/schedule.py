@@ -51,6 +51,7 @@ class Progress(NamedTuple):
     sweeps: Count
     random: Flag  # whether the next sweep is
     tallying: Flag  # the same
+    raising: Flag  # whether it lets a new atom take the γ that suits it best
     kept: Scalar  # 1 if what was tallied before it still counts, else 0
     tallied: Scalar  # how many sweeps that is
     score: Scalar  # the sum of their log posteriors
@@ -74,7 +75,20 @@ class Outcome(NamedTuple):
 def first_progress(kind: Kind, noise_vars: ByDictionary, count: Scalar, room: int) -> Progress:
     none, zero, last = jnp.zeros_like(kind.samples), jnp.zeros_like(count), kind.most_sweeps <= 1
     slots = jnp.minimum(_wanted_slots(count), room)
-    return Progress(noise_vars, 0 * noise_vars, slots, none, none, kind.samples > 0, last, zero, zero, zero, zero > 0)
+    return Progress(
+        noise_vars,
+        0 * noise_vars,
+        slots,
+        none,
+        none,
+        kind.samples > 0,
+        last,
+        kind.samples == 0,
+        zero,
+        zero,
+        zero,
+        zero > 0,
+    )
 
 
 @in_one_kernel
@@ -87,7 +101,11 @@ def advanced(
     arrival = jnp.where(age == 0, 0, jnp.where(last.age == 0, swept.estimate, last.arrival))
     first_greedy = jnp.where(quench, 1, SETTLING + kind.samples)
     finished = (last.age >= first_greedy) & ((swept.moves == 0) | (age >= first_greedy + SETTLING)) & (age > 0)
-    finished |= quench & ((swept.size >= QUENCH_ATOMS) | ((last.age > 0) & (swept.moves > LEAST_EMPTY)))
+    # Where atoms are many, each new one hardly lowers the misfit, and those that are found keep changing.
+    known, new = 0 if given is None else given, jnp.maximum(swept.size / 3 / LEAST_EMPTY, 1)
+    faint = (swept.size == last.slots) & (swept.moves >= LEAST_EMPTY)
+    faint &= jnp.all(swept.estimate - known > STALLED**new * (last.noise_vars - known))
+    finished |= quench & ((swept.size >= QUENCH_ATOMS) | faint | ((last.age > 0) & (swept.moves > LEAST_EMPTY)))
     random, sweeps = ~quench & (age < first_greedy), last.sweeps + 1
     # While samples are taken the slots stay as they are, so that a sweep leaves the posterior unchanged.
     slots = jnp.where(
@@ -101,8 +119,10 @@ def advanced(
         last.kept * last.score + last.tallying * swept.log_posterior,
     )
     kept = (~quench & (age > SETTLING)).astype(score.dtype)
+    # A chain that is keeping up does better under the law: atoms with too large a γ freeze in wrong places.
+    raising = (age == 0) & (quench | jnp.any(LEEWAY**2 * noise_vars < swept.estimate))
     slots = jnp.clip(slots, swept.last_used, room)
-    return Progress(noise_vars, arrival, slots, age, sweeps, random, tallying, kept, tallied, score, finished)
+    return Progress(noise_vars, arrival, slots, age, sweeps, random, tallying, raising, kept, tallied, score, finished)
 
 
 def _cooled(

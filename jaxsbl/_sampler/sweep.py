@@ -56,7 +56,7 @@ def sweep(layout: Layout, luck: Luck, progress: Progress, draw: Count, support: 
             count - (held < g),
             free | (options[:g] == held),
         )
-        offered = offers(*without(tableau, gone), gamma[slot], progress.age == 0, noise_vars, least)
+        offered = offers(*without(tableau, gone), gamma[slot], progress.raising, noise_vars, least)
 
         # Any of the slots that are empty could have held one more atom.
         cost, empty = price(others, choices), jnp.log(slots - others)

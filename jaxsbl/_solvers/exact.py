@@ -34,8 +34,8 @@ class Exact(Alternating):
     """The exact E-step, by a factorisation in the smaller of M and N. Right for every matrix.
 
     Args:
-        update: "mackay" (the default), "em" (the default with a hyperprior), or "prune", the default
-            solver's rule, which ends with exact zeros in γ.
+        update: "mackay" (the default), "em" (the default with a hyperprior), or "prune", which ends
+            with exact zeros in γ.
         hyperprior: A prior on γ; flat if left out.
     """
 

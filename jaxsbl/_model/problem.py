@@ -22,7 +22,7 @@ from .redundancy import redundant_rows
 def noise_floor(dtype: DTypeLike, few_atoms: bool = False) -> float:
     """The least σ², over the power of y, at which rounding errors stay far below the noise.
 
-    A fit of `few_atoms`, as the sampler makes, never forms the covariance of y, in which σ² would be lost beside the signal.
+    A fit of `few_atoms` never forms the covariance of y, in which σ² would be lost beside the signal.
     """
     return 1e-8 if is_single(dtype) else 1e-26 if few_atoms else 1e-14
 

@@ -15,7 +15,7 @@ from . import chain
 from .average import Average, Pool
 from .chain import Start, stacked
 from .layout import SMALL, Layout
-from .schedule import MOST_CHAINS, Kind, samples_for
+from .schedule import MANY_ATOMS, MOST_CHAINS, Kind, samples_for
 from .tableau import Count, room_for
 from .tally import Tally
 
@@ -82,4 +82,5 @@ def _weighed(scores: Float[Array, " chains"], atoms: Scalar) -> tuple[Float[Arra
     behind = jnp.max(scores) - scores
     # A chain that is stuck scores far below the best. Halving the scores keeps its near rivals in the error bars.
     odds = jnp.exp(-behind / 2)
-    return odds / unrolled_sum(odds), unrolled_sum((behind < jnp.sqrt(atoms + 1)).astype(jnp.int32)) > 1
+    close = behind < jnp.where(atoms > MANY_ATOMS, jnp.inf, jnp.sqrt(atoms + 1))
+    return odds / unrolled_sum(odds), unrolled_sum(close.astype(jnp.int32)) > 1

@@ -6,7 +6,7 @@ from jax import lax
 from .._model.hyper import Estimate
 from .._model.problem import Problem
 from .._support.kernels import total, totals
-from .._support.numerics import Flag, abs2, divide, eps, tail, unrolled_sum
+from .._support.numerics import Flag, abs2, divide, eps, select, tail, unrolled_sum
 from . import chain
 from .average import Average, Pool
 from .blocks import diagonals
@@ -42,7 +42,7 @@ def quench(problem: Problem, guess: Estimate | None, most_sweeps: Count, with_dr
 
 
 def _warm_start(layout: Layout, room: int, guess: Estimate) -> Start:
-    """The atoms of a `guess` that stand above the noise that it leaves."""
+    """The atoms of a `guess` that stand above the noise that it leaves, unless they are too many for a quench."""
     cold, gamma = (
         chain.cold_start(layout, room, layout.residual(guess.posterior.mean)),
         layout.problem.shared(guess.hyper.gamma),
@@ -50,7 +50,10 @@ def _warm_start(layout: Layout, room: int, guess: Estimate) -> Start:
     gamma = gamma if layout.members is None else gamma[layout.members[: layout.shape[2]]]
     gamma, atoms = lax.top_k(jnp.pad(jnp.where(layout.seen, gamma, 0), (0, room)), room)
     used = gamma > jnp.min(cold.noise_vars)
-    return Start(jnp.where(used, atoms, cold.atoms), jnp.where(used, gamma, cold.gamma), cold.noise_vars)
+    warm = Start(jnp.where(used, atoms, cold.atoms), jnp.where(used, gamma, cold.gamma), cold.noise_vars)
+    return (
+        warm if room < QUENCH_ATOMS else select(used[QUENCH_ATOMS - 1], chain.cold_start(layout, room, layout.y), warm)
+    )
 
 
 def _is_clear(layout: Layout, end: State) -> Flag:

@@ -17,6 +17,8 @@ from .tableau import Count
 
 # Two chains run, and up to this many until two agree on the best score. Each tallies this many sweeps of one frame.
 MOST_CHAINS, SAMPLES = 4, 20
+# A sweep costs the square of the number of atoms. Beyond this many the samples are fewer, and only two chains run.
+MANY_ATOMS = 100
 # A sweep keeps this share of σ², which has arrived once its estimate has STALLED a little above that.
 COOLING, STALLED = 0.7, 0.8
 # σ² may lie this factor from its estimate: above it while cooling, and below it in a push. If the estimate of a chain
@@ -73,22 +75,9 @@ class Outcome(NamedTuple):
 
 @in_one_kernel
 def first_progress(kind: Kind, noise_vars: ByDictionary, count: Scalar, room: int) -> Progress:
-    none, zero, last = jnp.zeros_like(kind.samples), jnp.zeros_like(count), kind.most_sweeps <= 1
-    slots = jnp.minimum(_wanted_slots(count), room)
-    return Progress(
-        noise_vars,
-        0 * noise_vars,
-        slots,
-        none,
-        none,
-        kind.samples > 0,
-        last,
-        kind.samples == 0,
-        zero,
-        zero,
-        zero,
-        zero > 0,
-    )
+    none, zero, quench = jnp.zeros_like(kind.samples), jnp.zeros_like(count), kind.samples == 0
+    slots, last = jnp.minimum(_wanted_slots(count), room), kind.most_sweeps <= 1
+    return Progress(noise_vars, 0 * noise_vars, slots, none, none, ~quench, last, quench, zero, zero, zero, zero > 0)
 
 
 @in_one_kernel
@@ -99,30 +88,34 @@ def advanced(
     room, quench = limits[0], kind.samples == 0
     noise_vars, age = _cooled(kind, last, swept, given, limits)
     arrival = jnp.where(age == 0, 0, jnp.where(last.age == 0, swept.estimate, last.arrival))
-    first_greedy = jnp.where(quench, 1, SETTLING + kind.samples)
-    finished = (last.age >= first_greedy) & ((swept.moves == 0) | (age >= first_greedy + SETTLING)) & (age > 0)
-    # Where atoms are many, each new one hardly lowers the misfit, and those that are found keep changing.
-    known, new = 0 if given is None else given, jnp.maximum(swept.size / 3 / LEAST_EMPTY, 1)
-    faint = (swept.size == last.slots) & (swept.moves >= LEAST_EMPTY)
-    faint &= jnp.all(swept.estimate - known > STALLED**new * (last.noise_vars - known))
-    finished |= quench & ((swept.size >= QUENCH_ATOMS) | faint | ((last.age > 0) & (swept.moves > LEAST_EMPTY)))
-    random, sweeps = ~quench & (age < first_greedy), last.sweeps + 1
-    # While samples are taken the slots stay as they are, so that a sweep leaves the posterior unchanged.
-    slots = jnp.where(
-        random & (age > 1), jnp.maximum(last.slots, swept.size.astype(jnp.int32) + 2), _wanted_slots(swept.size)
-    )
-    tallying = jnp.where(quench, age > 0, random & (age >= SETTLING)) | (
-        (sweeps + 1 == kind.most_sweeps) & (age < SETTLING)
-    )
-    tallied, score = (
-        last.kept * last.tallied + last.tallying,
-        last.kept * last.score + last.tallying * swept.log_posterior,
-    )
+    samples = jnp.ceil(kind.samples * (MANY_ATOMS / jnp.maximum(swept.size, MANY_ATOMS)) ** 2).astype(jnp.int32)
+    first_greedy, sweeps = jnp.where(quench, 1, SETTLING + samples), last.sweeps + 1
+    finished = ~last.random & (last.age > 0) & (age > 0) & ((swept.moves == 0) | (age >= first_greedy + SETTLING))
+    finished |= quench & _gives_up(last, swept, given)
+
+    random = ~quench & (age < first_greedy)
+    tallying = jnp.where(quench, age > 0, random & (age >= SETTLING))
+    tallying |= (sweeps + 1 == kind.most_sweeps) & (age < SETTLING)  # a chain that is cut short still has moments
+    tallied = last.kept * last.tallied + last.tallying
+    score = last.kept * last.score + last.tallying * swept.log_posterior
     kept = (~quench & (age > SETTLING)).astype(score.dtype)
     # A chain that is keeping up does better under the law: atoms with too large a γ freeze in wrong places.
     raising = (age == 0) & (quench | jnp.any(LEEWAY**2 * noise_vars < swept.estimate))
-    slots = jnp.clip(slots, swept.last_used, room)
+    # While samples are taken the slots stay as they are, so that a sweep leaves the posterior unchanged.
+    steady = jnp.maximum(last.slots, swept.size.astype(jnp.int32) + 2)
+    slots = jnp.clip(jnp.where(random & (age > 1), steady, _wanted_slots(swept.size)), swept.last_used, room)
     return Progress(noise_vars, arrival, slots, age, sweeps, random, tallying, raising, kept, tallied, score, finished)
+
+
+def _gives_up(last: Progress, swept: Outcome, given: Scalar | None) -> Flag:
+    """Where atoms are many, each new one hardly lowers the misfit, and those that a quench has found keep changing."""
+    known, new = 0 if given is None else given, jnp.maximum(swept.size / 3 / LEAST_EMPTY, 1)
+    slow = jnp.all(swept.estimate - known > STALLED**new * (last.noise_vars - known)) & (swept.size == last.slots)
+    return (
+        (swept.size >= QUENCH_ATOMS)
+        | ((swept.moves >= LEAST_EMPTY) & slow)
+        | ((swept.moves > LEAST_EMPTY) & (last.age > 0))
+    )
 
 
 def _cooled(

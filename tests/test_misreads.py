@@ -151,7 +151,8 @@ def test_integers_of_other_kinds():
     assert drawn.y.shape == (10, 2) and Convolution([1, 2], np.int64(5)).shape == (6, 5)
     layer = jaxsbl.SBLLayer(P.a, P.v, solver=jaxsbl.GGAMP(max_inner_steps=np.int64(2)), tol=0.0, max_steps=np.int64(3))
     assert layer.solve(P.y).steps == 3
-    fit = jaxsbl.fit_hyperparameters(P.a, P.y, steps=np.int64(2), solver=jaxsbl.Exact(), max_steps=np.int64(900))
+    with pytest.warns(jaxsbl.ConvergenceWarning, match="After 2 steps"):
+        fit = jaxsbl.fit_hyperparameters(P.a, P.y, steps=np.int64(2), solver=jaxsbl.Exact(), max_steps=np.int64(900))
     assert fit.losses.shape == (2,)
 
 

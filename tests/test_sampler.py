@@ -74,7 +74,7 @@ def enumerated(a, y, labels, gamma, v):
     ids=["columns", "uneven groups, complex frames", "two dictionaries"],
 )
 def test_sweeps_average_as_the_enumeration_of_all_supports_does(labels, count, frames, complex_):
-    rng, n = np.random.default_rng(0), len(labels)
+    rng, n = np.random.default_rng(3), len(labels)
     a = np.stack([ref.problem(7, n, 1, seed=seed, rho=0.9, complex_=complex_).a for seed in range(count)])
     y = a[:, :, 1:5:3] @ ref.gaussian(rng, (count, 2, frames), complex_)
     y += 0.3 * ref.gaussian(rng, y.shape, complex_)

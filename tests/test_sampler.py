@@ -122,6 +122,13 @@ def test_a_quench_with_near_rivals_in_doubt_is_not_trusted():
     assert 5 < quenched.sum() < 35 and np.sum(ratios(solutions, cases)[quenched] > 10) <= 1
 
 
+def test_a_few_atoms_among_near_copies_are_not_left_to_message_passing():
+    """These columns pass for random-like, but vector AMP is then sure of a neighbour."""
+    cases = [ref.problem(100, 200, 3, 15, seed, rho=0.99) for seed in range(16)]
+    solutions = [solve(p.a, p.y, None) for p in cases]
+    assert np.mean([ref.route(s) == "chains" for s in solutions]) > 0.7 and np.median(ratios(solutions, cases)) < 2
+
+
 def test_pure_noise_names_no_column():
     for y in np.random.default_rng(0).standard_normal((10, 100)):
         solution = solve(BUMPS, y, None)

@@ -39,10 +39,11 @@ def by_default(call: Call) -> Solution:
         fallback = Exact("prune") if is_dense(call.a) else CovarianceFree()
         return either(failed, lambda: stages.as_fallback(fallback, call, failed), tried)
 
-    average, clear = stages.quenched(call)
+    average, (clear, rivalled) = stages.quenched(call)
     fast, failed = None, ~clear
     if (side := min(stacked_shape(a)[1:])) >= SMALL:
-        fast, failed = stages.on_trial_if(~clear, Rotated(), call, strict=side < MODERATE)
+        fast, failed = stages.on_trial_if(~clear & ~rivalled, Rotated(), call, strict=side < MODERATE)
+        failed |= ~clear & rivalled
     average = either(failed, lambda: stages.sampled(call, average, failed), average)
     return either(clear | failed, lambda: stages.refitted(call, average, clear | failed), fast)
 

@@ -19,7 +19,7 @@ from .._model.problem import Given, Problem, Structure, pose
 from .._model.rotation import rotated
 from .._sampler.average import Average
 from .._sampler.chains import chains
-from .._sampler.quench import quench
+from .._sampler.quench import Verdict, quench
 from .._solution import Method, Solution, Status
 from .._solvers import Exact, Solver
 from .._status.verdict import suits
@@ -88,11 +88,11 @@ def as_fallback(solver: Solver, call: Call, wanted: Flag) -> Solution:
 
 
 @compiled
-def quenched(call: Call) -> tuple[Average, Flag]:
-    """Also whether that is the answer, as it is for bad input."""
+def quenched(call: Call) -> tuple[Average, Verdict]:
+    """For bad input, the quench is the answer."""
     problem, guess, options = frozen(_posed(None, call, True))
-    found, clear = only_where(problem.valid, quench, problem, guess, _most_sweeps(options), not options.sparse)
-    return found, (clear & options.sparse) | ~problem.valid
+    found, verdict = only_where(problem.valid, quench, problem, guess, _most_sweeps(options), not options.sparse)
+    return found, verdict._replace(clear=(verdict.clear & options.sparse) | ~problem.valid)
 
 
 @compiled

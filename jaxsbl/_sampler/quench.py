@@ -1,12 +1,14 @@
 """The sampler run greedily. It answers very sparse problems at once, and says when it has."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
 
 from .._model.hyper import Estimate
 from .._model.problem import Problem
 from .._support.kernels import total, totals
-from .._support.numerics import Flag, abs2, divide, eps, select, tail, unrolled_sum
+from .._support.numerics import Flag, Scalar, abs2, divide, eps, select, tail, unrolled_sum
 from . import chain
 from .average import Average, Pool
 from .blocks import diagonals
@@ -20,10 +22,16 @@ from .tableau import Count, room_for
 MOST_DOUBT, MOST_OVERLAP = 0.5, 0.02
 # What it leaves must pass for noise, to within these nats. A learned σ² could hide anything, so it must be low too.
 SURPRISE, MOST_UNEXPLAINED = 5.0, 0.1
+# A column is a near copy if the atoms explain this share of it.
+NEAR_COPY = 0.9
 
 
-def quench(problem: Problem, guess: Estimate | None, most_sweeps: Count, with_draws: bool) -> tuple[Average, Flag]:
-    """Also whether its atoms are beyond doubt."""
+class Verdict(NamedTuple):
+    clear: Flag  # the atoms are beyond doubt
+    rivalled: Flag  # a few explain y, but near copies of them might. Message passing would be sure of one
+
+
+def quench(problem: Problem, guess: Estimate | None, most_sweeps: Count, with_draws: bool) -> tuple[Average, Verdict]:
     layout, none = Layout.of(problem), 0 * most_sweeps
     (count, d, g), whole = layout.shape, room_for(layout)
     # With the chains' room it shares their compiled code, but a large tableau takes longer to clear than to use.
@@ -38,7 +46,7 @@ def quench(problem: Problem, guess: Estimate | None, most_sweeps: Count, with_dr
     found = Average(
         Pool.of(end).marginals(layout), optimum, draws, shares, layout.missing, progress.sweeps, progress.finished
     )
-    return found, _is_clear(layout, end)
+    return found, _verdict(layout, end)
 
 
 def _warm_start(layout: Layout, room: int, guess: Estimate) -> Start:
@@ -56,22 +64,33 @@ def _warm_start(layout: Layout, room: int, guess: Estimate) -> Start:
     )
 
 
-def _is_clear(layout: Layout, end: State) -> Flag:
-    problem, (count, d, g), support, noise_vars = layout.problem, layout.shape, end.support, end.progress.noise_vars
+def _verdict(layout: Layout, end: State) -> Verdict:
+    problem, (count, _, g), support = layout.problem, layout.shape, end.support
     own, left = (unrolled_sum(diagonals(s).reshape(-1, g)) for s in (layout.own_grams(), support.tableau.s))
-    overlap, unexplained = totals(jnp.where(support.free, support.tally.weight * (1 - divide(left, own)), 0), left)
-    atoms, misfit, values = support.size, unrolled_sum(layout.misfit(end.residual)), layout.half * problem.frames
-    clear = end.progress.finished & (support.moves == 0) & (atoms < QUENCH_ATOMS)
-    clear &= (support.doubt < MOST_DOUBT) & (overlap < MOST_OVERLAP)
-    clear &= ~layout.is_underdetermined(atoms, unrolled_sum(noise_vars) / count)
+    chance, explained = jnp.where(support.free, support.tally.weight, 0), 1 - divide(left, own)
+    overlap, rivalry, unexplained = totals(chance * explained, chance * (explained > NEAR_COPY), left)
+    misfit = unrolled_sum(layout.misfit(end.residual))
+    whole = (end.progress.age > 1) & (support.size < QUENCH_ATOMS) & _leaves_noise(layout, end, misfit, unexplained)
+
+    clear = (
+        whole & end.progress.finished & (support.moves == 0) & (support.doubt < MOST_DOUBT) & (overlap < MOST_OVERLAP)
+    )
+    clear &= ~layout.is_underdetermined(support.size, unrolled_sum(end.progress.noise_vars) / count)
+    clear &= problem.given.noise_var is not None or misfit <= MOST_UNEXPLAINED * problem.energy
+    return Verdict(clear, whole & (rivalry > MOST_OVERLAP))
+
+
+def _leaves_noise(layout: Layout, end: State, misfit: Scalar, unexplained: Scalar) -> Flag:
+    """`unexplained` is the energy that the atoms leave of all the columns."""
+    problem, (count, d, g), tableau, atoms = layout.problem, layout.shape, end.support.tableau, end.support.size
+    values = layout.half * problem.frames
     if problem.given.noise_var is not None:
         freedom = jnp.maximum(problem.rows - count * d * atoms, 1)
-        return clear & (misfit < tail(values * freedom, SURPRISE) * problem.frames * freedom * problem.given.noise_var)
+        return misfit < tail(values * freedom, SURPRISE) * problem.frames * freedom * problem.given.noise_var
     # Many coefficients, none of which shows alone, leave a residual that lies along A's strong directions.
     # The atoms' products with all the columns say how many of those there are.
-    aligned = total(abs2(support.tableau.fit[..., -g * d :]) / noise_vars[:, None, None])
-    directions = 1 + (count * d) ** 2 * layout.choices * atoms / (total(abs2(support.tableau.gram)) + 1)
+    aligned = total(abs2(tableau.fit[..., -g * d :]) / end.progress.noise_vars[:, None, None])
+    directions = 1 + (count * d) ** 2 * layout.choices * atoms / (total(abs2(tableau.gram)) + 1)
     white = aligned <= problem.frames * unexplained * tail(values * directions, SURPRISE)
     # Atoms that span the other columns would fit any y that repeats itself as the rows of A do.
-    white &= unexplained > eps(unexplained.dtype) ** 0.5 * layout.choices
-    return clear & (misfit <= MOST_UNEXPLAINED * problem.energy) & (white | (atoms == layout.choices))
+    return (white & (unexplained > eps(unexplained.dtype) ** 0.5 * layout.choices)) | (atoms == layout.choices)

@@ -22,8 +22,8 @@ from .tableau import Count, room_for
 MOST_DOUBT, MOST_OVERLAP = 0.5, 0.02
 # What it leaves must pass for noise, to within these nats. A learned σ² could hide anything, so it must be low too.
 SURPRISE, MOST_UNEXPLAINED = 5.0, 0.1
-# A column is a near copy if the atoms explain this share of it.
-NEAR_COPY = 0.9
+# The atoms leave this much of a near copy, over what they leave of most columns: a mean that all share does not count.
+NEAR_COPY = 0.2
 
 
 class Verdict(NamedTuple):
@@ -68,7 +68,8 @@ def _verdict(layout: Layout, end: State) -> Verdict:
     problem, (count, _, g), support = layout.problem, layout.shape, end.support
     own, left = (unrolled_sum(diagonals(s).reshape(-1, g)) for s in (layout.own_grams(), support.tableau.s))
     chance, explained = jnp.where(support.free, support.tally.weight, 0), 1 - divide(left, own)
-    overlap, rivalry, unexplained = totals(chance * explained, chance * (explained > NEAR_COPY), left)
+    overlap, unexplained, whole_energy = totals(chance * explained, left, own)
+    rivalry = total(chance * (1 - explained < NEAR_COPY * divide(unexplained, whole_energy)))
     misfit = unrolled_sum(layout.misfit(end.residual))
     whole = (end.progress.age > 1) & (support.size < QUENCH_ATOMS) & _leaves_noise(layout, end, misfit, unexplained)
 

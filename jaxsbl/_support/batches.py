@@ -1,4 +1,4 @@
-"""A batched loop does the work of all its members until the slowest stops. This one drops those that have finished."""
+"""Other ways to run a batch. JAX's does the work of all the members at once, until the slowest stops."""
 
 import math
 from collections.abc import Callable
@@ -52,3 +52,19 @@ def while_in_chunks(going: Callable[[Tree], Flag], step: Callable[[Tree], Tree],
         return state, jax.tree.map(lambda _: True, state)
 
     return loop(arrays, state)
+
+
+def one_by_one(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """JAX's `sequential_vmap`, which fails in a Hessian, where only the tangents are batched."""
+    looped = custom_vmap(function)
+
+    @looped.def_vmap
+    def in_batch(size: int, batched: list[Any], *arguments: Any) -> tuple[Tree, Any]:
+        if not any(jax.tree.leaves(batched)):
+            results = function(*arguments)
+            return results, jax.tree.map(lambda _: False, results)
+        mapped, shared = eqx.partition(list(arguments), list(batched))
+        results = lax.scan(lambda _, own: (None, looped(*eqx.combine(own, shared))), None, mapped)[1]
+        return results, jax.tree.map(lambda _: True, results)
+
+    return looped

@@ -8,9 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap, sequential_vmap
+from jax.custom_batching import custom_vmap
 
 from .arrays import is_traced
+from .batches import one_by_one
 from .compile import full_precision, varying_alike
 from .numerics import Flag, Tree, select
 
@@ -79,7 +80,7 @@ def _left_out_in_batch(size: int, batched: list[bool], flags: jax.Array) -> tupl
 def in_turns(function: Callable[..., Tree], *arguments: Any) -> Tree:
     """`function(*arguments)`. Under `vmap` the members take turns in one workspace, unless derivatives are wanted."""
     plain, arrays = _of_arrays(function, arguments)
-    lean = jax.custom_jvp(sequential_vmap(plain))
+    lean = jax.custom_jvp(one_by_one(plain))
     lean.defjvp(lambda primals, tangents: (lean(*primals), jax.jvp(plain, primals, tangents)[1]))
     return lean(arrays)
 
@@ -87,7 +88,7 @@ def in_turns(function: Callable[..., Tree], *arguments: Any) -> Tree:
 def only_where(needed: Flag, function: Callable[..., Tree], *arguments: Any) -> Tree:
     """`function(*arguments)` if `needed`, else zeros. Under `vmap` the members take turns in one workspace."""
     plain, arrays = _of_arrays(function, arguments)
-    return sequential_vmap(lambda needed, arrays: or_zeros(needed, plain, arrays))(needed, arrays)
+    return one_by_one(lambda needed, arrays: or_zeros(needed, plain, arrays))(needed, arrays)
 
 
 def _of_arrays(function: Callable[..., Tree], arguments: Any) -> tuple[Callable[[Any], Tree], Any]:

@@ -54,7 +54,12 @@ def _sums(terms: Terms) -> Terms:
 
 @_sums.defjvp
 def _sums_jvp(primals: tuple[Terms], tangents: tuple[Terms]) -> tuple[Terms, Terms]:
-    return _sums(*primals), tuple(jnp.sum(tangent, axis=-1) for tangent in tangents[0])
+    # A scan may drop this rule before a second derivative, and JAX's own fails unless all operands have a tangent.
+    # So they pass through one array, which XLA takes apart again.
+    (terms,), kind = primals, np.result_type(*(term.dtype for term in primals[0]))
+    alike = jnp.stack([term.astype(kind) for term in (terms if len(terms) > 1 else 2 * terms)])
+    values = (value.astype(term.dtype) for value, term in zip(_sums(tuple(alike)), terms, strict=False))
+    return tuple(values), tuple(jnp.sum(tangent, axis=-1) for tangent in tangents[0])
 
 
 def _reduced(combine: Callable[[Array, Array], Array], terms: Terms) -> Terms:

@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float, Inexact
 
+from .batches import one_by_one
 from .compile import full_precision, varying_alike
 from .numerics import Tree
 
@@ -22,7 +22,7 @@ Square = Inexact[Array, "m m"]
 
 def unbatched(function: Callable[..., Tree], *arrays: Array) -> Tree:
     """`function(*arrays)`, which must not need a derivative."""
-    return (sequential_vmap(function) if jax.default_backend() == "cpu" else function)(*arrays)
+    return (one_by_one(function) if jax.default_backend() == "cpu" else function)(*arrays)
 
 
 def eigh(lower: Square) -> tuple[Float[Array, " m"], Square]:

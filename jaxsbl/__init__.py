@@ -1,6 +1,6 @@
 """Sparse Bayesian learning in JAX: recover a sparse x from y = A x + noise, with uncertainty and nothing to tune."""
 
-from . import _moved, hyperpriors, operators, problems  # noqa: F401
+from . import _moved, hyperpriors, observations, operators, problems  # noqa: F401
 from ._api.entry import joint_sbl, posterior, prepare, sbl, tsbl
 from ._api.evidence import log_evidence
 from ._api.loading import load_solution
@@ -39,6 +39,7 @@ __all__ = [
     "load_solution",
     "load_sweep",
     "log_evidence",
+    "observations",
     "operators",
     "posterior",
     "prepare",

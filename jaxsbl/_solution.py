@@ -111,13 +111,15 @@ class Solution(eqx.Module):
     inner_steps: Int[Array, ""]
     history: History | None
     _averaging: Averaging = eqx.field(default=None, repr=False)
+    _positive: bool = eqx.field(default=False, static=True, repr=False)
 
     def __post_init__(self) -> None:
         if self._averaging is None:
             object.__setattr__(self, "_averaging", _with_gamma_known(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"_averaging": None} | state)  # earlier releases had none where γ was taken as known
+        # Earlier releases had no averaging where γ was taken as known.
+        self.__dict__.update({"_averaging": None, "_positive": False} | state)
         self.__post_init__()
 
     @property
@@ -133,7 +135,7 @@ class Solution(eqx.Module):
         real parts hold the real part, and their imaginary parts the imaginary one.
         """
         inclusion, mean, variance, _, _, restart = self._averaging
-        return credible_interval(level, self.mean, inclusion, mean, variance, restart.weights)
+        return credible_interval(level, self.mean, inclusion, mean, variance, restart.weights, self._positive)
 
     @property
     def converged(self) -> Bool[Array, ""]:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._likelihoods.sites import Sites
 from .._loop.adjoint import FixedPoint, Point, implicit
 from .._loop.driver import Options, Run
 from .._model.frames import Chain
@@ -19,6 +20,15 @@ class Findings(NamedTuple):
     posterior: Chain
     averaging: Averaging | None = None
     noise_shape: Float[Array, " m"] | None = None  # each row's variance over σ², if that was learned
+    sites: Sites | None = None
+
+    def with_sites(self, sites: Sites | None) -> "Findings":
+        """Under a likelihood, the noise to report is its own and not the surrogate's."""
+        if sites is None:
+            return self
+        level = jnp.mean(sites.noise_var)
+        shape = sites.noise_var / level if sites.noise_var.ndim else None
+        return self._replace(hyper=self.hyper._replace(noise_var=level), noise_shape=shape, sites=sites)
 
 
 class Answer(NamedTuple):

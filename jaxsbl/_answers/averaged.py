@@ -46,7 +46,7 @@ class AtRest(FixedPoint):
         return Point(unknowns, held.refresh(unknowns._replace(messages=point.refit), self.dampings[1]).messages)
 
     def units(self, point: Point) -> Point:
-        messages, _, noise_vars, beta = point.unknowns
+        messages, _, noise_vars, beta, sites = point.unknowns
 
         def of(messages: Messages) -> Messages:
             sigma, s = jnp.sqrt(messages.tau), lax.rsqrt(noise_vars + messages.variance * self.amp.rows.energies)
@@ -54,7 +54,9 @@ class AtRest(FixedPoint):
 
         prior = Mixture(jnp.full_like(beta, messages.r.size**-0.5))  # it acts on every coefficient
         refit = None if point.refit is None else of(point.refit)
-        return Point(Unknowns(of(messages), prior, noise_vars, 1 - beta**2), refit)
+        return Point(
+            Unknowns(of(messages), prior, noise_vars, 1 - beta**2, None if sites is None else sites.units), refit
+        )
 
     def first_pace(self, point: Point) -> Logs:
         return jnp.zeros_like(point.unknowns.prior.logs)
@@ -70,7 +72,7 @@ class AtRest(FixedPoint):
         belief = _belief(amp, unknowns, refit is not None) if amp.gamma is None else None
         held = amp if belief is None else amp.held(belief.gamma)
         last = unknowns if refit is None else unknowns._replace(messages=refit)
-        posterior, averaging = held.smoother(last).in_frames(amp.cosines, side_by_side(last.messages.r)), None
+        posterior, averaging = held.given_gamma(last), None
         if belief is not None:
             posterior, averaging = belief.errors(posterior._replace(mean=belief.mean) if refit is None else posterior)
 
@@ -79,7 +81,8 @@ class AtRest(FixedPoint):
             rows = amp.problem.matrix.shape[0] // pools.dictionaries
             shape = jnp.repeat(unknowns.noise_vars[:, 0] / unknowns.noise_var, rows)
         assert held.gamma is not None
-        return Findings(Hyper(held.gamma, unknowns.noise_var, unknowns.beta), posterior, averaging, shape)
+        hyper = Hyper(held.gamma, unknowns.noise_var, unknowns.beta)
+        return Findings(hyper, posterior, averaging, shape).with_sites(unknowns.sites)
 
 
 def finish(amp: VectorAMP, options: Options, run: Run) -> tuple[Run, Run | None, History | None]:
@@ -123,7 +126,7 @@ def _turn(amp: VectorAMP, options: Options, run: Run, holding: Flag | bool) -> t
 @eqx.filter_jit  # so that it is traced once
 def _belief(amp: VectorAMP, unknowns: Unknowns, sparse: bool, precise: bool = False) -> Belief:
     """The run has learned the mixture, and its messages say how the data see each coefficient."""
-    (messages, prior, _, beta), weighed = unknowns, amp.weigh(unknowns, precise)
+    (messages, prior, _, beta, _), weighed = unknowns, amp.weigh(unknowns, precise)
     levels, weights, inclusion, power = _prior_moments(prior)
     centre, width = amp.cosines.to_frames(side_by_side(messages.centre)), jnp.mean(messages.width[:, :, 0], axis=1)
     belief = believed(amp.problem, weighed, amp.cosines, Restart(levels, weights, width, centre), sparse)

@@ -14,8 +14,9 @@ from .._model.problem import Problem
 from .._rules.mixture import levels_of
 from .._sampler.average import Average
 from .._sampler.chain import Start
+from .._sampler.fit import Settings, fitted
 from .._sampler.layout import Layout
-from .._sampler.refit import Refit, Settings, fitted, under_given
+from .._sampler.refit import Refit
 from .._solution import History, Restart, Status
 from .._status.verdict import is_lost
 from .._support.control import in_turns, only_where
@@ -27,13 +28,21 @@ from .belief import Belief
 def answer(problem: Problem, average: Average, options: Options) -> Answer:
     average = _harmless(problem, average)
     layout, (inclusion, exclusion, slab) = Layout.of(problem), average.marginals
-    refit, (count, d, _), atoms = Refit(layout, average.optimum, average.finished), layout.shape, average.optimum.atoms
+    (count, d, _), atoms = layout.shape, average.optimum.atoms
+    at, background = average.expansion, None
+    sites = None if at is None else at.sites(problem)
+    # The sparse answer has sites of its own. The average keeps those that it was sampled under.
+    if at is not None and not options.sparse:
+        gaussian, background = at.applied(problem)
+        layout = Layout.of(gaussian)
+    refit = Refit(layout, average.optimum, average.finished, sites if options.sparse else None)
     if options.unrolled:
         run, history = _finish(refit, options)
     else:  # the members of a batch take turns in one workspace
         run, history = only_where(problem.valid, _finish, *frozen((refit, options)))
         run = run._replace(status=jnp.where(problem.valid, run.status, Status.BAD_INPUT.value))
     point, at = with_derivatives(refit, _harmless(problem, run.state.point), run, options), layout.positions(atoms)
+    sites, layout = point.sites or sites, layout.under(point.sites)
     (gamma, noise_vars, beta), posterior = point.settings, layout.moments(point.posterior, at)
     gamma = layout.unpacked(jnp.broadcast_to(jnp.repeat(gamma, d), (count, 1, len(at))), 2, at)[0]
 
@@ -48,7 +57,9 @@ def answer(problem: Problem, average: Average, options: Options) -> Answer:
 
     shape = jnp.repeat(noise_vars / point.noise_var, problem.matrix.shape[0] // count)
     hyper, pooled = Hyper(gamma, point.noise_var, beta), problem.structure.pools is not None
-    findings = Findings(hyper, *belief.errors(posterior), shape if pooled else None)
+    posterior, averaging = belief.errors(posterior)
+    posterior = posterior if background is None else background.added(posterior)
+    findings = Findings(hyper, posterior, averaging, shape if pooled else None).with_sites(sites)
     lost = (run.status == Status.CONVERGED.value) & is_lost(*frozen((layout, atoms, point)))
     status = jnp.where(lost, Status.AMBIGUOUS.value, run.status)
     return Answer(findings, support, status, run.steps, average.sweeps + run.inner_steps, history)
@@ -68,7 +79,7 @@ def _mean_of_draws(layout: Layout, average: Average, beta: Scalar) -> Inexact[Ar
 
     def add(sums: tuple[Array, Scalar], draw: Start, share: Scalar) -> tuple[Array, Scalar]:
         atoms, gamma, noise_vars = draw.packed()
-        fit = fitted(layout, atoms, under_given(layout.problem, Settings(gamma, noise_vars, beta)))
+        fit = fitted(layout, atoms, Settings(gamma, noise_vars, beta).under(layout.problem))
         weight = share * jnp.exp(fit.log_evidence - lax.stop_gradient(fit.log_evidence))
         return sums[0] + weight * layout.unpacked(fit.posterior.mean, 1, layout.positions(atoms)), sums[1] + weight
 

@@ -39,7 +39,7 @@ def to_working_units(problem: Problem, start: Solution | None) -> Estimate | Non
 
 def to_user_units(problem: Problem, given: Given, answer: Answer, method: Method, ndim: int) -> Solution:
     """Values that the user gave come back as given. Where there is no answer, the rest is NaN."""
-    (hyper, posterior, averaging, noise_shape), unit, history = answer.findings, problem.x_unit, answer.history
+    (hyper, posterior, averaging, noise_shape, _), unit, history = answer.findings, problem.x_unit, answer.history
     lost = (answer.status == Status.BAD_INPUT.value) | (answer.status == Status.DIVERGED.value)
     blank = jnp.where(lost, jnp.nan, 0).astype(unit.dtype)
 
@@ -78,6 +78,7 @@ def to_user_units(problem: Problem, given: Given, answer: Answer, method: Method
         inner_steps=answer.inner_steps,
         history=history,
         _averaging=averaging,  # type: ignore[arg-type]
+        _positive=problem.structure.positive,
     )
 
 

@@ -9,8 +9,9 @@ import numpy as np
 
 from .._default import policy, stages
 from .._default.policy import Auto
-from .._default.stages import Call
+from .._default.stages import Call, Solved
 from .._loop.driver import Options
+from .._model.groups import Axes
 from .._model.prepared import Prepared, is_dense, scaled, scaled_in_place
 from .._model.problem import Structure
 from .._model.rotation import ROUGH_TOL, rotated
@@ -35,6 +36,7 @@ def sbl(
     sparse: bool = True,
     groups: Any = None,
     real: bool = False,
+    positive: bool = False,
     solver: Solver | Auto | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
@@ -47,13 +49,14 @@ def sbl(
 
     Args:
         A: An (M, N) matrix, dense or sparse, an operator, or the result of `prepare`.
-        y: The M measurements.
+        y: The M measurements, or `Signs`, `Intervals` or `Counts` from `jaxsbl.observations`.
         noise_var: The noise variance σ², (M,) variances or an (M, M) covariance. An infinite variance marks a missing
             row. None learns one variance, and "per-row" one for each row.
         sparse: True gives a mean with exact zeros. False averages it over supports, which has the least squared
             error and predicts better.
         groups: Coefficients that share one γ: the size of consecutive blocks, or a label for each column.
         real: Whether x is real although A or y is complex.
+        positive: Whether x ≥ 0. The bound is part of the prior.
         solver: `GGAMP()`, `Rotated()`, `Exact()` or `CovarianceFree()`; by default the library chooses.
         tol: Stop once the mean's squared relative change in a step is below this; 0 runs all the steps.
             The default suits the solver, the precision and the noise.
@@ -63,7 +66,7 @@ def sbl(
         history: Whether to record each step in the solution's `history`.
         progress: True prints each step, also under `jit`. A function gets the step and its change instead.
     """
-    problem = inputs.data(A, y, noise_var, None, name="y", frames=False, groups=groups, real=real)
+    problem = inputs.data(A, y, noise_var, None, name="y", frames=False, groups=groups, real=real, positive=positive)
     options = inputs.options(tol, max_steps, real_dtype(problem.y.dtype), gradient, history, progress, sparse)
     return _solve(problem, solver, options, start)
 
@@ -77,6 +80,7 @@ def tsbl(
     sparse: bool = True,
     groups: Any = None,
     real: bool = False,
+    positive: bool = False,
     solver: Solver | Auto | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
@@ -90,7 +94,7 @@ def tsbl(
     `Y` is (M, T). `beta` is the AR(1) correlation between one frame and the next, in (−1, 1), or None to
     learn it; 0 gives M-SBL. The other arguments are those of `sbl`.
     """
-    problem = inputs.data(A, Y, noise_var, beta, name="Y", frames=True, groups=groups, real=real)
+    problem = inputs.data(A, Y, noise_var, beta, name="Y", frames=True, groups=groups, real=real, positive=positive)
     options = inputs.options(tol, max_steps, real_dtype(problem.y.dtype), gradient, history, progress, sparse)
     return _solve(problem, solver, options, start)
 
@@ -159,14 +163,18 @@ def _prepare(a: Any) -> Prepared:
 
 
 def _solve(problem: inputs.Data, solver: Solver | Auto | None, options: Options, start: Solution | None) -> Solution:
-    solution = solve_quietly(problem, solver, options, start)
+    solution = solve_quietly(problem, solver, options, start).solution
+    warn(problem, options, solution, 3)
+    return solution
+
+
+def warn(problem: inputs.Data, options: Options, solution: Solution, stacklevel: int) -> None:
     given = problem.given.noise_var if problem.model.whitening is None else problem.model.whitening.level
-    inputs.warn_if_rounded(problem, solution.noise_var if given is None else given, 3)
+    inputs.warn_if_rounded(problem, solution.noise_var if given is None else given, stacklevel + 1)
     if not is_traced(solution.status):
         status = np.asarray(solution.status)
         if status != Status.CONVERGED and not (status == Status.MAX_STEPS and np.asarray(options.tol) == 0):
-            warnings.warn(str(solution.message), ConvergenceWarning, stacklevel=3)
-    return solution
+            warnings.warn(str(solution.message), ConvergenceWarning, stacklevel=stacklevel + 1)
 
 
 def solve_quietly(
@@ -175,36 +183,46 @@ def solve_quietly(
     options: Options,
     start: Solution | None,
     padding: int | None = None,
-) -> Solution:
+) -> Solved:
     """`padding` counts rows of zeros that were not measured."""
     solver = Auto() if solver is None else solver
+    call, axes = as_call(problem, solver, options, start)
+    if padding is not None:
+        missing = on_device(np.array(padding, real_dtype(problem.y.dtype)))
+        call = call._replace(structure=call.structure._replace(missing=missing))
+    if not isinstance(solver, Auto):
+        solved = stages.alone(solver, call)
+    else:
+        solved = _in_one_program(call) if is_traced(call) else policy.by_default(call)[0]
+    return (
+        solved if problem.model.is_plain else solved._replace(solution=restored(solved.solution, problem.model, axes))
+    )
+
+
+def as_call(
+    problem: inputs.Data, solver: Solver | Auto, options: Options, start: Solution | None
+) -> tuple[Call, Axes | None]:
+    """The problem as the solvers know it, and the axes to which its groups were turned."""
     if not isinstance(solver, Solver | Auto):
         raise TypeError(f"solver must be an instance such as jaxsbl.GGAMP() or jaxsbl.Exact(), not {solver!r}.")
+    model = problem.model
     inputs.check_start(start, problem)
+    policy.check_solver(solver, model.per_row, model.dictionaries is not None, model.beyond_gaussian)
     tol = ROUGH_TOL if options.tol is None else np.nan if is_traced(options.tol) else float(np.asarray(options.tol))
     rough = tol >= ROUGH_TOL and not options.unrolled and problem.given.gamma is None
     options = dataclasses.replace(options, averaged=isinstance(solver, Auto) or not options.sparse)
-    missing = None if padding is None else on_device(np.array(padding, real_dtype(problem.y.dtype)))
-    if problem.model.is_plain:
-        return _run(
-            Call(problem.a, problem.y, problem.given, Structure(missing=missing), start, options, rough), solver
-        )
+    if model.is_plain:
+        return Call(
+            problem.a, problem.y, problem.given, Structure(positive=model.positive), start, options, rough
+        ), None
 
-    model = problem.model
-    policy.check_solver(solver, per_row=model.per_row, joint=model.dictionaries is not None)
-    turn = policy.turns_groups(solver, options.sparse)
+    turn = policy.turns_groups(solver, options.sparse) and not model.positive
     a, y, given, structure, start, axes = reduced(problem.a, problem.y, problem.given, model, start, turn)
     structure = structure._replace(faint=structure.groups is not None and not options.sparse)
-    structure = structure if missing is None else structure._replace(missing=missing)
-    return restored(_run(Call(a, y, given, structure, start, options, rough), solver), model, axes)
-
-
-def _run(call: Call, solver: Solver | Auto) -> Solution:
-    if not isinstance(solver, Auto):
-        return stages.alone(solver, call)
-    return _in_one_program(call) if is_traced(call) else policy.by_default(call)
+    return Call(a, y, given, structure, start, options, rough), axes
 
 
 @compiled
-def _in_one_program(call: Call) -> Solution:
-    return policy.by_default(call._replace(a=scaled_in_place(call.a)))
+def _in_one_program(call: Call) -> Solved:
+    a = scaled_in_place(call.a) if call.structure.observed is None else call.a
+    return policy.by_default(call._replace(a=a))[0]

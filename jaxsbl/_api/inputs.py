@@ -12,15 +12,16 @@ from jaxtyping import Array, Float, Inexact
 
 from .._loop.driver import Options
 from .._model.prepared import Prepared
-from .._model.problem import Given, noise_floor
+from .._model.problem import Given
 from .._solution import PrecisionWarning, Solution
-from .._support.arrays import Numbers, as_inexact, as_numbers, check_range, is_traced, working_dtype
-from .._support.numerics import Scalar, is_complex, is_single, real_dtype
+from .._support.arrays import Numbers, as_inexact, as_numbers, check_range, is_traced, with_precision, working_dtype
+from .._support.numerics import Scalar, is_complex, is_single, noise_floor, real_dtype
 from ..operators import Operator
 from ..operators._internal import Stack, stacked_shape
 from . import models
 from .matrices import dictionaries, matrix
 from .models import Model
+from .observed import Observation, values_of
 
 # Steps are counted in 32 bits. No run gets this far.
 MOST_STEPS = 2**30
@@ -44,19 +45,25 @@ def data(
     frames: bool,
     groups: Any = None,
     real: Any = False,
+    positive: Any = False,
     exact: bool = False,
 ) -> Data:
     """Everything that defines a problem. Without `frames`, y must be one vector, in any orientation.
 
     With `exact`, the noise is taken just as given, however quiet a row is.
     """
-    y = as_numbers(name, y)
-    a = matrix(a, y.dtype, borrow=True)
-    return _modelled(a, _oriented(name, y, a.shape, frames), name, Model(), noise_var, beta, groups, real, exact)
+    values, model = as_numbers(name, values_of(y)), Model(positive=switch("positive", positive))
+    a = matrix(a, values.dtype, borrow=True)
+    values = _oriented(name, values, a.shape, frames)
+    if isinstance(y, Observation):
+        model = models.with_observation(model, y, noise_var, len(values), real_dtype(a.dtype), is_complex(a.dtype))
+        values, noise_var = np.zeros(values.shape, with_precision(values.dtype, real_dtype(a.dtype))), None
+    return _modelled(a, values, name, model, noise_var, beta, groups, real, exact)
 
 
 def joint_data(a: Any, y: Any, noise_var: Any, beta: Any, groups: Any, real: Any) -> Data:
     """The same for several dictionaries."""
+    _refuse_observation(y, "joint_sbl")
     if isinstance(y, list | tuple) and len(shapes := {np.shape(frames) for frames in y}) > 1:
         raise ValueError(f"Y must have one shape for all dictionaries, not {sorted(shapes)}.")
     y = as_numbers("Y", y)
@@ -68,6 +75,7 @@ def joint_data(a: Any, y: Any, noise_var: Any, beta: Any, groups: Any, real: Any
 
 
 def white_data(a: Any, y: Any, noise_var: Any, beta: Any, caller: str) -> Data:
+    _refuse_observation(y, caller)
     problem = data(a, y, noise_var, beta, name="y", frames=True)
     if not problem.model.is_plain:
         raise ValueError(f"{caller} takes one noise_var for all rows. Divide A and y by each row's deviation first.")
@@ -75,12 +83,18 @@ def white_data(a: Any, y: Any, noise_var: Any, beta: Any, caller: str) -> Data:
 
 
 def fully_given(a: Any, y: Any, gamma: Any, noise_var: Any, beta: Any) -> Data:
+    _refuse_observation(y, "This function")
     for name, value in {"gamma": gamma, "noise_var": noise_var, "beta": beta}.items():
         if value is None or isinstance(value, str):
             raise ValueError(f"{name} must be given here, as numbers; sbl and tsbl can learn it.")
     problem = data(a, y, noise_var, beta, name="y", frames=True, exact=True)
     gamma = _variances(gamma, problem.a.shape, real_dtype(problem.y.dtype))
     return problem._replace(given=problem.given._replace(gamma=gamma))
+
+
+def _refuse_observation(y: Any, caller: str) -> None:
+    if isinstance(y, Observation):
+        raise ValueError(f"{caller} needs plain measurements. Pass {type(y).__name__} to sbl or tsbl.")
 
 
 def _modelled(
@@ -96,6 +110,8 @@ def _modelled(
 ) -> Data:
     (_, m, n), real, complex_data = stacked_shape(a), real_dtype(a.dtype), is_complex(a.dtype) or is_complex(y.dtype)
     model = models.with_groups(model._replace(real=switch("real", real_x) and complex_data), groups, n)
+    if model.positive and complex_data and not model.real:
+        raise ValueError("positive=True needs a real x, but A or y is complex. If x is real, pass real=True too.")
     rounded = isinstance(y, np.ndarray) and y.dtype in (np.float64, np.complex128) and is_single(real)
     if (by_rows := models.with_noise(model, noise_var, m, real, complex_data, exact)) is not None:
         model, noise_var, y = by_rows, None, models.without_missing(by_rows, name, y)

@@ -12,6 +12,8 @@ from .._model.noise import FAULTS, Whitening, whitening
 from .._support.arrays import Numbers, as_numbers, is_traced, on_device, with_precision
 from .._support.compile import compiled
 from .._support.numerics import is_complex
+from ..observations import Counts, Signs
+from .observed import Labels, Observation, values_of
 
 PER_ROW = "per-row"
 
@@ -26,10 +28,19 @@ class Model(NamedTuple):
     whitening: Whitening | None = None
     per_row: bool = False
     real: bool = False  # whether the data are complex and x is not
+    observation: Observation | None = None  # `noise_var` is then its own, and has no whitening
+    labels: Labels = Labels()
+    positive: bool = False
 
     @property
     def is_plain(self) -> bool:
-        return all(part is None or part is False for part in self)
+        """Whether the solvers can take A and y as they are."""
+        return all(part is None or part is False for part in self[:-2])
+
+    @property
+    def beyond_gaussian(self) -> str | None:
+        """The name of what makes the posterior not Gaussian, even at known γ."""
+        return type(self.observation).__name__ if self.observation else "positive=True" if self.positive else None
 
 
 def labels(groups: Any, n: int) -> np.ndarray:
@@ -94,6 +105,29 @@ def with_noise(model: Model, noise_var: Any, m: int, real: DTypeLike, complex_da
     if not is_traced(white) and (faults := np.asarray(white.faults)).any():
         raise ValueError(f"noise_var {FAULTS[faults.argmax()]}.")
     return model._replace(noise_var=on_device(cast), whitening=white)
+
+
+def with_observation(
+    model: Model, seen: Observation, noise_var: Any, m: int, real: DTypeLike, complex_a: bool
+) -> Model:
+    name = type(seen).__name__
+    if complex_a and not is_complex(values_of(seen).dtype):
+        remedy = "Counts need a real A" if isinstance(seen, Counts) else f"{name} must be complex too, for both parts"
+        raise ValueError(f"A is complex. {remedy}.")
+    if isinstance(noise_var, str) or (isinstance(seen, Counts) and noise_var is not None):
+        raise ValueError(f"{name} cannot take noise_var={noise_var!r}. Leave it out.")
+    if noise_var is None and not isinstance(seen, Signs | Counts):
+        return model._replace(observation=seen)
+    given = as_numbers("noise_var", isinstance(seen, Signs) if noise_var is None else noise_var)
+    if is_complex(given.dtype) or (given.size > 1 and given.shape not in ((m,), (m, 1), (1, m))):
+        raise ValueError(f"With {name}, noise_var must be one real number or ({m},) variances, not {given.shape}.")
+    if not is_traced(given) and noise_var is not None:
+        values = np.asarray(given)
+        if not ((values >= 0).all() and np.isfinite(values).any()) or (isinstance(seen, Signs) and not values.any()):
+            raise ValueError("noise_var must hold variances from 0 up, not all infinite. Signs need some noise.")
+    return model._replace(
+        observation=seen, noise_var=on_device(given.astype(real).reshape(m if given.size > 1 else ()))
+    )
 
 
 def without_missing(model: Model, name: str, y: Numbers) -> Numbers:

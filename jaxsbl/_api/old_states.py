@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from .._loop import driver
 from .._loop.driver import Options, Run
 from .._model.hyper import Estimate, Hyper, Moments
-from .._model.problem import PLAIN, Given, Problem, noise_floor
+from .._model.problem import PLAIN, Given, Problem
 from .._rules.mixture import Mixture
 from .._solution import Status
 from .._solvers import Algorithm, Alternation, Solver, VectorAMP, alternation, vector_amp
 from .._solvers.vamp import Messages, Unknowns
 from .._support.compile import compiled, full_precision
+from .._support.numerics import noise_floor
 
 
 @full_precision

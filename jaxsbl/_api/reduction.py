@@ -19,6 +19,7 @@ from .._support.memory import require_room
 from ..operators import Dense, Operator
 from ..operators._internal import RealParts, Stack, Weighted, as_blocks, side_by_side, stacked_shape
 from .models import Model
+from .observed import observed
 
 Map = Callable[[Array], Array]
 
@@ -40,6 +41,11 @@ def reduced(
     a, white, missing, axes = unprepared(a), model.whitening, None, None
     (count, m, _), parts, frames = stacked_shape(a), 1 + model.real, y.shape[1:]
 
+    seen = None
+    if model.observation is not None or (model.per_row and model.dictionaries is None):
+        y = y.astype(jnp.result_type(y, a.dtype))
+        seen = observed(model.observation, y, model.noise_var, model.labels, model.real)
+
     def new_rows(x: Inexact[Array, "f m k"]) -> Inexact[Array, "f rows k"]:
         x = x if white is None else white.rows(x)
         return jnp.concatenate([x.real, x.imag], axis=1) if model.real else x
@@ -58,7 +64,7 @@ def reduced(
         if turn and model.pieces is not None:
             axes = principal_axes(model.pieces, side_by_side(blocks))
             blocks = axes.columns(side_by_side(blocks)).reshape(parts * m, count, -1).swapaxes(0, 1)
-        a = Stack(blocks) if count > 1 or model.per_row else Dense(blocks[0])
+        a = Stack(blocks) if count > 1 else Dense(blocks[0])
     else:
         a = a if white is None else white.operator(a)
         if model.real and isinstance(a, Weighted):  # the weights stay outside, where the survey finds them
@@ -68,7 +74,8 @@ def reduced(
 
     learns_levels = model.per_row or (count > 1 and given.noise_var is None)
     pools = Pools(count, parts, model.per_row) if learns_levels else None
-    return Reduced(a, y, given, Structure(model.groups, pools, missing), _start(start, model, axes), axes)
+    structure = Structure(model.groups, pools, missing, positive=model.positive, observed=seen)
+    return Reduced(a, y, given, structure, _start(start, model, axes), axes)
 
 
 @compiled

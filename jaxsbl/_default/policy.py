@@ -3,23 +3,29 @@
 Under a transformation these are the branches of one program. A bare call compiles each when it first needs it.
 """
 
+import math
+
 import equinox as eqx
+import numpy as np
 
 from .._model.prepared import Prepared, is_dense
 from .._rules import EM, MacKay, Prune
+from .._sampler.average import Average
 from .._sampler.layout import can_sample
-from .._solution import Solution
 from .._solvers import CovarianceFree, Exact, Rotated, Solver
 from .._solvers.alternation import Alternating
+from .._support.arrays import is_traced
 from .._support.control import either
 from ..operators._internal import stacked_shape
 from . import stages
-from .stages import Call
+from .stages import Call, Solved
 
 # With fewer rows or columns the sampler takes milliseconds, and had up to 4 dB less error than message passing.
 SMALL = 32
 # Up to this many, it also takes the problems on which message passing leaves x unrecovered.
 MODERATE = 100
+# For a model that `CovarianceFree` lacks, an operator with up to this many entries falls back on its matrix.
+LARGEST_OPERATOR = 2**24
 
 
 class Auto(eqx.Module):
@@ -30,31 +36,56 @@ class Auto(eqx.Module):
     """
 
 
-def by_default(call: Call) -> Solution:
-    a, pools = call.a.operator if isinstance(call.a, Prepared) else call.a, call.structure.pools
-    if pools is not None and pools.per_row:
-        return stages.alone(Exact("prune"), call)
-    if not is_dense(call.a) or not can_sample(a, call.structure):
-        tried, failed = stages.on_trial(Rotated(), call, True)
-        fallback = Exact("prune") if is_dense(call.a) else CovarianceFree()
-        return either(failed, lambda: stages.as_fallback(fallback, call, failed), tried)
+def by_default(call: Call) -> tuple[Solved, Average | None]:
+    """Also what the sampler found, which counts where it has answered."""
+    a, structure = call.a.operator if isinstance(call.a, Prepared) else call.a, call.structure
+    side, per_row = min(stacked_shape(a)[1:]), structure.pools is not None and structure.pools.per_row
+    is_matrix, gaussian = is_dense(call.a), structure.observed is None
+    passes_messages = side >= SMALL and (gaussian or structure.observed.weights is None)
 
-    average, (clear, rivalled) = stages.quenched(call)
-    fast, failed = None, ~clear
-    if (side := min(stacked_shape(a)[1:])) >= SMALL:
-        fast, failed = stages.on_trial_if(~clear & ~rivalled, Rotated(), call, strict=side < MODERATE)
-        failed |= ~clear & rivalled
+    if per_row and not structure.positive:
+        return _trying(call, Exact("prune"), passes_messages and not gaussian), None
+    if gaussian and not structure.positive and not (is_matrix and can_sample(a, structure)):
+        return _trying(call, Exact("prune") if is_matrix else CovarianceFree(), True), None
+    if not can_sample(a, structure) or not (is_matrix or math.prod(a.shape) <= LARGEST_OPERATOR):
+        return stages.alone(Rotated(), call), None
+
+    average, fast, clear, failed = None, None, False, np.True_
+    if gaussian and is_matrix:
+        average, (clear, rivalled) = stages.quenched(call)
+        failed = ~clear
+        if passes_messages:
+            fast, failed = stages.on_trial_if(~clear & ~rivalled, Rotated(), call, strict=side < MODERATE)
+            failed |= ~clear & rivalled
+    elif passes_messages:
+        fast, failed = stages.on_trial(Rotated(), call, True)
+        if not is_traced(failed) and not failed:
+            return fast, None
     average = either(failed, lambda: stages.sampled(call, average, failed), average)
-    return either(clear | failed, lambda: stages.refitted(call, average, clear | failed), fast)
+    return either(clear | failed, lambda: stages.refitted(call, average, clear | failed), fast), average
 
 
-def check_solver(solver: Solver | Auto, per_row: bool, joint: bool) -> None:
+def _trying(call: Call, fallback: Solver, passes_messages: bool) -> Solved:
+    if not passes_messages:
+        return stages.alone(fallback, call)
+    tried, failed = stages.on_trial(Rotated(), call, True)
+    return either(failed, lambda: stages.as_fallback(fallback, call, failed), tried)
+
+
+def check_solver(solver: Solver | Auto, per_row: bool, joint: bool, needs: str | None) -> None:
+    """`needs` names a part of the model that only the default's two engines have."""
     if isinstance(solver, Auto):
         return
-    if per_row and not (isinstance(solver, Exact) and isinstance(solver.rule, Prune)):
-        raise ValueError("noise_var='per-row' needs the default solver or Exact('prune'): the others let it collapse.")
+    name, prunes = type(solver).__name__, isinstance(solver, Exact) and isinstance(solver.rule, Prune)
+    if needs and not isinstance(solver, Rotated):
+        raise ValueError(f"{needs} needs the default solver or Rotated(), not {name}().")
+    if per_row and not (prunes or (isinstance(solver, Rotated) and not joint)):
+        raise ValueError(
+            "noise_var='per-row' needs the default solver or Exact('prune'), or for one dictionary Rotated(): "
+            "the others let it collapse."
+        )
     if joint and not isinstance(solver, Exact | Rotated):
-        raise ValueError(f"joint_sbl needs the default solver, Rotated() or Exact(), not {type(solver).__name__}().")
+        raise ValueError(f"joint_sbl needs the default solver, Rotated() or Exact(), not {name}().")
 
 
 def turns_groups(solver: Solver | Auto, sparse: bool) -> bool:

@@ -16,22 +16,23 @@ from .._solution import Solution
 from .._solvers import Solver
 from .._support.arrays import as_inexact, is_traced
 from .._support.numerics import Scalar, correlation, frozen, is_complex, real_dtype
+from ..observations import Counts
 from ..operators import Dense, Operator
 
 NEEDS_NUMBERS = "A layer needs numbers to start from: a positive noise_var, and beta."
 
 
 class SBLLayer(eqx.Module):
-    """Maps y, of shape (M,) or (M, T), to the posterior mean of x. Use `jax.vmap` for a batch.
+    """Maps y or an observation, of shape (M,) or (M, T), to the posterior mean of x. Use `jax.vmap` for a batch.
 
-    σ² and β are trainable, and stored as ln σ² and artanh β so that any update keeps them valid.
+    σ² and β are trainable, and stored as ln σ² and artanh β so that any update keeps them valid. `Counts` ignore σ².
 
     Args:
         A: A matrix, an operator or the result of `prepare`.
         noise_var: The first σ², or one for each row.
         beta: The first β.
         train_matrix: Whether gradients reach A. If not they are zero, so mask A from any weight decay.
-        sparse, groups, real, solver, tol, max_steps, gradient: As for `tsbl`.
+        sparse, groups, real, positive, solver, tol, max_steps, gradient: As for `tsbl`.
     """
 
     A: Inexact[Array, "m n"] | Operator | Prepared
@@ -45,6 +46,7 @@ class SBLLayer(eqx.Module):
     sparse: bool = eqx.field(static=True)
     groups: tuple[int, ...] | None = eqx.field(static=True)
     real: bool = eqx.field(static=True)
+    positive: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -56,6 +58,7 @@ class SBLLayer(eqx.Module):
         sparse: bool = True,
         groups: Any = None,
         real: bool = False,
+        positive: bool = False,
         solver: Solver | Auto | None = None,
         tol: float | None = None,
         max_steps: int | None = None,
@@ -69,7 +72,7 @@ class SBLLayer(eqx.Module):
         noise_var = _first_noise(noise_var, a.shape[0], real_dtype(a.dtype))
         _, beta = inputs.noise_and_beta(None, beta, real_dtype(a.dtype))
         self.groups = None if groups is None else tuple(models.labels(groups, a.shape[1]).tolist())
-        self.real = inputs.switch("real", real)
+        self.real, self.positive = inputs.switch("real", real), inputs.switch("positive", positive)
         max_steps = inputs.options(tol, max_steps, real_dtype(a.dtype), gradient, sparse=sparse).max_steps
         tol = None if tol is None else np.asarray(tol).item()
         self.A = a.matrix if isinstance(a, Dense) else a
@@ -78,7 +81,7 @@ class SBLLayer(eqx.Module):
         self.tol, self.max_steps, self.gradient, self.sparse = tol, max_steps, gradient, bool(sparse)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"sparse": True, "groups": None, "real": False} | state)  # version 0.1 had no choice
+        self.__dict__.update({"sparse": True, "groups": None, "real": False, "positive": False} | state)  # as in 0.1
 
     @property
     def noise_var(self) -> Float[Array, "..."]:
@@ -91,8 +94,9 @@ class SBLLayer(eqx.Module):
     def solve(self, y: Any) -> Solution:
         """The whole solution, with its status, `inclusion` and `interval`."""
         a, solver = self.A if self.train_matrix else frozen(self.A), frozen(self.solver)
-        options = {name: getattr(self, name) for name in ("sparse", "groups", "real", "tol", "max_steps", "gradient")}
-        return tsbl(a, y, self.noise_var, self.beta, solver=solver, **options)
+        names = "sparse", "groups", "real", "positive", "tol", "max_steps", "gradient"
+        noise_var = None if isinstance(y, Counts) else self.noise_var
+        return tsbl(a, y, noise_var, self.beta, solver=solver, **{name: getattr(self, name) for name in names})
 
     def __call__(self, y: Any, *, key: Array | None = None) -> Inexact[Array, "n ..."]:
         """`key` is ignored; `eqx.nn.Sequential` passes one."""

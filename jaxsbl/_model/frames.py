@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._support.numerics import Scalar, abs2, divide, falling_root, inner, largest_correlation, product_modulo
+from .._support.numerics import Scalar, abs2, divide, falling_root, inner, largest_correlation, product_modulo, sqrt
+from .._support.truncation import above_zero
 
 Pair = Any  # two arrays of one length
 
@@ -132,3 +133,10 @@ def about(mean: Inexact[Array, "t n"], *parts: tuple[Float[Array, " n"], Chain])
         variance += share[None] * (part.variance + abs2(offset))
         lag += share[None] * (part.lag + inner(offset[1:], offset[:-1]))
     return Chain(mean, variance, lag)
+
+
+def not_negative(posterior: Chain) -> tuple[Float[Array, "... t n"], Chain]:
+    """Each entry's log probability of that, and its moments given that. The frames keep their correlation."""
+    log_mass, mean, variance = above_zero(posterior.mean, posterior.variance)
+    kept = sqrt(divide(variance, posterior.variance))
+    return log_mass, Chain(mean, variance, posterior.lag * kept[..., 1:, :] * kept[..., :-1, :])

@@ -9,22 +9,14 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact
 
+from .._likelihoods.sites import Observed
 from .._support.kernels import in_one_kernel, largest, total, totals
-from .._support.numerics import Flag, Scalar, abs2, all_finite, divide, is_single, norm, over_square, sqrt
+from .._support.numerics import Flag, Scalar, abs2, all_finite, divide, noise_floor, norm, over_square, sqrt
 from .groups import Groups
 from .prepared import Prepared
 from .redundancy import redundant_rows
-
-
-def noise_floor(dtype: DTypeLike, few_atoms: bool = False) -> float:
-    """The least σ², over the power of y, at which rounding errors stay far below the noise.
-
-    A fit of `few_atoms` never forms the covariance of y, in which σ² would be lost beside the signal.
-    """
-    return 1e-8 if is_single(dtype) else 1e-26 if few_atoms else 1e-14
 
 
 class Given(NamedTuple):
@@ -50,6 +42,8 @@ class Structure(NamedTuple):
     pools: Pools | None = None
     missing: Scalar | None = None  # the number of rows that do not count: not measured, or no more than repeats
     faint: bool = False  # whether groups may have a γ far below the others' and yet not zero
+    positive: bool = False  # whether x ≥ 0
+    observed: Observed | None = None  # a likelihood, in place of y and its Gaussian noise
 
 
 PLAIN = Structure()
@@ -96,6 +90,11 @@ class Problem(eqx.Module):
     def ties(self) -> Ties | None:
         groups = self.structure.groups
         return None if groups is None or self.weights is None else Ties(groups, self.weights)
+
+    @property
+    def observed(self) -> Observed:
+        assert self.structure.observed is not None
+        return self.structure.observed
 
     @property
     def members(self) -> Float[Array, " n"] | int:
@@ -146,7 +145,7 @@ def pose(
     if gamma is not None:
         gamma = over_square(gamma, x_unit)
 
-    y, leftover = (y, jnp.zeros_like(y_unit)) if matrix.basis is None else _in_basis(y, matrix.basis)
+    y, leftover = in_basis(y, matrix.basis)
     if noise_var is None and matrix.survey is not None and matrix.basis is not None:
         redundant = redundant_rows(matrix, y, leftover)  # those that are missing among them
         structure = structure._replace(
@@ -170,12 +169,14 @@ def _scalars(
     return unit, noise_var, _usable(beta, -1, 1), valid
 
 
-def _in_basis(
-    y: Inexact[Array, "t rows"], basis: Inexact[Array, "*f m r"]
+def in_basis(
+    y: Inexact[Array, "t rows"], basis: Inexact[Array, "*f m r"] | None
 ) -> tuple[Inexact[Array, "t kept"], Float[Array, "*f"]]:
     """y in the rows that the matrix keeps, and its energy outside them."""
+    if basis is None:
+        return y, jnp.zeros_like(y.real, shape=())
     if basis.ndim == 3:
-        inside, leftover = jax.vmap(_in_basis, (1, 0), (1, 0))(y.reshape(len(y), len(basis), -1), basis)
+        inside, leftover = jax.vmap(in_basis, (1, 0), (1, 0))(y.reshape(len(y), len(basis), -1), basis)
         return inside.reshape(len(y), -1), leftover
     inside = y @ basis.conj()
     outside = y - inside @ basis.T if inside.shape != y.shape else jnp.zeros_like(y, shape=())

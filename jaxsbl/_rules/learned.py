@@ -4,8 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._model.cosines import roughness
-from .._model.problem import noise_floor
-from .._support.numerics import Scalar
+from .._support.numerics import Scalar, noise_floor
 from .estimates import correlation_root
 from .weighing_frames import Frames
 

@@ -77,7 +77,9 @@ def _maximised(prior: Mixture, totals: tuple[Scalar, ...], tau: Float[Array, "..
     count = unrolled_sum(members) + value
     members += value + jnp.where(gammas > 0, 0, sqrt(value * count) * (members[0] / count) ** SPARSENESS)
     weights = members / unrolled_sum(members)  # EM
-    levels = jnp.where(gammas > 0, (gammas * (gammas * fit) + anchors) / (gammas * cost + 1), 1)  # MacKay
+    levels = jnp.where(
+        gammas > 0, (gammas * (gammas * jnp.maximum(fit, 0)) + anchors) / (gammas * cost + 1), 1
+    )  # MacKay
     return Mixture(jnp.log(jnp.stack([weights, levels])))
 
 

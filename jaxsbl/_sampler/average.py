@@ -6,9 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from .._likelihoods.base import Logs
+from .._likelihoods.sites import Cavity, Sites
 from .._model.frames import Chain
+from .._model.problem import Problem
+from .._model.surrogate import surrogate
 from .._support.kernels import total
 from .._support.numerics import Flag, Scalar, select
+from .background import Background
 from .chain import Start, State
 from .layout import Layout
 from .tableau import Count
@@ -21,6 +26,22 @@ class Marginals(NamedTuple):
     slab: Chain  # given that a coefficient is not zero
 
 
+class Expansion(NamedTuple):
+    """Where a likelihood's sites were fitted, for the chains to run on."""
+
+    cavity: Cavity
+    logs: Logs
+    background: Scalar | None  # its γ
+
+    def sites(self, problem: Problem) -> Sites:
+        return problem.observed.sites(self.cavity, self.logs, shared=False)
+
+    def applied(self, problem: Problem) -> tuple[Problem, Background | None]:
+        gaussian = surrogate(problem, self.sites(problem))
+        background = None if self.background is None else Background.of(gaussian, self.background)
+        return gaussian if background is None else background.problem, background
+
+
 class Average(NamedTuple):
     marginals: Marginals
     optimum: Start  # a local one, near the mean
@@ -29,6 +50,13 @@ class Average(NamedTuple):
     missing: Scalar | None  # the rows that did not count
     sweeps: Count
     finished: Flag
+    expansion: Expansion | None = None
+
+    def picked(self, quantiles: Float[Array, "*d"]) -> Start:
+        """The draws at these quantiles of their shares."""
+        ends = jnp.cumsum(self.shares)
+        index = jnp.sum(ends <= ends[-1] * quantiles[..., None], axis=-1)
+        return jax.tree.map(lambda stack: stack[index], self.draws)
 
 
 class Pool(NamedTuple):

@@ -1,5 +1,6 @@
 """One Markov chain. Between sweeps it draws each γ, under an inverse-gamma law of shape 1 whose scale it learns."""
 
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,10 +12,11 @@ from jaxtyping import Array, Float, Inexact
 from .._support.compile import varying_alike
 from .._support.control import count_up
 from .._support.kernels import largest, sums, total, totals
-from .._support.numerics import Flag, Scalar, Tree, abs2, sqrt, unrolled_sum
+from .._support.numerics import Flag, Scalar, Tree, abs2, gamma_variates, sqrt, unrolled_sum
+from .._support.truncation import above_zero
 from . import tableau
 from .layout import Atoms, ByDictionary, Layout
-from .luck import Luck, drawn, gamma_variates
+from .luck import Luck, drawn
 from .schedule import MOST_CHAINS, Kind, Outcome, Progress, advanced, first_progress
 from .sweep import Support, price, sweep
 from .tableau import Count
@@ -161,6 +163,9 @@ def _outcome(
     determined = sums(jnp.where(used, layout.shape[1] - variances / support.gamma, 0))[0]
     last_used = largest(jnp.where(used, jnp.arange(1, len(used) + 1, dtype=normal.dtype), 0)).astype(jnp.int32)
     estimate = layout.noise_estimate(layout.misfit(residual), determined)
+    if layout.problem.structure.positive:
+        spread = jnp.repeat(jnp.where(used, variances, 0) / layout.shape[1], layout.shape[1], axis=1)
+        log_posterior += total(above_zero(support.tableau.mean, spread[:, None]).log_mass + math.log(2))
     freedom = jnp.maximum(layout.half * layout.problem.frames * (layout.rows - determined), 1)
     return Outcome(
         support.size, last_used, support.moves, log_posterior, estimate, determined / layout.rows, freedom, normal

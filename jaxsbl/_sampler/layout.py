@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jax.scipy.special import entr
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from .._likelihoods.sites import Sites
 from .._model.frames import Chain
 from .._model.groups import Groups
 from .._model.problem import Problem, Structure
+from .._model.surrogate import surrogate
 from .._support.kernels import sums, total
 from .._support.numerics import Flag, Scalar, abs2, half_dimension
 from ..operators import Operator
@@ -42,6 +44,9 @@ class Layout(eqx.Module):
         members = jnp.full(group_width(groups, count) * size, n, jnp.int32)
         members = members.at[rank * size + labels].set(jnp.arange(n, dtype=jnp.int32))
         return Layout(problem, members, taken(jnp.sqrt(weights).reshape(count, n), members))
+
+    def under(self, sites: Sites | None) -> "Layout":
+        return dataclasses.replace(self, problem=surrogate(self.problem, sites))
 
     def with_gram(self) -> "Layout":
         blocks = as_blocks(self.problem.matrix.operator)
@@ -127,7 +132,7 @@ class Layout(eqx.Module):
     def own_grams(self) -> Inexact[Array, "f d d g"]:
         """The products within each group."""
         count, d, g = self.shape
-        if d == 1 and count == 1:
+        if d == 1 and count == 1 and self.problem.structure.observed is None:
             return self.seen.astype(self.problem.matrix.dtype).reshape(1, 1, 1, g)
         grouped = self.columns(jnp.arange(d * g)).reshape(count, d, g, -1)
         return jnp.einsum("fagm,fbgm->fabg", grouped.conj(), grouped)

@@ -26,8 +26,3 @@ def drawn(table: Float[Array, " _"], number: Int[Array, ""], size: int) -> Float
     """The draw with that `number`."""
     offset = (number.astype(jnp.uint32) * GOLDEN_RATIO) >> (32 - OFFSET_BITS)
     return lax.dynamic_slice_in_dim(table, offset, size)
-
-
-def gamma_variates(shape: Float[Array, "..."] | float, normal: Float[Array, "..."]) -> Float[Array, "..."]:
-    """With a mean of 1, by Wilson and Hilferty's cube. It is close for shapes from 1 up."""
-    return (1 - 1 / (9 * shape) + jnp.clip(normal, -2.5 * shape**0.5) / (3 * shape**0.5)) ** 3

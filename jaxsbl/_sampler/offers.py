@@ -1,14 +1,15 @@
 """What each group would bring as a new atom: its gain in evidence, and the posterior of its coefficients."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._support.numerics import Flag, Scalar, abs2, half_dimension, single, unrolled_sum
+from .._support.truncation import above_zero
 from .blocks import Blocks, Vectors, applied, diagonals, whiteners, with_ridge
 from .layout import ByDictionary
-from .tally import Tally
 
 
 class Offers(NamedTuple):
@@ -17,10 +18,15 @@ class Offers(NamedTuple):
     gamma: Float[Array, " g"]
     log_evidence: Float[Array, " g"]  # over that of an empty slot
 
-    def tallied(self, probability: Float[Array, " g"], noise_vars: ByDictionary) -> Tally:
+    def posterior(self, noise_vars: ByDictionary) -> tuple[Vectors, Float[Array, "f 1 d g"]]:
+        """The mean and the variance."""
         mean = applied(self.whitener.conj().swapaxes(1, 2), applied(self.whitener, self.q))
-        variance = noise_vars[:, None, None] * unrolled_sum(abs2(self.whitener).swapaxes(0, 1))
-        return Tally(probability, mean, probability * variance[:, None], jnp.zeros_like(mean.real[:, 1:]))
+        return mean, (noise_vars[:, None, None] * unrolled_sum(abs2(self.whitener).swapaxes(0, 1)))[:, None]
+
+    def cut_at_zero(self, noise_vars: ByDictionary) -> "Offers":
+        """Under x ≥ 0. The other atoms answer for their own bounds when their turn comes."""
+        gain = jnp.sum(above_zero(*self.posterior(noise_vars)).log_mass + math.log(2), axis=(0, 1, 2))
+        return self._replace(log_evidence=self.log_evidence + gain)
 
 
 def offers(s: Blocks, q: Vectors, gamma: Scalar, raised: Flag, noise_vars: ByDictionary, least_ridge: Scalar) -> Offers:

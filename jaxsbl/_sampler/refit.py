@@ -2,45 +2,29 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float
 
+from .._likelihoods.sites import Sites
 from .._loop.adjoint import FixedPoint
-from .._model.frames import Chain, energy, from_modes, lag_correlation, modes
+from .._model.frames import Chain, energy, lag_correlation
 from .._model.hyper import Estimate, Hyper, Moments
 from .._model.problem import Problem
 from .._rules import estimates
 from .._solvers.base import Algorithm, Step
 from .._solvers.vector_amp import tolerances
-from .._support.control import anywhere
-from .._support.kernels import in_one_kernel, sums, total, totals
-from .._support.numerics import Flag, Scalar, abs2, divide, eps, is_single
-from .._support.spectra import inverse_root
+from .._support.kernels import in_one_kernel, totals
+from .._support.numerics import Flag, Scalar, abs2, divide, eps
 from .chain import Start
-from .layout import Atoms, ByDictionary, Layout
-from .schedule import QUENCH_ATOMS
-from .tableau import ROUNDING
-
-
-class Settings(NamedTuple):
-    gamma: Float[Array, " k"]
-    noise_vars: ByDictionary
-    beta: Scalar
-
-
-class Fit(NamedTuple):
-    posterior: Chain  # each part is (f, t, r)
-    determined: Float[Array, "f r"]  # how many of each coefficient's values the data determine
-    misfit: ByDictionary
-    log_evidence: Scalar
+from .fit import Settings, fitted
+from .layout import Layout
 
 
 class Point(NamedTuple):
     settings: Settings
     posterior: Chain
+    sites: Sites | None
 
     @property
     def noise_var(self) -> Scalar:
@@ -49,11 +33,11 @@ class Point(NamedTuple):
 
 class Iterate(NamedTuple):
     point: Point  # its posterior is that at its settings
-    following: Settings
+    following: Point
 
     @property
     def noise_var(self) -> Scalar:
-        return self.point.noise_var
+        return self.point.noise_var if self.point.sites is None else jnp.mean(self.point.sites.noise_var)
 
     @property
     def beta(self) -> Scalar:
@@ -64,6 +48,7 @@ class Refit(Algorithm, FixedPoint):
     layout: Layout
     start: Start  # packed
     trusted: Flag  # unless the search for the atoms ran to its end, this does not converge
+    sites: Sites | None  # the first, if they are to be fitted too
 
     @property
     def problem(self) -> Problem:
@@ -73,21 +58,23 @@ class Refit(Algorithm, FixedPoint):
         (count, d, _), y, beta = self.layout.shape, self.problem.y, self.problem.given.beta
         settings = Settings(*self.start[1:], lag_correlation(y) if beta is None else beta)
         zeros = jnp.zeros_like(y, shape=(count, len(y), len(self.start.atoms) * d))
-        settings = under_given(self.problem, settings)
-        return Iterate(Point(settings, Chain(zeros, zeros.real, zeros.real[:, 1:])), settings)
+        point = Point(settings.under(self.problem), Chain(zeros, zeros.real, zeros.real[:, 1:]), self.sites)
+        return Iterate(point, point)
 
     def step(self, state: Iterate, tol: Scalar | None, unrolled: bool) -> Step:
-        settings, (following, posterior) = state.following, self.update(state.point._replace(settings=state.following))
-        step, power, error = totals(
-            abs2(posterior.mean - state.point.posterior.mean), abs2(posterior.mean), posterior.variance
-        )
-        report = _progress(step, power, error, settings[1:], following[1:], self.trusted)
-        return report._replace(state=Iterate(Point(settings, posterior), following))
+        last, following = state.following, self.update(state.following)
+        mean, variance, _ = following.posterior
+        step, power, error = totals(abs2(mean - last.posterior.mean), abs2(mean), variance)
+        report = _progress(step, power, error, last.settings[1:], following.settings[1:], self.trusted)
+        return report._replace(state=Iterate(last._replace(posterior=following.posterior), following))
 
     def update(self, point: Point) -> Point:
-        layout, problem, (gamma, noise_vars, beta) = self.layout, self.problem, point.settings
-        (count, d, g), frames = layout.shape, problem.frames
-        posterior, determined, misfit, _ = fitted(layout, self.start.atoms, point.settings)
+        layout, sites = self.layout.under(point.sites), point.sites
+        problem, (count, d, g), frames = layout.problem, layout.shape, layout.problem.frames
+        gamma, noise_vars, beta = settings = point.settings if sites is None else point.settings.under(problem)
+        posterior, determined, _, misfit, _, rows = fitted(layout, self.start.atoms, settings)
+        if sites is not None and rows is not None:
+            sites = problem.observed.renewed(sites, *rows)
 
         def by_atom(values: Float[Array, "f r"]) -> Float[Array, " k"]:
             return jnp.sum(values.reshape(count, -1, d), axis=(0, 2))
@@ -106,18 +93,12 @@ class Refit(Algorithm, FixedPoint):
             chains = Chain(*(jnp.hstack(part) for part in posterior))
             moments = Moments(chains, before, determined.ravel() / before, before, beta, before)
             beta = estimates.next_beta(problem, Hyper(before, noise_vars[0], beta), moments, after, hasten=True)
-        return Point(under_given(problem, Settings(following, noise_vars, beta)), posterior)
+        return Point(Settings(following, noise_vars, beta).under(problem), posterior, sites)
 
     def units(self, point: Point) -> Point:
         (gamma, noise_vars, beta), least = point.settings, jnp.min(point.settings.noise_vars)
-        each = noise_vars[:, None, None]
-        return Point(Settings(jnp.sqrt(least * (gamma + least)), noise_vars, 1 - beta**2), Chain(each**0.5, each, each))
-
-
-def under_given(problem: Problem, settings: Settings) -> Settings:
-    _, noise_var, beta = problem.given
-    noise_vars = settings.noise_vars if noise_var is None else jnp.full_like(settings.noise_vars, noise_var)
-    return Settings(settings.gamma, noise_vars, settings.beta if beta is None else beta)
+        each, settings = noise_vars[:, None, None], Settings(jnp.sqrt(least * (gamma + least)), noise_vars, 1 - beta**2)
+        return Point(settings, Chain(each**0.5, each, each), None if point.sites is None else point.sites.units)
 
 
 @in_one_kernel
@@ -129,51 +110,3 @@ def _progress(
         1 - after[1] ** 2, 1 - before[1] ** 2
     )
     return Step(None, step / power, *tolerances(error, power), steady & trusted)
-
-
-@eqx.filter_jit
-def fitted(layout: Layout, atoms: Atoms, settings: Settings) -> Fit:
-    """The posterior given the atoms. If they are few, so is the work."""
-    room, (_, d, g) = len(atoms), layout.shape
-    if room <= 2 * QUENCH_ATOMS:
-        return _fitted(layout, atoms, settings)
-
-    def few() -> Fit:
-        fit = _fitted(layout, atoms[:QUENCH_ATOMS], settings._replace(gamma=settings.gamma[:QUENCH_ATOMS]))
-        wider = jax.tree.map(lambda x: jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, (room - QUENCH_ATOMS) * d)]), fit[:2])
-        return fit._replace(posterior=wider[0], determined=wider[1])
-
-    # The checkpoint keeps a branch that is not taken from filling its residuals with zeros.
-    return lax.cond(anywhere(atoms[QUENCH_ATOMS] < g), jax.checkpoint(lambda: _fitted(layout, atoms, settings)), few)
-
-
-def _fitted(layout: Layout, atoms: Atoms, settings: Settings) -> Fit:
-    (gamma, noise_vars, beta), (_, d, g) = settings, layout.shape
-    columns, (scales, basis) = layout.columns(layout.positions(atoms)), modes(beta, layout.problem.frames)
-    gram, used = jnp.einsum("fim,fjm->fij", columns.conj(), columns), jnp.repeat(atoms < g, d)
-    # Below this ridge, rounding could leave the Gram matrix indefinite.
-    least = eps(gram.dtype) * (ROUNDING + total(used.astype(beta.dtype))) * jnp.diagonal(gram, 0, 1, 2).real
-
-    def solved(b: Inexact[Array, "r m"], gram: Array, least: Array, y: Inexact[Array, " m"], ridge: Array) -> tuple:
-        half = inverse_root(gram, jnp.maximum(ridge, least))
-
-        # Further steps win back what the Gram matrix rounded off.
-        mean, residual = jnp.zeros_like(y, shape=len(b)), y
-        for _ in range(4 if is_single(y.dtype) else 2):
-            mean += (half @ (b.conj() @ residual - ridge * mean)) @ half.conj()
-            residual = y - mean @ b
-        volume, penalty = totals(-jnp.log(abs2(jnp.diag(half)) * ridge), ridge * abs2(mean))
-        return mean, sums(abs2(half).T)[0], total(abs2(residual)), volume, penalty
-
-    def mode(part: tuple[Inexact[Array, "f m"], Float[Array, "f r"]]) -> tuple:
-        return jax.vmap(solved)(columns, gram, least, *part)
-
-    ridges = noise_vars[:, None] / (scales[:, None, None] * jnp.repeat(gamma, d))
-    mean, spread, misfit, volume, penalty = lax.map(
-        mode, (jnp.einsum("ts,ftm->sfm", basis.astype(layout.y.dtype), layout.y), ridges)
-    )
-    posterior = jax.vmap(from_modes, (None, 1, 1))(basis, mean, jnp.where(used, noise_vars[:, None] * spread, 0))
-    determined = jnp.where(used, jnp.sum(jnp.maximum(1 - ridges * spread, 0), axis=0), 0)
-    misfit = jnp.sum(misfit, axis=0) + layout.problem.leftover
-    cost = jnp.sum(volume + penalty / noise_vars + layout.rows * jnp.log(noise_vars)) + jnp.sum(misfit / noise_vars)
-    return Fit(posterior, determined, misfit, -layout.half * cost)

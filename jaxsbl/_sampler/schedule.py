@@ -10,9 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._support.kernels import in_one_kernel
-from .._support.numerics import Flag, Scalar
+from .._support.numerics import Flag, Scalar, gamma_variates
 from .layout import ByDictionary
-from .luck import gamma_variates
 from .tableau import Count
 
 # Two chains run, and up to this many until two agree on the best score. Each tallies this many sweeps of one frame.

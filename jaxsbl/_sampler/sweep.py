@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 from .._support.control import count_up, only_if
 from .._support.kernels import total
 from .._support.numerics import Scalar
+from .._support.truncation import above_zero
 from .layout import Atoms, Layout
 from .luck import Luck, drawn
 from .offers import Offers, offers
@@ -41,12 +42,14 @@ def price(others: Float[Array, "..."], choices: Scalar) -> Float[Array, "..."]:
 def sweep(layout: Layout, luck: Luck, progress: Progress, draw: Count, support: Support) -> Support:
     """`draw` is the number of the first slot's draw. A sweep that is not random makes the support most probable."""
     noise_vars, slots, g, choices = progress.noise_vars, progress.slots, layout.shape[2], layout.choices
-    least, options = least_ridge(layout, slots), jnp.arange(g + 1)
+    least, options, positive = least_ridge(layout, slots), jnp.arange(g + 1), layout.problem.structure.positive
 
     def with_offers(tally: Tally, offered: Offers, probability: Float[Array, " g"], held: Count, own: Array) -> Tally:
         # The tableau knows the mean of the slot's own atom to more digits than its offer does.
-        more = offered.tallied(probability, noise_vars)
-        return tally.merged(more._replace(mean=jnp.where(options[:g] == held, own[..., None], more.mean)))
+        mean, variance = offered.posterior(noise_vars)
+        mean = jnp.where(options[:g] == held, own[..., None], mean)
+        mean, variance = above_zero(mean, variance)[1:] if positive else (mean, variance)
+        return tally.merged(Tally(probability, mean, probability * variance, jnp.zeros_like(mean.real[:, 1:])))
 
     def visit(slot: Count, support: Support) -> Support:
         atoms, gamma, free, count, tableau, tally, doubt, moves = support
@@ -57,6 +60,7 @@ def sweep(layout: Layout, luck: Luck, progress: Progress, draw: Count, support: 
             free | (options[:g] == held),
         )
         offered = offers(*without(tableau, gone), gamma[slot], progress.raising, noise_vars, least)
+        offered = offered.cut_at_zero(noise_vars) if positive else offered
 
         # Any of the slots that are empty could have held one more atom.
         cost, empty = price(others, choices), jnp.log(slots - others)

@@ -57,7 +57,7 @@ def room_for(layout: Layout, most: int | None = None) -> int:
     return block * math.ceil(room / block)
 
 
-def least_ridge(layout: Layout, slots: Count) -> Scalar:
+def least_ridge(layout: Layout, slots: Count | Scalar) -> Scalar:
     """Below this, rounding could leave the products of so many slots' columns indefinite."""
     real = layout.problem.y_unit.dtype
     return eps(real) * (ROUNDING + layout.shape[1] * slots.astype(real))

@@ -12,6 +12,7 @@ from .._support.kernels import in_one_kernel
 from .._support.numerics import Scalar
 from .base import Solver
 from .damping import checked_damping, damping_rule
+from .generalised import GeneralisedAMP
 from .vamp import ByDictionary, Rows
 from .vector_amp import VectorAMP
 
@@ -50,7 +51,7 @@ class Rotated(Solver):
         y = basis.to_modes(problem.y).reshape(problem.frames, count, -1)
         overlap, usual = _overlap_and_damping(phi, peak, survey.coherence, (y.shape[2], seen.shape[1]))
         damping = usual if self.damping is None else self.damping.astype(phi.dtype)
-        amp = VectorAMP(
+        amp = (VectorAMP if problem.structure.observed is None else GeneralisedAMP)(
             problem,
             Rows(matrix.operator, y, energies, phi, peak, overlap, seen, matrix.seen_columns[:, None]),
             basis,

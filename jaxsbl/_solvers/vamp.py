@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
+from .._likelihoods.sites import Sites
 from .._rules.mixture import Mixture
 from .._support.control import anywhere
 from .._support.kernels import in_one_kernel, sums
@@ -80,6 +81,7 @@ class Unknowns(NamedTuple):
     prior: Mixture
     noise_vars: ByDictionary
     beta: Scalar
+    sites: Sites | None = None
 
     @property
     def noise_var(self) -> Scalar:
@@ -91,6 +93,8 @@ class Residual(NamedTuple):
 
     misfit: ByMode
     freedom: ByMode
+    s: ByRow  # the residual over σ², undamped
+    taken: ByRow  # each row's leverage
 
 
 def side_by_side(x: Inexact[Array, "t f n"]) -> Inexact[Array, "t f*n"]:
@@ -121,7 +125,8 @@ def from_data(
 
     sharpness, surprise, misfit, freedom = by_mode(energies * gain, energies * abs2(solved), abs2(solved), gain)
     reach, trust, tau = _precision(rows.columns, s.shape[2], noise_var, rest, sharpness, freedom, surprise, holding)
-    return Messages(centre, width, variance, trust * s, trust * q, centre + reach * q, tau), Residual(misfit, freedom)
+    residual = Residual(misfit, freedom, solved, spread * gain)
+    return Messages(centre, width, variance, trust * s, trust * q, centre + reach * q, tau), residual
 
 
 @in_one_kernel

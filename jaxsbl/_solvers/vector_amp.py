@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._likelihoods.sites import Sites
 from .._model.cosines import Cosines, Inverse, Smoother, inverse_covariance, smoother
+from .._model.frames import Chain, not_negative
 from .._model.hyper import Estimate
 from .._model.problem import Problem
 from .._model.rotation import ROUGH_TOL
@@ -16,6 +18,7 @@ from .._rules.learned import correlation_estimate, noise_estimate
 from .._rules.mixture import Logs, Mixture, improved, with_momentum
 from .._rules.weighing import Weighed, weigh_one_frame
 from .._rules.weighing_frames import Frames, weigh_frames
+from .._rules.weighing_positive import cut_at_zero, in_modes
 from .._support.kernels import in_one_kernel, totals
 from .._support.numerics import Flag, Scalar, abs2, divide, eps, inner, single, sqrt
 from .base import Algorithm, Step
@@ -42,7 +45,13 @@ FINAL_MOVEMENT, ENOUGH_MOVEMENT = 1e-6, 2.4e-4
 STEADY_VARIANCE = 2e-3
 
 Learned = tuple[Mixture, ByDictionary, Scalar]
-Posterior = tuple[Unknowns, Columns, Float[Array, "t f n"]]  # the next unknowns, the mean and the variance
+
+
+class Posterior(NamedTuple):
+    unknowns: Unknowns  # the next
+    mean: Columns
+    variance: Float[Array, "t f n"]
+    residual: Residual
 
 
 class Iterate(NamedTuple):
@@ -55,7 +64,8 @@ class Iterate(NamedTuple):
 
     @property
     def noise_var(self) -> Scalar:
-        return self.unknowns.noise_var
+        sites = self.unknowns.sites
+        return self.unknowns.noise_var if sites is None else jnp.mean(sites.noise_var)
 
     @property
     def beta(self) -> Scalar:
@@ -79,6 +89,10 @@ class VectorAMP(Algorithm):
     def held(self, gamma: Float[Array, " n"], holding: Flag | bool = True) -> "VectorAMP":
         return dataclasses.replace(self, gamma=gamma, holding=holding)
 
+    def gaussian(self, sites: Sites | None) -> "VectorAMP":
+        """The same, on the `sites`' surrogate if there are any."""
+        return self
+
     def begin(self, start: Estimate | None) -> Iterate:
         unknowns, mean = first_unknowns(self.problem, self.rows, self.cosines, start)
         heading, momentum = jnp.zeros_like(single(mean)), jnp.zeros_like(unknowns.prior.logs)
@@ -91,7 +105,8 @@ class VectorAMP(Algorithm):
         # Damping blends in the last messages, and the first step has none. Only the damping of x tightens: slowing
         # s as well would leave a cycle as it is, only slower.
         theta_s, theta_x = (jnp.where(watcher.steps > 0, theta, 1) for theta in (self.damping, watcher.damping))
-        (messages, wanted, noise_vars, beta), mean, variance = self._posterior(state.unknowns, theta_s, precise)
+        unknowns, mean, variance, _ = self.posterior(state.unknowns, theta_s, precise)
+        messages, wanted, noise_vars, beta, _ = unknowns
         step = mean - state.mean
         errors, steps, *others = by_mode(variance, abs2(step), inner(step, state.heading), abs2(mean))
         messages = from_prior(rows, theta_x, messages, mean, errors, steps)
@@ -101,32 +116,33 @@ class VectorAMP(Algorithm):
         if self.problem.given.gamma is not None:
             exact = Hold().tolerance(report.tol)
             report = report._replace(tol=exact, enough=exact)
-        unknowns = Unknowns(messages, prior, noise_vars, beta)
+        unknowns = unknowns._replace(messages=messages, prior=prior)
         return report._replace(state=Iterate(unknowns, mean, single(scale * step), momentum, report.tol, watcher))
 
     def refresh(self, unknowns: Unknowns, theta_x: Scalar) -> Unknowns:
         """A step in full precision, without what vanishes at a fixed point."""
-        unknowns, mean, variance = self._posterior(unknowns, lax.stop_gradient(self.damping), True)
+        unknowns, mean, variance, _ = self.posterior(unknowns, lax.stop_gradient(self.damping), True)
         messages = from_prior(self.rows, theta_x, unknowns.messages, mean, by_mode(variance)[0], 0.0)
         return unknowns._replace(messages=messages)
 
     def weigh(self, unknowns: Unknowns, precise: bool = False) -> Weighed:
         """The learned prior's levels, against each coefficient's r."""
-        (messages, prior, _, beta), ties, seen = unknowns, self.problem.ties, self.rows.seen
+        (messages, prior, _, beta, _), ties, seen = unknowns, self.problem.ties, self.rows.seen
         r, rough = side_by_side(messages.r), self.problem.matrix.rough and not precise
-        if len(r) > 1:
+        if len(r) > 1 or self.problem.structure.positive:
             precision = 1 / messages.tau[:, 0] if ties is None else self._precision(messages)
-            return weigh_frames(self._inverse(beta), prior.logs, r, precision, ties)
+            weighed = weigh_frames(self._inverse(beta), prior.logs, r, precision, ties)
+            return cut_at_zero(weighed, self.cosines, beta) if self.problem.structure.positive else weighed
         if ties is None:
             return weigh_one_frame(prior.logs, r, messages.tau, None, None, rough)
         return weigh_one_frame(prior.logs, r, jnp.broadcast_to(messages.tau[0], seen.shape), seen.ravel(), ties, rough)
 
-    def smoother(self, unknowns: Unknowns) -> Smoother:
-        """The same for the γ that are held."""
-        assert self.gamma is not None
-        return smoother(self._inverse(unknowns.beta), self.gamma, self._precision(unknowns.messages))
+    def given_gamma(self, unknowns: Unknowns) -> Chain:
+        """The posterior at the γ that are held, frame by frame."""
+        posterior = self._smoother(unknowns).in_frames(self.cosines, side_by_side(unknowns.messages.r))
+        return not_negative(posterior)[1] if self.problem.structure.positive else posterior
 
-    def _posterior(self, last: Unknowns, theta: Scalar, precise: Flag | bool) -> Posterior:
+    def posterior(self, last: Unknowns, theta: Scalar, precise: Flag | bool) -> Posterior:
         """The linear half and the M-step."""
         rows, given, sign = self.rows, self.problem.given, self.cosines.sign
         noise_vars = last.noise_vars if given.noise_var is None else jnp.full_like(rows.phi, given.noise_var)
@@ -134,8 +150,10 @@ class VectorAMP(Algorithm):
         now = Unknowns(messages, last.prior, noise_vars, last.beta if given.beta is None else given.beta)
 
         def hold() -> tuple[Learned, Array, Array]:
-            held = self.smoother(now)
-            return now[1:], held.mean(side_by_side(messages.r)), held.variance
+            if self.problem.structure.positive:
+                return now[1:4], *in_modes(self.cosines, self.given_gamma(now))
+            held = self._smoother(now)
+            return now[1:4], held.mean(side_by_side(messages.r)), held.variance
 
         def learn() -> tuple[Learned, Array, Array]:
             weighed, seen, beta = self.weigh(now, precise is True), rows.seen.ravel(), now.beta
@@ -151,13 +169,19 @@ class VectorAMP(Algorithm):
         else:
             learned, mean, variance = lax.cond(self.holding, hold, learn)
         shape = messages.r.shape
-        return Unknowns(messages, *learned), mean.reshape(shape), jnp.where(rows.seen, variance.reshape(shape), 0)
+        mean = jnp.where(rows.seen, mean.reshape(shape), 0) if self.problem.structure.positive else mean.reshape(shape)
+        variance = jnp.where(rows.seen, variance.reshape(shape), 0)
+        return Posterior(Unknowns(messages, *learned), mean, variance, residual)
+
+    def _smoother(self, unknowns: Unknowns) -> Smoother:
+        assert self.gamma is not None
+        return smoother(self._inverse(unknowns.beta), self.gamma, self._precision(unknowns.messages))
 
     def _noise_vars(self, noise_vars: ByDictionary, residual: Residual) -> ByDictionary:
         problem, (frames, count, m) = self.problem, self.rows.y.shape
         if problem.given.noise_var is not None:
             return noise_vars
-        misfit, freedom = (jnp.sum(part, axis=0) for part in residual)
+        misfit, freedom = (jnp.sum(part, axis=0) for part in residual[:2])
         misfit = noise_vars**2 * misfit + problem.leftover.reshape(-1, 1)
         freedom = noise_vars * freedom + (problem.measurements / count - frames * m)
         return noise_estimate(noise_vars, misfit, freedom, problem.energy / (problem.measurements / count))

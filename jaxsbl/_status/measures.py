@@ -46,7 +46,7 @@ class Symptoms(NamedTuple):
 
 
 def symptoms(amp: VectorAMP, state: Iterate, least_eigenvalue: float) -> Symptoms:
-    problem, rows, (messages, _, noise_vars, _) = amp.problem, amp.rows, state.unknowns
+    problem, rows, (messages, _, noise_vars, *_) = amp.problem, amp.rows, state.unknowns
     gain = 1 / (noise_vars + predicted(rows, messages))
     squares = abs2(rows.y - rows.forward(state.mean)) - ROUGH_TOL * abs2(rows.y)  # less what float32 could add
     squares, noise, sharpness = by_mode(squares, noise_vars * gain * gain * rows.energies, gain * rows.energies)
@@ -55,18 +55,25 @@ def symptoms(amp: VectorAMP, state: Iterate, least_eigenvalue: float) -> Symptom
         jnp.sum((jnp.sum(squares, axis=0) + problem.leftover.reshape(-1, 1)) / noise_vars),
         problem.measurements - jnp.sum(rows.columns * jnp.minimum(messages.variance / messages.tau, 1)),
         jnp.sum(divide(noise * rows.columns, sharpness**2, noise_vars)) / jnp.sum(messages.tau),
-        _is_well_posed(rows, weights, state.mean, messages.r, least_eigenvalue),
+        _is_well_posed(rows, weights, state.mean, _data_share(amp, state), least_eigenvalue),
     )
 
 
-def _is_well_posed(rows: Rows, weights: Float[Array, "1 f m"], mean: Columns, r: Columns, least: float) -> Flag:
+def _data_share(amp: VectorAMP, state: Iterate) -> Vector:
+    """The share of each coefficient's precision that comes from the data."""
+    r, tau = state.unknowns.messages[-2:]
+    # Under x ≥ 0 the mean does not vanish with r.
+    power = abs2(r) + tau if amp.problem.structure.positive else abs2(r)
+    return divide(*(jnp.sum(part, axis=0, keepdims=True) for part in (inner(state.mean, r), power)))
+
+
+def _is_well_posed(rows: Rows, weights: Float[Array, "1 f m"], mean: Columns, share: Vector, least: float) -> Flag:
     """Whether the posterior's precision, scaled to a unit diagonal, has no eigenvalue below `least`.
 
     On a structured dictionary, message passing can explain one atom by a cluster of its neighbours. The fit is
     then perfect and the mean barely moves, so only the near dependence of those columns gives it away.
     """
-    # Of the share of each coefficient's precision that comes from the data.
-    root = sqrt(divide(*(jnp.sum(part, axis=0, keepdims=True) for part in (inner(mean, r), abs2(r)))))
+    root = sqrt(share)
 
     def shifted(x: Vector) -> Vector:
         return (1 - least) * x + root * (rows.adjoint(weights * rows.forward(root * x)) - root * x)

@@ -21,7 +21,7 @@ from ..hyperpriors import Flat
 from . import measures
 
 # The paper's families stay below these cosines, before and after levelling; lead fields and spectra exceed them.
-MOST_COHERENCE = {MessagePassing: 0.98, VectorAMP: 0.88}
+MOST_GGAMP_COHERENCE, MOST_COHERENCE = 0.98, 0.88
 # An operator is not rotated. If the paper's rule would damp it more than this, its spectrum is too uneven.
 FLAT_DAMPING = 0.7
 
@@ -52,8 +52,9 @@ def suits(algorithm: Algorithm) -> Flag:
     if not isinstance(e_step, MessagePassing | VectorAMP):
         return jnp.array(True)
     coherence, local = measures.overlap(e_step)
-    flat = isinstance(e_step, MessagePassing) or surveyed_damping(e_step.problem.matrix) > FLAT_DAMPING
-    return (coherence < MOST_COHERENCE[type(e_step)]) & ~local & flat
+    if isinstance(e_step, MessagePassing):
+        return (coherence < MOST_GGAMP_COHERENCE) & ~local
+    return (coherence < MOST_COHERENCE) & ~local & (surveyed_damping(e_step.problem.matrix) > FLAT_DAMPING)
 
 
 def judged(algorithm: Algorithm, run: Run, strict: bool = False) -> Run:
@@ -65,8 +66,9 @@ def judged(algorithm: Algorithm, run: Run, strict: bool = False) -> Run:
         return run
     (algorithm, state), converged = frozen((algorithm, run.state)), run.status == Status.CONVERGED.value
     if isinstance(algorithm, VectorAMP):
+        algorithm = algorithm.gaussian(state.unknowns.sites)
         misfit, freedom, noise_share, well_posed = measures.symptoms(algorithm, state, LEAST_EIGENVALUE)
-        limit = _most_misfit(MOST_MISFIT, freedom) + UNFINISHED * state.watcher.error / state.noise_var
+        limit = _most_misfit(MOST_MISFIT, freedom) + UNFINISHED * state.watcher.error / state.unknowns.noise_var
         trusted = suits(algorithm) & (misfit <= limit) & well_posed
         trusted &= not strict or noise_share >= LEAST_NOISE_SHARE
         # A learned σ² takes up a failure, and the variance admits to it.

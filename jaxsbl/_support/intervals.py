@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from .arrays import as_numbers, is_traced, on_device
 from .compile import compiled
-from .numerics import Scalar, divide, is_complex, real_dtype, sqrt
+from .numerics import Scalar, divide, gamma_variates, is_complex, real_dtype, sqrt
 
 Bounds = tuple[Inexact[Array, "n ..."], Inexact[Array, "n ..."]]
 
@@ -23,18 +23,19 @@ def credible_interval(
     mean: ArrayLike,
     variance: ArrayLike,
     weights: ArrayLike | None = None,
+    positive: bool = False,
 ) -> Bounds:
     """Equal tails of a Gaussian that has the probability `inclusion`, stretched to reach the `estimate`.
 
     Where the `weights` of a learned prior are all zero, γ was taken as known, and the Gaussian is all there is.
-    A traced level outside (0, 1) gives NaN.
+    If `positive`, a gamma distribution of the same moments takes its place. A traced level outside (0, 1) gives NaN.
     """
     level = as_numbers("level", level)
     if level.size != 1 or is_complex(level.dtype) or not (is_traced(level) or 0 < np.asarray(level).item() < 1):
         raise ValueError(f"level must be one probability strictly between 0 and 1, such as 0.9; got {level}.")
     real = real_dtype(estimate.dtype)
     tail = ((1 - level.reshape(())) / 2).astype(real)
-    return _bounds(*jax.tree.map(on_device, (tail, estimate, inclusion, mean, variance, weights)))
+    return _bounds(*jax.tree.map(on_device, (tail, estimate, inclusion, mean, variance, weights)), positive)
 
 
 @compiled
@@ -45,6 +46,7 @@ def _bounds(
     mean: Inexact[Array, "n ..."],
     variance: Float[Array, "n ..."],
     weights: Float[Array, "*batch levels"] | None,
+    positive: bool,
 ) -> Bounds:
     if weights is not None:
         known = jnp.all(weights == 0, axis=-1)
@@ -59,6 +61,15 @@ def _bounds(
         negative = jnp.where(below < 1, mean + deviation * ndtri(jnp.where(below < 1, below, 0.5)), 0)
         positive = jnp.where(above > 0, mean + deviation * ndtri(jnp.where(above > 0, above, 0.5)), 0)
         return jnp.minimum(jnp.minimum(negative, 0) + jnp.maximum(positive, 0), estimate) + spoilt
+
+    def skewed(share: Scalar) -> Float[Array, "n ..."]:
+        """The quantile below which that `share` lies."""
+        within, centre = divide(share - (1 - inclusion), inclusion), jnp.maximum(mean, deviation)
+        normal = ndtri(jnp.where(within > 0, within, 0.5))
+        return jnp.where(within > 0, centre * gamma_variates(divide(centre**2, variance, 1.0), normal), 0) + spoilt
+
+    if positive:
+        return jnp.minimum(skewed(tail), estimate), jnp.maximum(skewed(1 - tail), estimate)
 
     def by_parts(sign: int) -> Inexact[Array, "n ..."]:
         real = sign * lower(sign * estimate.real, sign * mean.real)

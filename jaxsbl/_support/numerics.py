@@ -36,6 +36,14 @@ def single(x: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
     return x.astype(jnp.complex64 if is_complex(x.dtype) else jnp.float32)
 
 
+def noise_floor(dtype: DTypeLike, few_atoms: bool = False) -> float:
+    """The least σ², over the power of y, at which rounding errors stay far below the noise.
+
+    A fit of `few_atoms` never forms the covariance of y, in which σ² would be lost beside the signal.
+    """
+    return 1e-8 if is_single(dtype) else 1e-26 if few_atoms else 1e-14
+
+
 def largest_correlation(dtype: DTypeLike) -> float:
     """The largest |β| that learning may reach: 1 − β² keeps enough digits to divide by."""
     return 0.999 if is_single(dtype) else 0.999999
@@ -55,6 +63,11 @@ def half_dimension(dtype: DTypeLike) -> float:
 def tail(shape: ArrayLike, nats: float) -> ArrayLike:
     """A gamma variable exceeds this multiple of its mean with a probability below e^−nats (Laurent and Massart)."""
     return 1 + (2 * nats / shape) ** 0.5 + nats / shape
+
+
+def gamma_variates(shape: Float[Array, "..."] | float, normal: Float[Array, "..."]) -> Float[Array, "..."]:
+    """With a mean of 1, by Wilson and Hilferty's cube. It is close for shapes from 1 up."""
+    return (1 - 1 / (9 * shape) + jnp.clip(normal, -2.5 * shape**0.5) / (3 * shape**0.5)) ** 3
 
 
 def inner(a: Inexact[Array, "..."], b: Inexact[Array, "..."]) -> Float[Array, "..."]:

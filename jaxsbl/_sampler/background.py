@@ -1,0 +1,48 @@
+"""A small Gaussian part in every coefficient, beside the atoms. To the sampler it is noise that is correlated.
+
+The weights of a classifier with more features than samples are seldom sparse, and a few that separate the classes
+would otherwise take all the credit.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._model.frames import Chain
+from .._model.problem import Problem
+from .._support.numerics import Scalar, divide
+from .._support.spectra import row_spectrum
+from ..operators import Dense
+
+Rows = tuple[Float[Array, "t m"], Float[Array, " m"]]  # the residual and the leverage
+
+
+class Background(NamedTuple):
+    problem: Problem  # with that noise made white
+    whitener: Float[Array, "m m"]
+    gamma: Scalar
+
+    @staticmethod
+    def of(problem: Problem, gamma: Scalar) -> "Background":
+        a = problem.matrix.operator.to_dense()
+        energies, vectors = row_spectrum(a)
+        whitener = vectors / jnp.sqrt(1 + gamma / problem.given.noise_var * jnp.maximum(energies, 0)) @ vectors.T
+        matrix = dataclasses.replace(problem.matrix, operator=Dense(whitener @ a))
+        return Background(dataclasses.replace(problem, matrix=matrix, y=problem.y @ whitener), whitener, gamma)
+
+    def refitted(self, residual: Float[Array, "t m"], leverage: Float[Array, " m"]) -> tuple[Rows, Scalar]:
+        """From the atoms' fit to that of both parts, in the rows as they were; and MacKay's update of γ."""
+        determined = len(leverage) - jnp.sum(self.whitener**2)
+        gamma = divide(jnp.sum(self._mean(residual) ** 2) / len(residual), determined)
+        return (residual @ self.whitener, jnp.maximum(1 - self.whitener**2 @ (1 - leverage), 0)), gamma
+
+    def added(self, atoms: Chain) -> Chain:
+        a, ratio = self.problem.matrix.operator, self.gamma / self.problem.given.noise_var
+        variance = self.gamma * (1 - ratio * a.column_norms() ** 2) * (self.problem.matrix.column_norms > 0)
+        mean = self._mean(self.problem.y - a.forward(atoms.mean))
+        return Chain(atoms.mean + mean, atoms.variance + variance, atoms.lag)
+
+    def _mean(self, residual: Float[Array, "t m"]) -> Float[Array, "t n"]:
+        return self.gamma / self.problem.given.noise_var * self.problem.matrix.operator.adjoint(residual)

@@ -1,0 +1,95 @@
+"""The sampler under a likelihood. In turn, chains run on the sites' surrogate, and the sites are fitted to their draws.
+
+Sites that were fitted to one support would carry its pattern, and the next chains would be sure of it.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+from .._likelihoods.sites import Sites
+from .._model.problem import Problem
+from .._model.surrogate import surrogate
+from .._support.compile import varying_alike
+from .._support.numerics import Flag, Scalar, abs2
+from .average import Average, Expansion
+from .background import Background
+from .chain import Start, cold_start
+from .chains import chains
+from .fit import Settings, fitted
+from .layout import Layout
+from .tableau import Count, room_for
+
+# A round fits the sites in this many steps, to this many draws.
+MOST_ROUNDS, STEPS, DRAWS = 12, 8, 8
+# The rounds end once z moves less than its error, and the sites' mean precision by less than this share.
+STEADY = 0.3
+
+
+class Round(NamedTuple):
+    average: Average
+    following: Expansion
+    settled: Flag
+    number: Count
+
+
+def rounds(problem: Problem, most_sweeps: Count) -> Average:
+    observed, layout, none = problem.observed, Layout.of(problem), 0 * most_sweeps
+
+    def sampled(at: Expansion, warm: Start) -> Average:
+        return chains(at.applied(problem)[0], warm, True, most_sweeps)._replace(expansion=at)
+
+    def going(last: Round) -> Flag:
+        return ~last.settled & (last.number < MOST_ROUNDS)
+
+    def advance(last: Round) -> Round:
+        average = sampled(last.following, last.average.optimum)
+        average = average._replace(sweeps=last.average.sweeps + average.sweeps)
+        return Round(average, *_fitted_sites(problem, last.following, average), last.number + 1)
+
+    # At first the background has half the power.
+    background = problem.rows / (2 * layout.choices + 1) if observed.background else None
+    first = Expansion(*observed.prior(problem.y, shared=False), background)
+    cold = cold_start(layout, room_for(layout), layout.y)
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(sampled, first, cold))
+    start = Round(blank._replace(optimum=cold), first, none > 0, none)
+    last = lax.while_loop(going, advance, varying_alike((start, problem))[0])
+    return last.average._replace(finished=last.average.finished & last.settled)
+
+
+def _fitted_sites(problem: Problem, at: Expansion, average: Average) -> tuple[Expansion, Flag]:
+    """Also whether they have stayed so close that the draws still hold."""
+    observed, draws = problem.observed, average.picked((jnp.arange(DRAWS, dtype=problem.y_unit.dtype) + 0.5) / DRAWS)
+
+    def step(state: tuple[Sites, Scalar | None], _: None) -> tuple[tuple[Sites, Scalar | None], tuple]:
+        (sites, gamma), gaussian = state, surrogate(problem, state[0])
+        if gamma is None:
+            rows = _mixed(gaussian, draws)
+        else:
+            background = Background.of(gaussian, gamma)
+            rows, gamma = background.refitted(*_mixed(background.problem, draws))
+        following = Expansion(observed.cavity(sites, *rows), sites.logs, gamma)
+        return (observed.renewed(sites, *rows), gamma), (following, sites.gaussians.precision, jnp.sum(rows[1]))
+
+    steps, precisions, determined = lax.scan(step, (at.sites(problem), at.background), length=STEPS)[1]
+    moved = jnp.sum(precisions[-1] * jnp.mean(abs2(steps.cavity.mean[-1] - steps.cavity.mean[0]), axis=0))
+    steady = jnp.abs(jnp.log(jnp.mean(precisions[-1]) / jnp.mean(precisions[0]))) < STEADY
+    return jax.tree.map(lambda part: part[-1], steps), steady & (moved < determined[-1] + 1)
+
+
+def _mixed(problem: Problem, draws: Start) -> tuple[Inexact[Array, "t m"], Float[Array, " m"]]:
+    """The residual and the leverage under the mixture of some draws."""
+    layout, zero = Layout.of(problem), 0 * problem.y_unit
+
+    def one(draw: Start) -> tuple[Array, Array] | None:
+        atoms, gamma, noise_vars = draw.packed()
+        return fitted(layout, atoms, Settings(gamma, noise_vars, zero).under(problem)._replace(beta=zero)).rows
+
+    residuals, leverages = lax.map(one, draws)
+    residual, free = jnp.mean(residuals, axis=0), 1 - jnp.mean(leverages, axis=0)
+    between = jnp.mean(abs2(residuals - residual), axis=(0, 1)) / problem.given.noise_var
+    # To first order their spread adds to the leverage, which must stay below one.
+    return residual, 1 - free + free * between / (free + between)

@@ -1,0 +1,11 @@
+"""SBL as scikit-learn estimators."""
+
+from .._support.extras import needs
+
+with needs("sklearn"):
+    import sklearn  # noqa: F401
+
+from ._classifier import SBLClassifier
+from ._regressor import SBLRegressor
+
+__all__ = ["SBLClassifier", "SBLRegressor"]

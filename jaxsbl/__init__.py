@@ -6,6 +6,9 @@ from ._api.evidence import log_evidence
 from ._api.loading import load_solution
 from ._api.stepping import State, init, step
 from ._default.policy import Auto
+from ._draws.entry import sample
+from ._draws.sets import credible_sets
+from ._gridless.entry import GridlessSolution, gridless_sbl
 from ._learning.fit import Fit, fit_hyperparameters
 from ._learning.layer import SBLLayer
 from ._model.prepared import Prepared
@@ -22,6 +25,7 @@ __all__ = [
     "Fit",
     "FunctionOperator",
     "GGAMP",
+    "GridlessSolution",
     "History",
     "Method",
     "PrecisionWarning",
@@ -32,7 +36,9 @@ __all__ = [
     "State",
     "Status",
     "SweepResult",
+    "credible_sets",
     "fit_hyperparameters",
+    "gridless_sbl",
     "hyperpriors",
     "init",
     "joint_sbl",
@@ -44,6 +50,7 @@ __all__ = [
     "posterior",
     "prepare",
     "problems",
+    "sample",
     "sbl",
     "step",
     "sweep",

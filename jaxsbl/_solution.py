@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     BAD_INPUT = 3
     UNRELIABLE = 4
     AMBIGUOUS = 5
+    TOO_MANY_ATOMS = 6
 
 
 class Method(enum.IntEnum):
@@ -40,13 +41,19 @@ MESSAGES = {
     Status.MAX_STEPS: "The solver ran out of steps before it converged. Raise max_steps, loosen tol, "
     "or check that noise_var is not far too small.",
     Status.DIVERGED: "The solver diverged. Leave out solver= so that the library chooses, or use Exact().",
-    Status.BAD_INPUT: "The input has a NaN or infinite value, a negative variance or |beta| >= 1, or A's rmatvec "
-    "is not its adjoint.",
+    Status.BAD_INPUT: "The input has a NaN or infinite value, a negative variance, |beta| >= 1 or an impossible "
+    "observation, or A's rmatvec is not its adjoint.",
     Status.UNRELIABLE: "Message passing came to rest, but A has nearly parallel columns or the fit is implausible. "
     "Leave out solver= so that the library chooses, or use Exact().",
     Status.AMBIGUOUS: "The solver came to rest, but the data do not single out a sparse answer. Take more "
     "measurements, or raise noise_var if it is too small or x is only roughly sparse.",
+    Status.TOO_MANY_ATOMS: "There are more sources than max_atoms, and only the strongest are returned. Raise it, or "
+    "check atom and noise_var: a model that does not fit shows up as further sources.",
 }
+
+
+def in_words(status: Int[Array, "..."]) -> Any:
+    return np.array([MESSAGES[one] for one in Status])[np.asarray(status)].tolist()
 
 
 class History(eqx.Module):
@@ -144,7 +151,7 @@ class Solution(eqx.Module):
     @property
     def message(self) -> str | list[str]:
         """The status in words, with a remedy; a list for a batch. Not available under `jit`."""
-        return np.array([MESSAGES[status] for status in Status])[np.asarray(self.status)].tolist()
+        return in_words(self.status)
 
     @property
     def method_name(self) -> str | list[str]:

@@ -1,5 +1,6 @@
 """Plots of solutions and sweeps. Each draws on the axes given, or on new ones, and returns them."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ with needs("plot"):
     from matplotlib import pyplot
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "estimate", "sweep"]
+__all__ = ["convergence", "estimate", "inclusion", "sweep"]
 
 
 def estimate(solution: Solution, truth: Any = None, *, frame: int = 0, ax: Axes | None = None) -> Axes:
@@ -39,6 +40,26 @@ def estimate(solution: Solution, truth: Any = None, *, frame: int = 0, ax: Axes 
         ax.errorbar(doubted, mean[doubted].real, bars[doubted], fmt="none", ecolor="0.6", zorder=1, label="left out")
     ax.set(xlabel="index", ylabel="Re x" if np.iscomplexobj(mean) else "x", xlim=(-0.02 * n - 0.5, 1.02 * n - 0.5))
     ax.legend()
+    return ax
+
+
+def inclusion(source: Any, sets: Iterable[Any] = (), *, ax: Axes | None = None) -> Axes:
+    """The probability that each coefficient is not zero, from a `Solution` or from draws, with credible `sets` marked."""
+    if isinstance(source, Solution):
+        chance = np.asarray(source.inclusion)
+    else:
+        present = np.asarray(source) != 0
+        chance = np.mean(present.any(axis=2) if present.ndim == 3 else present, axis=0)
+    if chance.ndim != 1:
+        raise ValueError("inclusion draws one solution, or one array of draws: pick a member of the batch.")
+    ax = _axes(ax)
+    ax.plot(chance, ".", color="0.4", markersize=4)
+    for number, members in enumerate(sets, 1):
+        label = f"set {number}: {len(members)} column{'s' * (len(members) != 1)}"
+        ax.plot(members, chance[np.asarray(members)], "o", markerfacecolor="none", markersize=8, label=label)
+    ax.set(xlabel="column", ylabel="inclusion probability", ylim=(-0.04, 1.04))
+    if 0 < len(ax.get_legend_handles_labels()[0]) <= 10:  # beyond that the colours repeat
+        ax.legend()
     return ax
 
 

@@ -44,7 +44,7 @@ def estimate(solution: Solution, truth: Any = None, *, frame: int = 0, ax: Axes 
 
 
 def inclusion(source: Any, sets: Iterable[Any] = (), *, ax: Axes | None = None) -> Axes:
-    """The probability that each coefficient is not zero, from a `Solution` or from draws, with credible `sets` marked."""
+    """Each column's inclusion probability, from a `Solution` or from draws, with the credible `sets` marked."""
     if isinstance(source, Solution):
         chance = np.asarray(source.inclusion)
     else:

@@ -209,3 +209,11 @@ def test_differentiating_leaves_the_value_alone_and_finds_the_limits_slope(solve
     value, slope = jax.jit(jax.value_and_grad(loss))(0.0)
     assert value == pytest.approx(float(jax.jit(loss)(0.0)), rel=1e-9)
     assert slope == pytest.approx(finite_difference(lambda t: loss(t, **TIGHT), 1e-6), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_the_samplers_answer_has_a_hessian():
+    p = ref.problem(16, 24, 3, 20)
+    slope = jax.grad(lambda v: jnp.sum(jaxsbl.sbl(p.a, p.y, v, tol=1e-24).mean ** 2))
+    both = jax.jit(lambda v: (slope(v), jax.jacfwd(slope)(v)))
+    np.testing.assert_allclose(both(p.v)[1], (both(1.0001 * p.v)[0] - both(0.9999 * p.v)[0]) / (2e-4 * p.v), rtol=1e-4)

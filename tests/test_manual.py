@@ -49,5 +49,5 @@ def test_links_lead_somewhere():
 
 def test_the_reference_covers_every_public_name():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    modules = jaxsbl, jaxsbl.operators, jaxsbl.hyperpriors, jaxsbl.problems, plot, sklearn
+    modules = jaxsbl, jaxsbl.operators, jaxsbl.observations, jaxsbl.hyperpriors, jaxsbl.problems, plot, sklearn
     assert [name for module in modules for name in module.__all__ if not re.search(rf"[`.]{name}\b", reference)] == []

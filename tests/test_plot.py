@@ -47,3 +47,12 @@ def test_a_sweep_is_drawn_in_order_and_with_mixed_values(axis, drawn):
     result = jaxsbl.sweep(lambda key, v: 3.0 if isinstance(v, str) else 1.0 * v, jax.random.key(0), {"v": axis}, 2)
     (line,) = plot.sweep(result, "value").lines
     assert list(line.get_xdata()) == drawn and list(line.get_ydata()) == [1, 2, 3]
+
+
+def test_inclusion_marks_the_sets():
+    draws = np.array([[1.0, 0, 0, 2], [0, 3, 0, 2], [1, 0, 0, 2], [1, 0, 0, 2]])
+    everything, first, second = plot.inclusion(draws, [np.array([3]), np.array([0, 1])]).lines
+    assert everything.get_ydata().tolist() == [0.75, 0.25, 0, 1]
+    assert first.get_xydata().tolist() == [[3, 1]] and second.get_xydata().tolist() == [[0, 0.75], [1, 0.25]]
+    solution = jaxsbl.sbl(P.a, P.y, P.v, history=True)
+    np.testing.assert_array_equal(plot.inclusion(solution).lines[0].get_ydata(), solution.inclusion)

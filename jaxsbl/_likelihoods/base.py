@@ -44,7 +44,7 @@ class Likelihood(eqx.Module):
 
     @property
     def has_scale(self) -> bool:
-        """If not, z keeps a power of 1, and σ² is learned against that. At the end x is scaled to a σ² of one `unit`²."""
+        """If not, z keeps a power of 1 and σ² is learned. At the end, x is scaled so that σ is the `unit`."""
         return True
 
 

@@ -46,7 +46,7 @@ class Bounded(Likelihood):
         return Scores(slope, curvature, logs, level * jnp.mean(self.noise_vars))
 
     def least_curvature(self, mean: Parts, variance: Parts, logs: Logs) -> Parts | float:
-        """A sure sign is flat where it lies, and yet costs ln 2 at z = 0. Without that, separable classes lose all atoms."""
+        """A sure sign is flat, yet costs ln 2 at z = 0. Without that, separable classes would lose all their atoms."""
         if not self.signs:
             return 0.0
         secant = 1 / (mean**2 + 2 * (variance + jnp.exp(logs[0]) * self.noise_vars))
@@ -57,9 +57,9 @@ def intervals(low: Parts, high: Parts, noise_var: Float[Array, "..."] | None) ->
     """`noise_var` is for each part, and None if it is to be learned."""
     valid = jnp.all((low <= high) & (low < jnp.inf) & (high > -jnp.inf))
     low, high, noise_vars, fine = _with_noise(jnp.where(valid, low, 0), jnp.where(valid, high, 0), noise_var)
-    bounds = jnp.stack([low, high])
-    finite = jnp.isfinite(bounds)
-    unit = divide(norm(jnp.where(finite, bounds, 0)), jnp.sqrt(jnp.sum(finite, dtype=low.dtype)))
+    # The least z that the bounds allow, so that a huge one that stands for infinity does no harm.
+    unit, widths = norm(jnp.clip(0, low, high)) / low.size**0.5, jnp.maximum(-low, high)
+    unit = jnp.where(unit > 0, unit, jnp.nan_to_num(jnp.min(widths), posinf=0))
     unit = unit if noise_var is None else jnp.maximum(unit, sqrt(jnp.min(noise_vars)))
     unit = lax.stop_gradient(jnp.where(unit > 0, unit, 1))
     if noise_var is not None:

@@ -40,7 +40,7 @@ class Outliers(Likelihood):
         step = noise_step(noise_vars[0, 0], excess, values * jnp.sum(chance[0] * precision[0] ** 2))
         members, centre = jnp.sum(chance, axis=1), law @ grid[1:]
         loud = jnp.sum(members[1:]) + 1
-        # Moment matching, by a Newton step. Without a tilt downwards the larger variances cannot pass for the common one.
+        # A Newton step matches the mean. With a tilt downwards, the larger variances would pass for the common one.
         tilt += (members[1:] @ (grid[1:] - centre) - tilt / len(grid)) / (loud * law @ (grid[1:] - centre) ** 2 + 1)
         log_noise = jnp.maximum(log_noise + step, math.log(noise_floor(logs.dtype)))
         logs = jnp.stack([log_noise, jnp.log(loud / (members[0] + 1)), jnp.maximum(tilt, 0)])

@@ -110,7 +110,7 @@ class Observed(eqx.Module):
         return Sites(Gaussians(jnp.where(live, times * pull, 0), times * precision), logs, noise_var)
 
     def cavity(self, sites: Sites, residual: Entries, leverage: ByRow) -> Cavity:
-        """From an engine's fit of the `whitened` sites: what it leaves of them, and each row's weight in its own fit."""
+        """From an engine's fit of the `whitened` sites: what it leaves, and each row's weight in its own fit."""
         pull, precision = sites.gaussians
         if self.intercept is not None:
             own = self._direction(precision) ** 2

@@ -1,0 +1,205 @@
+"""Signs, intervals, counts and outliers, through both engines."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference as ref
+from reference import db, error
+from scipy import optimize, stats
+
+import jaxsbl
+from jaxsbl import Status, operators
+from jaxsbl.observations import Counts, Intervals, Signs
+
+
+def plain_to_see(p):
+    """With no non-zero so small that only someone who knew the support could keep it."""
+    p.y, p.x = p.y + p.a @ np.sign(p.x) / 2, p.x + np.sign(p.x) / 2
+    return p
+
+
+RANDOM = plain_to_see(ref.problem(200, 160, 8, 22))
+BUMPS = ref.measure(ref.bumps(90, 60, 1.5), 4, 30, seed=2)
+
+
+def clipped(y, share=0.5):
+    top = np.quantile(abs(y), 1 - share)
+    return np.where(y <= -top, -np.inf, np.minimum(y, top)), np.where(y >= top, np.inf, np.maximum(y, -top))
+
+
+def quantised(y, step):
+    return step * np.floor(y / step), step * np.floor(y / step) + step
+
+
+def on_the_support(p, log_likelihood):
+    """The most probable x, for someone who knows the support and that the non-zeros are standard normal."""
+    b, x = p.a[:, p.x != 0], np.zeros_like(p.x)
+    x[p.x != 0] = optimize.minimize(lambda w: w @ w / 2 - log_likelihood(b @ w).sum(), p.x[p.x != 0]).x
+    return x
+
+
+def within(low, high, v):
+    def log_likelihood(z):
+        mass = stats.norm.cdf(high, z, v**0.5) - stats.norm.cdf(low, z, v**0.5)
+        return np.where(low == high, stats.norm.logpdf(np.where(low == high, low, 0), z, v**0.5), np.log(mass + 1e-300))
+
+    return log_likelihood
+
+
+def overconfidence(solution, x):
+    return np.sum(abs(np.asarray(solution.mean) - x) ** 2) / float(solution.variance.sum())
+
+
+def direction(x):
+    return np.asarray(x) / np.linalg.norm(x)
+
+
+@pytest.mark.parametrize("p, route", [(RANDOM, "rotated"), (BUMPS, "chains")], ids=["random", "bumps"])
+@pytest.mark.parametrize("kind", ["clipped", "quantised", "plain"])
+def test_intervals_are_nearly_as_good_as_a_known_support(p, route, kind):
+    share = 0.5 if p is RANDOM else 0.15
+    low, high = {"clipped": clipped(p.y, share), "quantised": quantised(p.y, p.y.std() / 4), "plain": (p.y, p.y)}[kind]
+    solution = jaxsbl.sbl(p.a, Intervals(low, high))
+    assert solution.converged and ref.route(solution) == route and overconfidence(solution, p.x) < 4
+    assert db(solution.mean, p.x) < db(on_the_support(p, within(low, high, p.v)), p.x) + 3
+    assert solution.support.sum() <= np.count_nonzero(p.x) + 1
+    assert kind == "quantised" or 0.6 < solution.noise_var / p.v < 1.6
+
+
+def test_rows_that_say_nothing_are_as_if_left_out():
+    p, silent = RANDOM, np.arange(200) % 4 == 0
+    solution = jaxsbl.sbl(p.a, Intervals(np.where(silent, -np.inf, p.y), np.where(silent, np.inf, p.y)))
+    rest = p.a[~silent], p.y[~silent], solution.gamma, solution.noise_var
+    assert solution.converged and error(solution.mean, ref.kronecker_posterior(*rest)[0]) < 0.01
+    nothing = jaxsbl.sbl(p.a, Intervals(np.full(200, -np.inf), np.inf))
+    assert not nothing.mean.any() and np.isfinite(nothing.variance).all()
+
+
+def test_a_huge_bound_is_as_good_as_an_infinite_one():
+    bounds = clipped(RANDOM.y)
+    infinite, huge = (jaxsbl.sbl(RANDOM.a, Intervals(*np.clip(bounds, -far, far))) for far in (np.inf, 1e9))
+    assert error(huge.mean, infinite.mean) < 1e-6
+
+
+def test_signs_give_the_direction_in_units_of_the_noise():
+    p = ref.problem(600, 160, 8, 10)
+    solution = jaxsbl.sbl(p.a, Signs(p.y > 0))
+    best = on_the_support(p, lambda z: stats.norm.logcdf(np.sign(p.y) * z / p.v**0.5))
+    assert solution.converged and ref.route(solution) == "rotated" and solution.noise_var == 1
+    assert db(direction(solution.mean), direction(p.x)) < db(direction(best), direction(p.x)) + 4
+    assert np.linalg.norm(solution.mean) == pytest.approx(np.linalg.norm(p.x) / p.v**0.5, rel=0.2)
+    assert error(jaxsbl.sbl(p.a, Signs(p.y > 0), 9.0).mean, 3 * solution.mean) < 1e-6
+    separable = jaxsbl.sbl(p.a, Signs(p.a[:, 7] > 0))
+    assert separable.converged and db(direction(separable.mean), np.eye(160)[7]) < -30
+
+
+def test_counts_are_nearly_as_good_as_a_known_support():
+    p, offset = RANDOM, np.linspace(2, 5, 200)
+    counts = np.random.default_rng(1).poisson(np.exp(p.a @ p.x + offset))
+    solution = jaxsbl.sbl(p.a, Counts(counts, offset), sparse=False)
+    best = on_the_support(p, lambda z: stats.poisson.logpmf(counts, np.exp(z + offset)))
+    assert solution.converged and ref.route(solution) == "rotated" and solution.noise_var == 0
+    assert db(solution.mean, p.x) < db(best, p.x) + 5 and 0.3 < overconfidence(solution, p.x) < 3
+
+
+def test_three_in_ten_outliers_on_uneven_rows():
+    rng, p = np.random.default_rng(1), RANDOM
+    a, loud = p.a * rng.uniform(0.2, 3, (200, 1)), rng.random(200) < 0.3
+    y = a @ p.x + np.where(loud, 3 * np.std(a @ p.x), p.v**0.5) * rng.standard_normal(200)
+    solution = jaxsbl.sbl(a, y, "per-row")
+    best = ref.kronecker_posterior(a[~loud], y[~loud], 1.0 * (p.x != 0), p.v)[0]
+    assert solution.converged and ref.route(solution) == "rotated" and db(solution.mean, p.x) < db(best, p.x) + 3
+    assert np.mean((np.asarray(solution.noise_var) > 30 * p.v) == loud) > 0.95
+
+
+@pytest.mark.parametrize("real", [False, True], ids=["complex x", "real x"])
+def test_each_part_of_complex_frames_is_quantised_through_an_operator_in_float32(real):
+    rng, n = np.random.default_rng(0), 1024
+    a = operators.SubsampledFFT(n, rng.choice(np.arange(1, n // 2), 300, replace=False), dtype=np.complex64)
+    x = ref.gaussian(rng, (n, 3), not real) * (rng.permutation(n) < 20)[:, None]
+    matrix = np.asarray(a.to_dense())
+    y = matrix @ x + 0.01 * ref.gaussian(rng, (300, 3), True)
+    low = (quantised(y.real, 0.1)[0] + 1j * quantised(y.imag, 0.1)[0]).astype(np.complex64)
+    solution = jaxsbl.tsbl(a, Intervals(low, low + np.complex64(0.1 + 0.1j)), 1e-4, 0.0, real=real)
+    best = ref.kronecker_posterior(matrix, low + 0.05 + 0.05j, 1.0 * x.any(axis=1), 1e-4 + 0.01 / 6)[0]
+    assert solution.converged and ref.route(solution) == "rotated" and 0.6 < overconfidence(solution, x) < 1.6
+    assert solution.mean.dtype == (np.float32 if real else np.complex64)
+    assert db(solution.mean, x) < db(best.real if real else best, x) + 0.7
+
+
+def test_a_batch_flags_its_impossible_members():
+    p = RANDOM
+    counts = np.random.default_rng(1).poisson(20 * np.exp(p.a @ p.x), (3, 200)) + 0.0
+    solve = jax.vmap(lambda counts: jaxsbl.sbl(p.a, Counts(counts, np.log(20)), solver=jaxsbl.Rotated()))
+    counts[1, 5], counts[2, 9] = -1, 0.5
+    batch = solve(counts)
+    assert batch.status.tolist() == [Status.CONVERGED] + 2 * [Status.BAD_INPUT] and np.isnan(batch.mean[1:]).all()
+    assert db(batch.mean[0], p.x) < -6
+
+
+def test_a_layer_takes_a_batch_of_observations():
+    p = RANDOM
+    low, high = np.stack([clipped(p.y), clipped(-p.y)], axis=1)
+    seen = Intervals(np.vstack([low, low[:1]]), np.vstack([high, high[:1]]))
+    seen = eqx.tree_at(lambda seen: seen.high, seen, seen.high.at[2].add(-1))  # below low
+    means = jax.vmap(jaxsbl.SBLLayer(p.a, p.v, solver=jaxsbl.Rotated()))(seen)
+    assert db(means[0], p.x) < -25 and error(means[1], -means[0]) < 1e-6 and np.isnan(means[2]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "p, solver", [(RANDOM, jaxsbl.Rotated()), (ref.problem(60, 20, 3, 20), None)], ids=["AMP", "sampler"]
+)
+@pytest.mark.parametrize("kind", ["bounds", "offset", "signs"])
+def test_gradients_match_finite_differences(p, solver, kind):
+    rng, (low, high) = np.random.default_rng(0), clipped(p.y, 0.3)
+    counts, turn, push = (
+        rng.poisson(30 * np.exp(p.a @ p.x)),
+        rng.standard_normal(p.a.shape),
+        rng.standard_normal(len(p.y)),
+    )
+    seen = {
+        "bounds": lambda shift: Intervals(low + shift, high + shift),
+        "offset": lambda shift: Counts(counts, np.log(30) + shift),
+        "signs": lambda _: Signs(p.y + 0.3 * p.y.std() * push > 0),
+    }[kind]
+
+    def loss(steps):
+        solution = jaxsbl.sbl(p.a + steps[0] * turn, seen(steps[1] * push), solver=solver, tol=1e-22)
+        return jnp.sum(jnp.sin(solution.mean)), solution
+
+    both = jax.jit(jax.value_and_grad(loss, has_aux=True))
+    (_, solution), slope = both(np.zeros(2))
+    assert solution.converged and ref.route(solution) == ("rotated" if solver else "chains") and slope[0] != 0
+    np.testing.assert_allclose(slope, [(both(e)[0][0] - both(-e)[0][0]) / 2e-7 for e in 1e-7 * np.eye(2)], rtol=1e-3)
+
+
+A, ONES = RANDOM.a, np.ones(200)
+MISTAKES = {
+    "two-valued": lambda: Signs([-1, 0, 1]),
+    r"low is above high at index \[1\]": lambda: Intervals([0, 2], 1),
+    "A bound is NaN": lambda: Intervals([0, np.nan], 1),
+    "same infinity": lambda: Intervals([np.inf], np.inf),
+    "which differ": lambda: Intervals([0, 0], [1, 1, 1]),
+    "counts is negative": lambda: Counts([1, -1]),
+    "not a whole number": lambda: Counts([1, 0.5]),
+    "offset is NaN or infinite": lambda: Counts([1, 0], -np.inf),
+    "offset must broadcast": lambda: Counts([1, 0], [[0], [1]]),
+    "Signs needs the default solver or Rotated": lambda: jaxsbl.sbl(A, Signs(ONES), solver=jaxsbl.Exact()),
+    "Counts cannot take noise_var": lambda: jaxsbl.sbl(A, Counts(ONES), 1.0),
+    "Signs cannot take noise_var='per-row'": lambda: jaxsbl.sbl(A, Signs(ONES), "per-row"),
+    "Signs need some noise": lambda: jaxsbl.sbl(A, Signs(ONES), 0.0),
+    r"one real number or \(200,\) variances": lambda: jaxsbl.sbl(A, Intervals(ONES, ONES), np.eye(200)),
+    "Intervals must be complex too": lambda: jaxsbl.sbl(1j * A, Intervals(ONES, ONES)),
+    "Is A transposed": lambda: jaxsbl.sbl(A.T, Signs(ONES)),
+    "joint_sbl needs plain measurements": lambda: jaxsbl.joint_sbl(A[None], Signs(ONES[None])),
+    "Pass Counts to sbl or tsbl": lambda: jaxsbl.posterior(A, Counts(ONES), 1.0, 1.0),
+}
+
+
+@pytest.mark.parametrize("message", MISTAKES)
+def test_mistakes_are_named(message):
+    with pytest.raises(ValueError, match=message):
+        MISTAKES[message]()

@@ -52,8 +52,17 @@ MESSAGES = {
 }
 
 
-def in_words(status: Int[Array, "..."]) -> Any:
-    return np.array([MESSAGES[one] for one in Status])[np.asarray(status)].tolist()
+class WithStatus:
+    status: Int[Array, ""]
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        return self.status == Status.CONVERGED.value
+
+    @property
+    def message(self) -> str | list[str]:
+        """The status in words, with a remedy; a list for a batch. Not available under `jit`."""
+        return np.array([MESSAGES[status] for status in Status])[np.asarray(self.status)].tolist()
 
 
 class History(eqx.Module):
@@ -85,7 +94,7 @@ class Averaging(NamedTuple):
     restart: Restart
 
 
-class Solution(eqx.Module):
+class Solution(eqx.Module, WithStatus):
     """The posterior of x and the hyperparameters behind it, in the user's units.
 
     Attributes:
@@ -143,15 +152,6 @@ class Solution(eqx.Module):
         """
         inclusion, mean, variance, _, _, restart = self._averaging
         return credible_interval(level, self.mean, inclusion, mean, variance, restart.weights, self._positive)
-
-    @property
-    def converged(self) -> Bool[Array, ""]:
-        return self.status == Status.CONVERGED.value
-
-    @property
-    def message(self) -> str | list[str]:
-        """The status in words, with a remedy; a list for a batch. Not available under `jit`."""
-        return in_words(self.status)
 
     @property
     def method_name(self) -> str | list[str]:

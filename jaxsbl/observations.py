@@ -62,12 +62,13 @@ class Counts(eqx.Module):
         offset: The logarithm of the exposure, or of the rate at x = 0. It broadcasts against the counts.
     """
 
-    counts: Inexact[Array, "..."]
+    counts: Array
     offset: Inexact[Array, "..."]
 
     def __init__(self, counts: Any, offset: Any = 0.0) -> None:
-        self.counts, self.offset = _alike(counts=counts, offset=offset)
-        if is_complex(self.counts.dtype) or self.counts.shape != np.shape(counts):
+        # The counts keep their type, so that whole numbers have no say in the precision.
+        self.counts, self.offset = on_device(as_numbers("counts", counts)), _alike(counts=counts, offset=offset)[1]
+        if is_complex(self.offset.dtype) or self.offset.shape != self.counts.shape:
             raise ValueError(f"counts and offset must be real, and offset must broadcast to {np.shape(counts)}.")
         if not is_traced(self.counts):
             counts = _parts(self.counts)

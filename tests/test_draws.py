@@ -24,7 +24,10 @@ def enumerated(a, y, v, others):
     Each γ is integrated out by Monte Carlo, under a law of scale 1.
     """
     n = a.shape[1]
-    supports, gammas = np.array(list(itertools.product([0, 1], repeat=n))), 1 / np.random.default_rng(0).exponential(size=(2000, n))
+    supports, gammas = (
+        np.array(list(itertools.product([0, 1], repeat=n))),
+        1 / np.random.default_rng(0).exponential(size=(2000, n)),
+    )
     logs, firsts, seconds = [], [], []
     for support in supports:
         widths = np.sqrt(gammas * support)
@@ -45,7 +48,9 @@ def test_draws_are_those_of_the_enumeration_of_all_supports():
     a = ref.problem(12, 6, 1, seed=1, rho=0.95).a
     y = a @ [0, 1.0, 0, 0, 1.2, 0] + 0.1 * np.random.default_rng(0).standard_normal(12)
     # Sixteen more coefficients of size 1, each in a row of its own, fix the scale that the sampler learns.
-    draws = np.asarray(jaxsbl.sample(KEY, scipy.linalg.block_diag(a, np.eye(16)), np.append(y, np.ones(16)), 0.01, 8000))
+    draws = np.asarray(
+        jaxsbl.sample(KEY, scipy.linalg.block_diag(a, np.eye(16)), np.append(y, np.ones(16)), 0.01, 8000)
+    )
     draws, (odds, mean, covariance) = draws[:, :6], enumerated(a, y, 0.01, 16)
     shares = np.bincount((draws != 0) @ 2 ** np.arange(5, -1, -1), minlength=64) / 8000
     assert np.sum(odds > 0.02) >= 5 and abs(shares - odds).sum() / 2 < 0.08

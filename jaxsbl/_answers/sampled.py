@@ -29,11 +29,11 @@ def answer(problem: Problem, average: Average, options: Options) -> Answer:
     average = _harmless(problem, average)
     layout, (inclusion, exclusion, slab) = Layout.of(problem), average.marginals
     (count, d, _), atoms = layout.shape, average.optimum.atoms
-    at, background = average.expansion, None
-    sites = None if at is None else at.sites(problem)
+    expansion, background = average.expansion, None
+    sites = None if expansion is None else expansion.sites(problem)
     # The sparse answer has sites of its own. The average keeps those that it was sampled under.
-    if at is not None and not options.sparse:
-        gaussian, background = at.applied(problem)
+    if expansion is not None and not options.sparse:
+        gaussian, background = expansion.applied(problem)
         layout = Layout.of(gaussian)
     refit = Refit(layout, average.optimum, average.finished, sites if options.sparse else None)
     if options.unrolled:

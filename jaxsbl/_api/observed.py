@@ -48,4 +48,4 @@ def observed(
         likelihood = poisson.poisson(parts(observation.counts), parts(observation.offset))
     else:
         likelihood = outliers.outliers(parts(y))
-    return Observed(likelihood, *labels, split=real)
+    return Observed(likelihood, jnp.ones_like(likelihood.unit, shape=1), *labels, split=real)

@@ -6,7 +6,6 @@ Under a transformation these are the branches of one program. A bare call compil
 import math
 
 import equinox as eqx
-import numpy as np
 
 from .._model.prepared import Prepared, is_dense
 from .._rules import EM, MacKay, Prune
@@ -15,7 +14,7 @@ from .._sampler.layout import can_sample
 from .._solvers import CovarianceFree, Exact, Rotated, Solver
 from .._solvers.alternation import Alternating
 from .._support.arrays import is_traced
-from .._support.control import either
+from .._support.control import either, or_zeros
 from ..operators._internal import stacked_shape
 from . import stages
 from .stages import Call, Solved
@@ -39,30 +38,41 @@ class Auto(eqx.Module):
 def by_default(call: Call) -> tuple[Solved, Average | None]:
     """Also what the sampler found, which counts where it has answered."""
     a, structure = call.a.operator if isinstance(call.a, Prepared) else call.a, call.structure
-    side, per_row = min(stacked_shape(a)[1:]), structure.pools is not None and structure.pools.per_row
-    is_matrix, gaussian = is_dense(call.a), structure.observed is None
-    passes_messages = side >= SMALL and (gaussian or structure.observed.weights is None)
+    side, is_matrix, observed = min(stacked_shape(a)[1:]), is_dense(call.a), structure.observed
+    passes_messages = side >= SMALL and (observed is None or observed.weights is None)
+    samples = can_sample(a, structure) and (is_matrix or math.prod(a.shape) <= LARGEST_OPERATOR)
 
-    if per_row and not structure.positive:
-        return _trying(call, Exact("prune"), passes_messages and not gaussian), None
-    if gaussian and not structure.positive and not (is_matrix and can_sample(a, structure)):
+    if structure.pools is not None and structure.pools.per_row and not structure.positive:
+        return _trying(call, Exact("prune"), passes_messages and observed is not None), None
+    if observed is None and is_matrix and samples:
+        return _from_a_quench(call, passes_messages, strict=side < MODERATE)
+    if observed is None and not structure.positive:
         return _trying(call, Exact("prune") if is_matrix else CovarianceFree(), True), None
-    if not can_sample(a, structure) or not (is_matrix or math.prod(a.shape) <= LARGEST_OPERATOR):
-        return stages.alone(Rotated(), call), None
+    return _without_a_quench(call, passes_messages) if samples else (stages.alone(Rotated(), call), None)
 
-    average, fast, clear, failed = None, None, False, np.True_
-    if gaussian and is_matrix:
-        average, (clear, rivalled) = stages.quenched(call)
-        failed = ~clear
-        if passes_messages:
-            fast, failed = stages.on_trial_if(~clear & ~rivalled, Rotated(), call, strict=side < MODERATE)
-            failed |= ~clear & rivalled
-    elif passes_messages:
-        fast, failed = stages.on_trial(Rotated(), call, True)
-        if not is_traced(failed) and not failed:
-            return fast, None
+
+def _from_a_quench(call: Call, passes_messages: bool, strict: bool) -> tuple[Solved, Average]:
+    average, (clear, rivalled) = stages.quenched(call)
+    fast, failed = None, ~clear
+    if passes_messages:
+        fast, failed = stages.on_trial_if(~clear & ~rivalled, Rotated(), call, strict)
+        failed |= ~clear & rivalled
     average = either(failed, lambda: stages.sampled(call, average, failed), average)
     return either(clear | failed, lambda: stages.refitted(call, average, clear | failed), fast), average
+
+
+def _without_a_quench(call: Call, passes_messages: bool) -> tuple[Solved, Average | None]:
+    """A quench needs the columns at hand, and Gaussian noise."""
+    if not passes_messages:
+        average = stages.sampled(call, None, True)
+        return stages.refitted(call, average, True), average
+    fast, failed = stages.on_trial(Rotated(), call, True)
+    if not is_traced(failed) and not failed:
+        return fast, None
+    average = (
+        or_zeros(failed, stages.sampled, call, None, failed) if is_traced(failed) else stages.sampled(call, None, True)
+    )
+    return either(failed, lambda: stages.refitted(call, average, failed), fast), average
 
 
 def _trying(call: Call, fallback: Solver, passes_messages: bool) -> Solved:

@@ -113,7 +113,7 @@ def quenched(call: Call) -> tuple[Average, Verdict]:
 
 
 @compiled
-def sampled(call: Call, quenched: Average | None, wanted: Flag) -> Average:
+def sampled(call: Call, quenched: Average | None, wanted: Flag | bool) -> Average:
     problem, _, options = frozen(posed(None, call, wanted))
     if call.structure.observed is not None:
         return only_where(problem.valid, rounds, problem, _most_sweeps(options))
@@ -125,7 +125,7 @@ def sampled(call: Call, quenched: Average | None, wanted: Flag) -> Average:
 
 
 @compiled
-def refitted(call: Call, found: Average, wanted: Flag) -> Solved:
+def refitted(call: Call, found: Average, wanted: Flag | bool) -> Solved:
     problem, _, options = posed(None, call, wanted)
     problem = counting(problem, found.missing)
     return _solved(Method.EXACT, call, problem, sampled_answers.answer(problem, found, options))

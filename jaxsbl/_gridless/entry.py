@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._api import inputs
-from .._solution import ConvergenceWarning, Status, in_words
+from .._solution import ConvergenceWarning, Status, WithStatus
 from .._support import lapack
 from .._support.arrays import as_inexact, as_numbers, check_range, is_traced, working_dtype
 from .._support.compile import compiled, full_precision
@@ -24,7 +24,7 @@ from .search import search
 LEAST_ROOM = 8
 
 
-class GridlessSolution(eqx.Module):
+class GridlessSolution(eqx.Module, WithStatus):
     """The first `count` rows are the sources, in the order of their first coordinate. The other rows are zero.
 
     Attributes:
@@ -42,15 +42,6 @@ class GridlessSolution(eqx.Module):
     amplitudes: Inexact[Array, "k ..."]
     noise_var: Scalar
     status: Int[Array, ""]
-
-    @property
-    def converged(self) -> Bool[Array, ""]:
-        return self.status == Status.CONVERGED.value
-
-    @property
-    def message(self) -> str | list[str]:
-        """The status in words, with a remedy; a list for a batch. Not available under `jit`."""
-        return in_words(self.status)
 
 
 def gridless_sbl(
@@ -122,16 +113,18 @@ def _solved(
         rows = jnp.pad(jnp.where(used[:, None], values, 0)[order], ((0, max_atoms - len(order)), (0, 0)))
         return rows.reshape(max_atoms, *like.shape[1:]) + blank
 
-    sizes = norm(jax.vmap(column)(sources.positions), axis=1)[:, None]
-    parts = (
-        (sources.positions, grid),
-        (jnp.sqrt(variances), grid),
-        (unit * divide(scene.fit(sources, used).mean, sizes), y),
+    amplitudes = unit * divide(
+        scene.fit(sources, used).mean, norm(jax.vmap(column)(sources.positions), axis=1)[:, None]
     )
-    count = jnp.where(valid, jnp.minimum(count, max_atoms), 0)
-    return GridlessSolution(
-        count, *(listed(*part) for part in parts), noise_var + blank, status.astype(jnp.int32)
-    ), finite
+    found = GridlessSolution(
+        count=jnp.where(valid, jnp.minimum(count, max_atoms), 0),
+        positions=listed(sources.positions, grid),
+        position_std=listed(jnp.sqrt(variances), grid),
+        amplitudes=listed(amplitudes, y),
+        noise_var=noise_var + blank,
+        status=status.astype(jnp.int32),
+    )
+    return found, finite
 
 
 def _column_type(atom: Callable[[Array], Array], grid: Float[Array, "g ..."], y: Array) -> jnp.dtype:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._support.numerics import Flag, divide, noise_floor, norm, over_square, sqrt
+from .._support.numerics import Flag, Scalar, divide, noise_floor, norm, over_square, sqrt
 from .._support.truncation import between
 from .base import Likelihood, Logs, Parts, Scores, noise_step
 
@@ -28,7 +28,7 @@ class Bounded(Likelihood):
         return not self.signs
 
     def scores(self, mean: Parts, variance: Parts, logs: Logs) -> Scores:
-        level = jnp.exp(logs[0]) if self.learns else jnp.ones_like(self.unit)
+        level = self._level(logs)
         precision = 1 / (variance + level * self.noise_vars)
 
         def standard(bound: Parts) -> Parts:
@@ -46,11 +46,15 @@ class Bounded(Likelihood):
         return Scores(slope, curvature, logs, level * jnp.mean(self.noise_vars))
 
     def least_curvature(self, mean: Parts, variance: Parts, logs: Logs) -> Parts | float:
-        """A sure sign is flat, yet costs ln 2 at z = 0. Without that, separable classes would lose all their atoms."""
-        if not self.signs:
-            return 0.0
-        secant = 1 / (mean**2 + 2 * (variance + jnp.exp(logs[0]) * self.noise_vars))
-        return jnp.where((self.low == 0) | (self.high == 0), secant, 0)
+        """Well within its bounds the likelihood is flat, but a z as far off as the nearer one costs ln 2.
+
+        Without that, supports would cross the bounds at no cost, and separable classes would lose all their atoms.
+        """
+        below, above = (jnp.where(jnp.isfinite(bound), bound, ENDLESS) - mean for bound in (self.low, self.high))
+        return 1 / (jnp.minimum(below**2, above**2) + 2 * (variance + self._level(logs) * self.noise_vars))
+
+    def _level(self, logs: Logs) -> Scalar:
+        return jnp.exp(logs[0]) if self.learns else jnp.ones_like(self.unit)
 
 
 def intervals(low: Parts, high: Parts, noise_var: Float[Array, "..."] | None) -> Bounded:

@@ -61,15 +61,14 @@ class Observed(eqx.Module):
     """A likelihood as the engines see it. Their rows may be complex, and each has been divided by its size."""
 
     likelihood: Likelihood
+    sizes: Float[Array, " #m"]  # zero for a row that is zero
     intercept: Float[Array, " m"] | None = None  # a column whose coefficient has a flat prior
     weights: Float[Array, " m"] | None = None  # how many times each row counts
     background: bool = eqx.field(static=True, default=False)  # whether x has a dense part too
-    sizes: Float[Array, " #m"] | None = None  # zero for a row that is zero
     split: bool = eqx.field(static=True, default=False)  # whether the rows are real parts, and then imaginary ones
 
     @property
     def live(self) -> Bool[Array, " #m"]:
-        assert self.sizes is not None
         return self.sizes > 0
 
     def levelled(self, sizes: Float[Array, " #m"]) -> "Observed":
@@ -83,7 +82,6 @@ class Observed(eqx.Module):
 
     def sites(self, cavity: Cavity, logs: Logs, shared: bool) -> Sites:
         """If `shared`, all rows have one precision, as vector AMP needs."""
-        assert self.sizes is not None
         parts, live = 1 + is_complex(cavity.mean.dtype), jnp.broadcast_to(self.live, cavity.mean.shape[1:])
 
         def over_rows(values: ByRow) -> Float[Array, "1"]:

@@ -92,6 +92,12 @@ class Problem(eqx.Module):
         return None if groups is None or self.weights is None else Ties(groups, self.weights)
 
     @property
+    def noise_var(self) -> Scalar:
+        """Of a problem that gives it."""
+        assert self.given.noise_var is not None
+        return self.given.noise_var
+
+    @property
     def observed(self) -> Observed:
         assert self.structure.observed is not None
         return self.structure.observed

@@ -15,10 +15,9 @@ from .problem import Problem, in_basis
 
 def levelled(a: Operator | Prepared, observed: Observed) -> tuple[Operator | Prepared, Observed]:
     """A matrix gets rows of one size, so that one variance can serve for all of z. An operator must have them."""
-    one = jnp.ones(1, real_dtype(a.dtype))
     if not is_dense(a):
-        return a, observed.levelled(one)
-    matrix = unprepared(a).to_dense()
+        return a, observed
+    matrix, one = unprepared(a).to_dense(), jnp.ones(1, real_dtype(a.dtype))
     squares = jnp.sum(abs2(divide(matrix, norm(matrix, axis=0)[None])), axis=1)
     if observed.intercept is not None:
         squares += observed.intercept**2 / total(observed.intercept**2)

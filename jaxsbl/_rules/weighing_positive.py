@@ -45,5 +45,12 @@ def cut_at_zero(weighed: Frames, basis: Cosines, beta: Scalar) -> Positive:
     push = divide(divide(push, weighed.gammas), weighed.smoothers.gamma[:, 0])
     if weighed.ties is not None:
         gain, push = weighed.ties.groups.total(gain), weighed.ties.groups.total(push)
-    changed = dict(log_odds=weighed.log_odds + gain, fit=weighed.fit + push, cosines=basis, given=given)
-    return Positive(**vars(weighed) | changed | dict(probability=probabilities(changed["log_odds"])))
+    r, ties, gammas, log_odds, fit = (
+        weighed.r,
+        weighed.ties,
+        weighed.gammas,
+        weighed.log_odds + gain,
+        weighed.fit + push,
+    )
+    gaussian = weighed.cost, weighed.inverse, weighed.smoothers, weighed.pull
+    return Positive(r, ties, gammas, log_odds, probabilities(log_odds), fit, *gaussian, basis, given)

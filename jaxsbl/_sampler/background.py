@@ -15,8 +15,7 @@ from .._model.problem import Problem
 from .._support.numerics import Scalar, divide
 from .._support.spectra import row_spectrum
 from ..operators import Dense
-
-Rows = tuple[Float[Array, "t m"], Float[Array, " m"]]  # the residual and the leverage
+from .fit import Rows
 
 
 class Background(NamedTuple):
@@ -28,7 +27,7 @@ class Background(NamedTuple):
     def of(problem: Problem, gamma: Scalar) -> "Background":
         a = problem.matrix.operator.to_dense()
         energies, vectors = row_spectrum(a)
-        whitener = vectors / jnp.sqrt(1 + gamma / problem.given.noise_var * jnp.maximum(energies, 0)) @ vectors.T
+        whitener = vectors / jnp.sqrt(1 + gamma / problem.noise_var * jnp.maximum(energies, 0)) @ vectors.T
         matrix = dataclasses.replace(problem.matrix, operator=Dense(whitener @ a))
         return Background(dataclasses.replace(problem, matrix=matrix, y=problem.y @ whitener), whitener, gamma)
 
@@ -39,10 +38,10 @@ class Background(NamedTuple):
         return (residual @ self.whitener, jnp.maximum(1 - self.whitener**2 @ (1 - leverage), 0)), gamma
 
     def added(self, atoms: Chain) -> Chain:
-        a, ratio = self.problem.matrix.operator, self.gamma / self.problem.given.noise_var
+        a, ratio = self.problem.matrix.operator, self.gamma / self.problem.noise_var
         variance = self.gamma * (1 - ratio * a.column_norms() ** 2) * (self.problem.matrix.column_norms > 0)
         mean = self._mean(self.problem.y - a.forward(atoms.mean))
         return Chain(atoms.mean + mean, atoms.variance + variance, atoms.lag)
 
     def _mean(self, residual: Float[Array, "t m"]) -> Float[Array, "t n"]:
-        return self.gamma / self.problem.given.noise_var * self.problem.matrix.operator.adjoint(residual)
+        return self.gamma / self.problem.noise_var * self.problem.matrix.operator.adjoint(residual)

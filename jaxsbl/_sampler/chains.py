@@ -15,7 +15,7 @@ from .._support.numerics import Flag, Scalar, abs2, select, unrolled_sum
 from . import chain
 from .average import Average, Pool
 from .chain import Start, stacked
-from .layout import SMALL, Layout
+from .layout import FEW_ENTRIES, Layout
 from .schedule import MANY_ATOMS, MOST_CHAINS, Kind, samples_for
 from .tableau import Count, room_for
 from .tally import Tally
@@ -46,7 +46,7 @@ def chains(problem: Problem, warm: Start | None, with_draws: bool, most_sweeps: 
     """The second chain goes on from the `warm` start. The others cool from nothing, and the first and the last push."""
     layout, (m, n), kept = Layout.of(problem), problem.matrix.shape, with_draws * samples_for(problem.frames)
     cold, none, zero = chain.cold_start(layout, room_for(layout), layout.y), 0 * most_sweeps, 0 * problem.y_unit
-    if m * n > SMALL and n <= 3 * m:  # a move then reads a row of AᴴA, and not all of A
+    if m * n > FEW_ENTRIES and n <= 3 * m:  # a move then reads a row of AᴴA, and not all of A
         layout = layout.with_gram()
 
     def going(so_far: Gathered) -> Flag:

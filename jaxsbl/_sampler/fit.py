@@ -20,6 +20,7 @@ from .schedule import QUENCH_ATOMS
 from .tableau import least_ridge
 
 Coefficients = Inexact[Array, "f t r"]
+Rows = tuple[Inexact[Array, "t m"], Float[Array, " m"]]  # the residual and the leverage
 
 # Steps of expectation propagation for x ≥ 0. The first is exact where the errors are uncorrelated.
 POSITIVE_STEPS = 8
@@ -43,7 +44,7 @@ class Fit(NamedTuple):
     draw: Coefficients | None
     misfit: ByDictionary
     log_evidence: Scalar
-    rows: tuple[Inexact[Array, "t m"], Float[Array, " m"]] | None  # under a likelihood: the residual and the leverage
+    rows: Rows | None  # under a likelihood
 
 
 @eqx.filter_jit
@@ -58,7 +59,7 @@ def fitted(layout: Layout, atoms: Atoms, settings: Settings, normal: Coefficient
         some = None if normal is None else normal[..., : QUENCH_ATOMS * d]
         small = fit(layout, atoms[:QUENCH_ATOMS], settings._replace(gamma=settings.gamma[:QUENCH_ATOMS]), some)
         more = (0, (room - QUENCH_ATOMS) * d)
-        return Fit(*jax.tree.map(lambda x: jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [more]), small[:3]), *small[3:])
+        return Fit._make(jax.tree.map(lambda x: jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [more]), small[:3]) + small[3:])
 
     # The checkpoint keeps a branch that is not taken from filling its residuals with zeros.
     return lax.cond(

@@ -21,7 +21,7 @@ Atoms = Int[Array, " k"]  # the group in each slot; g where that is empty
 ByDictionary = Float[Array, " f"]
 
 # Arrays of this many entries take no time to fill.
-SMALL = 2**20
+FEW_ENTRIES = 2**20
 # The nats that choose a sparse support, over those that check it. Right answers stayed below 0.75.
 MOST_CHOICE_PRUNED = 0.9
 
@@ -177,7 +177,7 @@ def can_sample(a: Operator, structure: Structure) -> bool:
     if structure.groups is None:
         return True
     count, m, n = stacked_shape(a)
-    return len(structure.groups.sizes) * group_width(structure.groups, count) ** 3 <= max(4 * m * n, SMALL)
+    return len(structure.groups.sizes) * group_width(structure.groups, count) ** 3 <= max(4 * m * n, FEW_ENTRIES)
 
 
 def group_width(groups: Groups, dictionaries: int) -> int:

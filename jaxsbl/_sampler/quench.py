@@ -13,7 +13,7 @@ from . import chain
 from .average import Average, Pool
 from .blocks import diagonals
 from .chain import Start, State, stacked
-from .layout import SMALL, Layout
+from .layout import FEW_ENTRIES, Layout
 from .schedule import MOST_CHAINS, QUENCH_ATOMS, Kind, samples_for
 from .tableau import Count, room_for
 
@@ -35,7 +35,7 @@ def quench(problem: Problem, guess: Estimate | None, most_sweeps: Count, with_dr
     layout, none = Layout.of(problem), 0 * most_sweeps
     (count, d, g), whole = layout.shape, room_for(layout)
     # With the chains' room it shares their compiled code, but a large tableau takes longer to clear than to use.
-    room = whole if count * whole * (whole + g) * d * d <= SMALL // 4 else room_for(layout, QUENCH_ATOMS)
+    room = whole if count * whole * (whole + g) * d * d <= FEW_ENTRIES // 4 else room_for(layout, QUENCH_ATOMS)
     start = chain.cold_start(layout, room, layout.y) if guess is None else _warm_start(layout, room, guess)
     end = chain.run(layout, Kind(none, none > 0, most_sweeps), start, none, 0)
 

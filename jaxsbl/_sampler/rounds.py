@@ -3,12 +3,13 @@
 Sites that were fitted to one support would carry its pattern, and the next chains would be sure of it.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float
 
 from .._likelihoods.sites import Sites
 from .._model.problem import Problem
@@ -19,7 +20,7 @@ from .average import Average, Expansion
 from .background import Background
 from .chain import Start, cold_start
 from .chains import chains
-from .fit import Settings, fitted
+from .fit import Rows, Settings, fitted
 from .layout import Layout
 from .tableau import Count, room_for
 
@@ -64,32 +65,37 @@ def _fitted_sites(problem: Problem, at: Expansion, average: Average) -> tuple[Ex
     """Also whether they have stayed so close that the draws still hold."""
     observed, draws = problem.observed, average.picked((jnp.arange(DRAWS, dtype=problem.y_unit.dtype) + 0.5) / DRAWS)
 
-    def step(state: tuple[Sites, Scalar | None], _: None) -> tuple[tuple[Sites, Scalar | None], tuple]:
-        (sites, gamma), gaussian = state, surrogate(problem, state[0])
-        if gamma is None:
-            rows = _mixed(gaussian, draws)
-        else:
-            background = Background.of(gaussian, gamma)
-            rows, gamma = background.refitted(*_mixed(background.problem, draws))
+    def step(state: tuple[Sites, Scalar | None, Array], number: Count) -> tuple[tuple, tuple]:
+        (sites, gamma, first_evidence), gaussian = state, surrogate(problem, state[0])
+        background = None if gamma is None else Background.of(gaussian, gamma)
+        gaussian = gaussian if background is None else background.problem
+        evidence, each = lax.map(functools.partial(_fit, Layout.of(gaussian)), draws)
+        # As the sites move, each draw's weight moves with its evidence.
+        first_evidence = jnp.where(number == 0, evidence, first_evidence)
+        rows = _mixed(jax.nn.softmax(evidence - first_evidence), each, gaussian.noise_var)
+        if background is not None:
+            rows, gamma = background.refitted(*rows)
         following = Expansion(observed.cavity(sites, *rows), sites.logs, gamma)
-        return (observed.renewed(sites, *rows), gamma), (following, sites.gaussians.precision, jnp.sum(rows[1]))
+        report = following, sites.gaussians.precision, jnp.sum(rows[1])
+        return (observed.renewed(sites, *rows), gamma, first_evidence), report
 
-    steps, precisions, determined = lax.scan(step, (at.sites(problem), at.background), length=STEPS)[1]
+    first = at.sites(problem), at.background, jnp.zeros_like(draws.gamma[:, 0])
+    steps, precisions, determined = lax.scan(step, first, jnp.arange(STEPS))[1]
     moved = jnp.sum(precisions[-1] * jnp.mean(abs2(steps.cavity.mean[-1] - steps.cavity.mean[0]), axis=0))
     steady = jnp.abs(jnp.log(jnp.mean(precisions[-1]) / jnp.mean(precisions[0]))) < STEADY
     return jax.tree.map(lambda part: part[-1], steps), steady & (moved < determined[-1] + 1)
 
 
-def _mixed(problem: Problem, draws: Start) -> tuple[Inexact[Array, "t m"], Float[Array, " m"]]:
-    """The residual and the leverage under the mixture of some draws."""
-    layout, zero = Layout.of(problem), 0 * problem.y_unit
+def _fit(layout: Layout, draw: Start) -> tuple[Scalar, Rows]:
+    (atoms, gamma, _), noise_var = draw.packed(), layout.problem.noise_var
+    fit = fitted(layout, atoms, Settings(gamma, noise_var[None], 0 * noise_var))
+    assert fit.rows is not None
+    return fit.log_evidence, fit.rows
 
-    def one(draw: Start) -> tuple[Array, Array] | None:
-        atoms, gamma, noise_vars = draw.packed()
-        return fitted(layout, atoms, Settings(gamma, noise_vars, zero).under(problem)._replace(beta=zero)).rows
 
-    residuals, leverages = lax.map(one, draws)
-    residual, free = jnp.mean(residuals, axis=0), 1 - jnp.mean(leverages, axis=0)
-    between = jnp.mean(abs2(residuals - residual), axis=(0, 1)) / problem.given.noise_var
+def _mixed(weights: Float[Array, " draws"], each: Rows, noise_var: Scalar) -> Rows:
+    """`each` has a first axis for the draws."""
+    residual, free = jnp.tensordot(weights, each[0], 1), 1 - weights @ each[1]
+    between = weights @ jnp.mean(abs2(each[0] - residual), axis=1) / noise_var
     # To first order their spread adds to the leverage, which must stay below one.
     return residual, 1 - free + free * between / (free + between)

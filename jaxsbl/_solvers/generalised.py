@@ -36,7 +36,7 @@ class GeneralisedAMP(VectorAMP):
 
 
 def _renewed(amp: VectorAMP, sites: Sites, left: Residual) -> Sites:
-    problem, basis, noise_var = amp.problem, amp.problem.matrix.basis, amp.problem.given.noise_var
+    problem, basis, noise_var = amp.problem, amp.problem.matrix.basis, amp.problem.noise_var
     residual = noise_var * amp.cosines.to_frames(side_by_side(left.s))
     if basis is not None and basis.shape[0] > basis.shape[1]:
         residual = readings(problem, sites) - (problem.y - residual) @ basis.T

@@ -35,18 +35,18 @@ def credible_interval(
         raise ValueError(f"level must be one probability strictly between 0 and 1, such as 0.9; got {level}.")
     real = real_dtype(estimate.dtype)
     tail = ((1 - level.reshape(())) / 2).astype(real)
-    return _bounds(*jax.tree.map(on_device, (tail, estimate, inclusion, mean, variance, weights)), positive)
+    return _bounds(positive, *jax.tree.map(on_device, (tail, estimate, inclusion, mean, variance, weights)))
 
 
 @compiled
 def _bounds(
+    positive: bool,
     tail: Scalar,
     estimate: Inexact[Array, "n ..."],
     inclusion: Float[Array, " n"],
     mean: Inexact[Array, "n ..."],
     variance: Float[Array, "n ..."],
     weights: Float[Array, "*batch levels"] | None,
-    positive: bool,
 ) -> Bounds:
     if weights is not None:
         known = jnp.all(weights == 0, axis=-1)
@@ -59,8 +59,8 @@ def _bounds(
         # The quantile lies below zero, where the Gaussian alone fills the tail, or above, or else at zero.
         below, above = divide(tail, inclusion, 1.0), divide(tail - (1 - inclusion), inclusion)
         negative = jnp.where(below < 1, mean + deviation * ndtri(jnp.where(below < 1, below, 0.5)), 0)
-        positive = jnp.where(above > 0, mean + deviation * ndtri(jnp.where(above > 0, above, 0.5)), 0)
-        return jnp.minimum(jnp.minimum(negative, 0) + jnp.maximum(positive, 0), estimate) + spoilt
+        beyond = jnp.where(above > 0, mean + deviation * ndtri(jnp.where(above > 0, above, 0.5)), 0)
+        return jnp.minimum(jnp.minimum(negative, 0) + jnp.maximum(beyond, 0), estimate) + spoilt
 
     def skewed(share: Scalar) -> Float[Array, "n ..."]:
         """The quantile below which that `share` lies."""

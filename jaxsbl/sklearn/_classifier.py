@@ -115,7 +115,7 @@ class SBLClassifier(ClassifierMixin, BaseEstimator):
             signs = Signs(np.pad(target, rows))
             problem = inputs.data(a, signs, noise_var, None, name="y", frames=False, groups=self.groups)
             options = inputs.options(self.tol, self.max_steps, np.float64, sparse=self.sparse)
-            labels = Labels(*jax.device_put((intercept, counts)), background=n > m and not self.sparse)
+            labels = Labels(jax.device_put(intercept), jax.device_put(counts), background=n > m and not self.sparse)
             problem = problem._replace(model=problem.model._replace(labels=labels))
             return jax.device_get(solve_quietly(problem, None, options, None))
 

@@ -78,7 +78,7 @@ class Restart(NamedTuple):
     """What a warm start needs to go on where vector AMP stopped, for A with unit columns. Else all zeros."""
 
     levels: Float[Array, " levels"]
-    weights: Float[Array, " levels+1"]
+    weights: Float[Array, " levels+1"]  # negated under x ≥ 0, which the saved arrays must tell too
     width: Float[Array, " t"]
     centre: Inexact[Array, "t n"]
 
@@ -127,15 +127,13 @@ class Solution(eqx.Module, WithStatus):
     inner_steps: Int[Array, ""]
     history: History | None
     _averaging: Averaging = eqx.field(default=None, repr=False)
-    _positive: bool = eqx.field(default=False, static=True, repr=False)
 
     def __post_init__(self) -> None:
         if self._averaging is None:
             object.__setattr__(self, "_averaging", _with_gamma_known(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Earlier releases had no averaging where γ was taken as known.
-        self.__dict__.update({"_averaging": None, "_positive": False} | state)
+        self.__dict__.update({"_averaging": None} | state)  # earlier releases had none where γ was taken as known
         self.__post_init__()
 
     @property
@@ -151,7 +149,7 @@ class Solution(eqx.Module, WithStatus):
         real parts hold the real part, and their imaginary parts the imaginary one.
         """
         inclusion, mean, variance, _, _, restart = self._averaging
-        return credible_interval(level, self.mean, inclusion, mean, variance, restart.weights, self._positive)
+        return credible_interval(level, self.mean, inclusion, mean, variance, restart.weights)
 
     @property
     def method_name(self) -> str | list[str]:

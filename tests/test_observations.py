@@ -63,9 +63,20 @@ def test_intervals_are_nearly_as_good_as_a_known_support(p, route, kind):
     low, high = {"clipped": clipped(p.y, share), "quantised": quantised(p.y, p.y.std() / 4), "plain": (p.y, p.y)}[kind]
     solution = jaxsbl.sbl(p.a, Intervals(low, high))
     assert solution.converged and ref.route(solution) == route and overconfidence(solution, p.x) < 4
-    assert db(solution.mean, p.x) < db(on_the_support(p, within(low, high, p.v)), p.x) + 3
+    best = on_the_support(p, within(low, high, p.v))
+    assert db(solution.mean * (p.x != 0), p.x) < db(best, p.x) + 1.5
     assert solution.support.sum() <= np.count_nonzero(p.x) + 1
     assert kind == "quantised" or 0.6 < solution.noise_var / p.v < 1.6
+
+
+def test_the_sampler_stays_above_a_level_at_which_the_readings_saturate():
+    """Beyond the bound the likelihood is flat, so a site fitted there would let the next chains cross it."""
+    lags = np.subtract.outer(np.arange(90), np.arange(0, 90, 1.5))
+    a, x = np.exp(-lags / 6) * (lags >= 0), np.eye(60)[[3, 18, 33, 47]].T @ [0.9, 1.4, 1.1, 1.3]
+    y = a @ x + 0.02 * np.random.default_rng(0).standard_normal(90)
+    solution = jaxsbl.sbl(a, Intervals(*clipped(y, 0.12)))
+    assert solution.converged and ref.route(solution) == "chains" and db(solution.mean, x) < -30
+    assert solution.noise_var == pytest.approx(4e-4, rel=0.4)
 
 
 def test_rows_that_say_nothing_are_as_if_left_out():

@@ -1,5 +1,6 @@
 """x ≥ 0, in both engines."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,12 +29,14 @@ def is_never_negative(solution):
     return solution.mean.min() >= 0 and solution.interval(0.999)[0].min() >= 0
 
 
-def test_the_bound_recovers_more_non_zeros_than_any_sign_would_allow():
+def test_the_bound_recovers_more_non_zeros_than_any_sign_would_allow(tmp_path):
     p = positive(ref.problem(120, 240, 76, 60))
     solution = jaxsbl.sbl(p.a, p.y, positive=True)
     assert solution.converged and ref.route(solution) == "rotated" and is_never_negative(solution)
     assert db(solution.mean, p.x) < ref.least_squares_db(p) + 3
     assert 0.4 < np.sum((solution.mean - p.x) ** 2) / solution.variance.sum() < 2.5
+    eqx.tree_serialise_leaves(tmp_path / "saved.eqx", solution)
+    np.testing.assert_array_equal(jaxsbl.load_solution(tmp_path / "saved.eqx").interval(0.99), solution.interval(0.99))
     with pytest.warns(jaxsbl.ConvergenceWarning):
         assert db(jaxsbl.sbl(p.a, p.y, p.v, solver=jaxsbl.Rotated()).mean, p.x) > -20
 
@@ -82,7 +85,7 @@ def test_the_sampler_leaves_out_what_only_a_negative_atom_explains():
 
 def test_intervals_follow_a_half_normal():
     mean, variance = (np.array([part]) for part in stats.halfnorm.stats())
-    bounds = credible_interval(0.9, mean, np.ones(1), mean, variance, positive=True)
+    bounds = credible_interval(0.9, mean, np.ones(1), mean, variance, -np.ones(1))
     np.testing.assert_allclose(np.ravel(bounds), stats.halfnorm.ppf([0.05, 0.95]), atol=0.06)
 
 

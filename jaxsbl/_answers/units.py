@@ -31,7 +31,7 @@ def to_working_units(problem: Problem, start: Solution | None) -> Estimate | Non
     posterior = Chain(
         (mean / unit).astype(problem.y.dtype), *(over_square(x, unit).astype(real) for x in (variance, lag))
     )
-    levels, weights, width, centre = _rescaled(start._averaging.restart, 1 / problem.y_unit)
+    levels, weights, width, centre = _rescaled(start._averaging.restart, problem, 1 / problem.y_unit)
     restart = Restart(levels.astype(real), weights.astype(real), width.astype(real), centre.astype(problem.y.dtype))
     estimate = Estimate(Hyper(*(part.astype(real) for part in hyper)), posterior, restart)
     return select(all_finite(estimate), estimate, jax.tree.map(jnp.zeros_like, estimate))
@@ -62,7 +62,7 @@ def to_user_units(problem: Problem, given: Given, answer: Answer, method: Method
             slab_variance=columns(averaging.slab_variance, 2),
             variance_given_gamma=columns(averaging.variance_given_gamma, 2),
             lag_given_gamma=columns(averaging.lag_given_gamma, 2, False),
-            restart=_rescaled(averaging.restart, problem.y_unit),
+            restart=_rescaled(averaging.restart, problem, problem.y_unit),
         )
     return Solution(
         mean=columns(posterior.mean, 1),
@@ -78,7 +78,6 @@ def to_user_units(problem: Problem, given: Given, answer: Answer, method: Method
         inner_steps=answer.inner_steps,
         history=history,
         _averaging=averaging,  # type: ignore[arg-type]
-        _positive=problem.structure.positive,
     )
 
 
@@ -88,6 +87,8 @@ def _level(noise_var: Float[Array, "..."]) -> Scalar:
     return divide(1, jnp.mean(divide(1, variances))) if variances.ndim else variances
 
 
-def _rescaled(restart: Restart, unit: Scalar) -> Restart:
+def _rescaled(restart: Restart, problem: Problem, unit: Scalar) -> Restart:
     levels, weights, width, centre = restart
-    return Restart(levels * unit * unit, weights, width * unit * unit, centre * unit)
+    return Restart(
+        levels * unit * unit, -weights if problem.structure.positive else weights, width * unit * unit, centre * unit
+    )

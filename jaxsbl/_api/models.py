@@ -35,7 +35,7 @@ class Model(NamedTuple):
     @property
     def is_plain(self) -> bool:
         """Whether the solvers can take A and y as they are."""
-        return all(part is None or part is False for part in self[:-2])
+        return all(part is None or part is False for part in self._replace(positive=False) if part is not self.labels)
 
     @property
     def beyond_gaussian(self) -> str | None:

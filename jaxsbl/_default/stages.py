@@ -119,9 +119,7 @@ def sampled(call: Call, quenched: Average | None, wanted: Flag | bool) -> Averag
         return only_where(problem.valid, rounds, problem, _most_sweeps(options))
     if problem.given.noise_var is None:  # only a rotation shows the rows that repeat others
         problem = counting(problem, pose(rotated(problem.matrix, False), *frozen(call[1:4])).structure.missing)
-    warm, sweeps = (None, 0) if quenched is None else (quenched.optimum, quenched.sweeps)
-    average = only_where(problem.valid, chains, problem, warm, not options.sparse, _most_sweeps(options))
-    return average._replace(sweeps=average.sweeps + sweeps)
+    return only_where(problem.valid, chains, problem, quenched, not options.sparse, _most_sweeps(options))
 
 
 @compiled

@@ -64,7 +64,8 @@ def _widths(key: Array, problem: Problem, solution: Solution) -> Float[Array, " 
     labels = jnp.arange(len(x)) if problem.ties is None else problem.ties.groups.labels
     deviance = deviance if problem.ties is None else problem.ties.groups.total(deviance)
     odds = (
-        jnp.log(weights[1:, None]) - half_dimension(x.dtype) * independent_frames(solution.beta, x.shape[1]) * deviance
+        jnp.log(abs(weights[1:, None]))
+        - half_dimension(x.dtype) * independent_frames(solution.beta, x.shape[1]) * deviance
     )
     # A group's members read the same random numbers.
     level = jnp.argmax(odds + jax.random.gumbel(keys[1], odds.shape, odds.dtype)[:, labels], axis=0)

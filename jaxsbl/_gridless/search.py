@@ -17,7 +17,8 @@ from .._support.numerics import Flag, Scalar, abs2, eps, half_dimension, noise_f
 from .evidence import LEAST_GAMMA, Columns, Fit, Positions, Scene, Sources, Used
 
 # A source must raise the log evidence by ln M, and this much for each coordinate: noise peaks somewhere too.
-PRICE = 3.0
+# At 3, one fit in fifty had a source too many.
+PRICE = 4.0
 # A climb ends once a step gains fewer nats than this, or after so many steps.
 LEAST_GAIN, MOST_STEPS = 3e-3, 40
 

@@ -42,8 +42,8 @@ class Gathered(NamedTuple):
 
 
 @eqx.filter_jit
-def chains(problem: Problem, warm: Start | None, with_draws: bool, most_sweeps: Count) -> Average:
-    """The second chain goes on from the `warm` start. The others cool from nothing, and the first and the last push."""
+def chains(problem: Problem, last: Average | None, with_draws: bool, most_sweeps: Count) -> Average:
+    """The second chain goes on from the `last` search. The others cool from nothing, and two of them push."""
     layout, (m, n), kept = Layout.of(problem), problem.matrix.shape, with_draws * samples_for(problem.frames)
     cold, none, zero = chain.cold_start(layout, room_for(layout), layout.y), 0 * most_sweeps, 0 * problem.y_unit
     if m * n > FEW_ENTRIES and n <= 3 * m:  # a move then reads a row of AᴴA, and not all of A
@@ -55,7 +55,9 @@ def chains(problem: Problem, warm: Start | None, with_draws: bool, most_sweeps: 
     def gather(so_far: Gathered) -> Gathered:
         number = so_far.chains
         kind = Kind(none + samples_for(problem.frames), (number == 0) | (number == MOST_CHAINS - 1), most_sweeps)
-        end = chain.run(layout, kind, cold if warm is None else select(number == 1, warm, cold), number + 1, kept)
+        end = chain.run(
+            layout, kind, cold if last is None else select(number == 1, last.optimum, cold), number + 1, kept
+        )
         progress = end.progress
         ending = Ending(progress.score / progress.tallied, end.x, end.optimum, end.draws, progress.tallied)
         endings = jax.tree.map(lambda stack, new: stack.at[number].set(new), so_far.endings, ending)
@@ -67,7 +69,7 @@ def chains(problem: Problem, warm: Start | None, with_draws: bool, most_sweeps: 
     tally = Tally.empty(layout.shape, problem.y)
     endings = stacked(Ending(zero - jnp.inf, problem.zeros, cold, stacked(cold, kept), zero + 1), MOST_CHAINS)
     pool = Pool(problem.zeros, tally.weight, zero, tally)
-    first = Gathered(pool, endings, endings.score, none, none, none == 0, none > 0)
+    first = Gathered(pool, endings, endings.score, none, none if last is None else last.sweeps, none == 0, none > 0)
     pool, endings, weights, _, sweeps, finished, _ = lax.while_loop(going, gather, varying_alike(first))
 
     distances = sums(abs2(endings.x - pool.mean).reshape(MOST_CHAINS, -1))[0]

@@ -40,22 +40,21 @@ class Round(NamedTuple):
 def rounds(problem: Problem, most_sweeps: Count) -> Average:
     observed, layout, none = problem.observed, Layout.of(problem), 0 * most_sweeps
 
-    def sampled(at: Expansion, warm: Start) -> Average:
-        return chains(at.applied(problem)[0], warm, True, most_sweeps)._replace(expansion=at)
+    def sampled(at: Expansion, last: Average | None) -> Average:
+        return chains(at.applied(problem)[0], last, True, most_sweeps)._replace(expansion=at)
 
     def going(last: Round) -> Flag:
         return ~last.settled & (last.number < MOST_ROUNDS)
 
     def advance(last: Round) -> Round:
-        average = sampled(last.following, last.average.optimum)
-        average = average._replace(sweeps=last.average.sweeps + average.sweeps)
+        average = sampled(last.following, last.average)
         return Round(average, *_fitted_sites(problem, last.following, average), last.number + 1)
 
     # At first the background has half the power.
     background = problem.rows / (2 * layout.choices + 1) if observed.background else None
     first = Expansion(*observed.prior(problem.y, shared=False), background)
     cold = cold_start(layout, room_for(layout), layout.y)
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(sampled, first, cold))
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(sampled, first, None))
     start = Round(blank._replace(optimum=cold), first, none > 0, none)
     last = lax.while_loop(going, advance, varying_alike((start, problem))[0])
     return last.average._replace(finished=last.average.finished & last.settled)

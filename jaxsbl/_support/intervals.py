@@ -1,4 +1,4 @@
-"""Credible intervals of a quantity that is either zero or Gaussian."""
+"""Credible intervals of a quantity that is either zero or has known moments."""
 
 from typing import Any
 
@@ -23,24 +23,23 @@ def credible_interval(
     mean: ArrayLike,
     variance: ArrayLike,
     weights: ArrayLike | None = None,
-    positive: bool = False,
 ) -> Bounds:
     """Equal tails of a Gaussian that has the probability `inclusion`, stretched to reach the `estimate`.
 
-    Where the `weights` of a learned prior are all zero, γ was taken as known, and the Gaussian is all there is.
-    If `positive`, a gamma distribution of the same moments takes its place. A traced level outside (0, 1) gives NaN.
+    Where the `weights` of a learned prior are all zero, γ was taken as known, and the Gaussian is all there is. Where
+    they are negative, x is not, and a gamma distribution takes the Gaussian's place. A traced level outside (0, 1)
+    gives NaN.
     """
     level = as_numbers("level", level)
     if level.size != 1 or is_complex(level.dtype) or not (is_traced(level) or 0 < np.asarray(level).item() < 1):
         raise ValueError(f"level must be one probability strictly between 0 and 1, such as 0.9; got {level}.")
     real = real_dtype(estimate.dtype)
     tail = ((1 - level.reshape(())) / 2).astype(real)
-    return _bounds(positive, *jax.tree.map(on_device, (tail, estimate, inclusion, mean, variance, weights)))
+    return _bounds(*jax.tree.map(on_device, (tail, estimate, inclusion, mean, variance, weights)))
 
 
 @compiled
 def _bounds(
-    positive: bool,
     tail: Scalar,
     estimate: Inexact[Array, "n ..."],
     inclusion: Float[Array, " n"],
@@ -48,9 +47,10 @@ def _bounds(
     variance: Float[Array, "n ..."],
     weights: Float[Array, "*batch levels"] | None,
 ) -> Bounds:
-    if weights is not None:
-        known = jnp.all(weights == 0, axis=-1)
-        inclusion = jnp.where(jnp.expand_dims(known, range(known.ndim, inclusion.ndim)), 1, inclusion)
+    kind = jnp.zeros_like(tail) if weights is None else jnp.sum(weights, axis=-1)
+    inclusion = jnp.where(
+        weights is not None and jnp.expand_dims(kind == 0, range(kind.ndim, inclusion.ndim)), 1, inclusion
+    )
     inclusion = jnp.expand_dims(inclusion.astype(tail.dtype), range(inclusion.ndim, mean.ndim))
     deviation = sqrt(variance / 2 if is_complex(mean.dtype) else variance)
     spoilt = jnp.where((tail > 0) & (tail < 0.5), 0, jnp.full_like(tail, jnp.nan))
@@ -66,15 +66,13 @@ def _bounds(
         """The quantile below which that `share` lies."""
         within, centre = divide(share - (1 - inclusion), inclusion), jnp.maximum(mean, deviation)
         normal = ndtri(jnp.where(within > 0, within, 0.5))
-        return jnp.where(within > 0, centre * gamma_variates(divide(centre**2, variance, 1.0), normal), 0) + spoilt
-
-    if positive:
-        return jnp.minimum(skewed(tail), estimate), jnp.maximum(skewed(1 - tail), estimate)
+        return jnp.where(within > 0, centre * gamma_variates(divide(centre, deviation, 1.0) ** 2, normal), 0) + spoilt
 
     def by_parts(sign: int) -> Inexact[Array, "n ..."]:
         real = sign * lower(sign * estimate.real, sign * mean.real)
-        if not is_complex(mean.dtype):
-            return real
-        return lax.complex(real, sign * lower(sign * estimate.imag, sign * mean.imag))
+        if is_complex(mean.dtype):
+            return lax.complex(real, sign * lower(sign * estimate.imag, sign * mean.imag))
+        bounded = sign * jnp.minimum(sign * skewed(tail if sign > 0 else 1 - tail), sign * estimate)
+        return jnp.where(jnp.expand_dims(kind < 0, range(kind.ndim, mean.ndim)), bounded, real)
 
     return by_parts(1), by_parts(-1)

@@ -99,10 +99,9 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Bounds on the weights, shaped like `coef_`. See `Solution.interval`."""
         check_is_fitted(self)
         mean, variance = (np.reshape(part, self.coef_.shape) for part in zip(*self._slabs, strict=True))
+        weights = -np.ones(1) if self._positive else None
         with jax.enable_x64(True):
-            return jax.device_get(
-                credible_interval(level, self.coef_, self.inclusion_, mean, variance, positive=self._positive)
-            )
+            return jax.device_get(credible_interval(level, self.coef_, self.inclusion_, mean, variance, weights))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(

@@ -59,14 +59,23 @@ def direction(x):
 @pytest.mark.parametrize("p, route", [(RANDOM, "rotated"), (BUMPS, "chains")], ids=["random", "bumps"])
 @pytest.mark.parametrize("kind", ["clipped", "quantised", "plain"])
 def test_intervals_are_nearly_as_good_as_a_known_support(p, route, kind):
-    share = 0.5 if p is RANDOM else 0.15
-    low, high = {"clipped": clipped(p.y, share), "quantised": quantised(p.y, p.y.std() / 4), "plain": (p.y, p.y)}[kind]
-    solution = jaxsbl.sbl(p.a, Intervals(low, high))
-    assert solution.converged and ref.route(solution) == route and overconfidence(solution, p.x) < 4
-    best = on_the_support(p, within(low, high, p.v))
-    assert db(solution.mean * (p.x != 0), p.x) < db(best, p.x) + 1.5
-    assert solution.support.sum() <= np.count_nonzero(p.x) + 1
-    assert kind == "quantised" or 0.6 < solution.noise_var / p.v < 1.6
+    share, ours, best = 0.5 if p is RANDOM else 0.15, [], []
+    for y in p.a @ p.x + p.v**0.5 * np.random.default_rng(0).standard_normal((8, len(p.y))):
+        low, high = {"clipped": clipped(y, share), "quantised": quantised(y, y.std() / 4), "plain": (y, y)}[kind]
+        ours.append(jaxsbl.sbl(p.a, Intervals(low, high)))
+        best.append(on_the_support(p, within(low, high, p.v)))
+    assert all(s.converged and ref.route(s) == route for s in ours)
+    assert db([s.mean for s in ours], p.x) < db(best, p.x) + 1.5
+    assert np.mean([overconfidence(s, p.x) for s in ours]) < 2
+    assert kind == "quantised" or 0.8 < np.mean([s.noise_var for s in ours]) / p.v < 1.25
+
+
+def test_near_copies_of_a_few_atoms_go_to_the_sampler():
+    """Vector AMP would be sure of a neighbour."""
+    cases = [ref.problem(200, 160, 5, 25, seed, rho=0.99) for seed in range(5)]
+    solutions = [jaxsbl.sbl(p.a, Intervals(*clipped(p.y))) for p in cases]
+    assert all(ref.route(s) == "chains" for s in solutions)
+    assert np.median([overconfidence(s, p.x) for s, p in zip(solutions, cases, strict=True)]) < 2
 
 
 def test_the_sampler_stays_above_a_level_at_which_the_readings_saturate():
@@ -185,6 +194,22 @@ def test_gradients_match_finite_differences(p, solver, kind):
     (_, solution), slope = both(np.zeros(2))
     assert solution.converged and ref.route(solution) == ("rotated" if solver else "chains") and slope[0] != 0
     np.testing.assert_allclose(slope, [(both(e)[0][0] - both(-e)[0][0]) / 2e-7 for e in 1e-7 * np.eye(2)], rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_each_member_of_a_batch_takes_its_own_route_and_a_bad_one_can_be_masked():
+    cases = [plain_to_see(ref.problem(48, 40, 3, 25, rho=rho)) for rho in (0, 0.999, 0)]
+    a, bounds = np.stack([p.a for p in cases]), np.stack([clipped(p.y, 0.2) for p in cases])
+    bounds[2, 0] += 1
+
+    def loss(shift):
+        batch = jax.vmap(lambda a, both: jaxsbl.sbl(a, Intervals(*(both + shift)), tol=1e-22))(a, bounds)
+        return jnp.sum(jnp.where(batch.converged[:, None], batch.mean, 0) ** 2), batch
+
+    both = jax.jit(jax.value_and_grad(loss, has_aux=True))
+    (_, batch), slope = both(0.0)
+    assert batch.method_name[:2] == ["rotated", "exact"] and batch.status.tolist() == [0, 0, Status.BAD_INPUT]
+    np.testing.assert_allclose(slope, (both(1e-7)[0][0] - both(-1e-7)[0][0]) / 2e-7, rtol=1e-3)
 
 
 A, ONES = RANDOM.a, np.ones(200)

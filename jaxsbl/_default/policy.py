@@ -48,7 +48,7 @@ def by_default(call: Call) -> tuple[Solved, Average | None]:
         return _from_a_quench(call, passes_messages, strict=side < MODERATE)
     if observed is None and not structure.positive:
         return _trying(call, Exact("prune") if is_matrix else CovarianceFree(), True), None
-    return _without_a_quench(call, passes_messages) if samples else (stages.alone(Rotated(), call), None)
+    return _from_vector_amp(call, passes_messages) if samples else (stages.alone(Rotated(), call), None)
 
 
 def _from_a_quench(call: Call, passes_messages: bool, strict: bool) -> tuple[Solved, Average]:
@@ -61,17 +61,20 @@ def _from_a_quench(call: Call, passes_messages: bool, strict: bool) -> tuple[Sol
     return either(clear | failed, lambda: stages.refitted(call, average, clear | failed), fast), average
 
 
-def _without_a_quench(call: Call, passes_messages: bool) -> tuple[Solved, Average | None]:
-    """A quench needs the columns at hand, and Gaussian noise."""
+def _from_vector_amp(call: Call, passes_messages: bool) -> tuple[Solved, Average | None]:
+    """For an operator, or under a likelihood. There a quench cannot answer, but it still shows near copies."""
     if not passes_messages:
         average = stages.sampled(call, None, True)
         return stages.refitted(call, average, True), average
-    fast, failed = stages.on_trial(Rotated(), call, True)
-    if not is_traced(failed) and not failed:
+    if is_dense(call.a):
+        rivalled = stages.quenched(call)[1].rivalled
+        fast, failed = stages.on_trial_if(~rivalled, Rotated(), call, False)
+        failed |= rivalled
+    else:
+        fast, failed = stages.on_trial(Rotated(), call, True)
+    if fast is not None and not is_traced(failed) and not failed:
         return fast, None
-    average = (
-        or_zeros(failed, stages.sampled, call, None, failed) if is_traced(failed) else stages.sampled(call, None, True)
-    )
+    average = or_zeros(failed, stages.sampled, call, None, failed)
     return either(failed, lambda: stages.refitted(call, average, failed), fast), average
 
 

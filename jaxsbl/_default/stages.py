@@ -59,9 +59,8 @@ class Solved(NamedTuple):
 def alone(solver: Solver, call: Call, wanted: Flag | bool = True) -> Solved:
     problem, guess, options = posed(solver, call, wanted)
     algorithm = solver.bind(problem)
-    return _solved(
-        solver.method, call, problem, runs.answer(algorithm, runs.attempt(algorithm, guess, options), options)
-    )
+    answer = runs.answer(algorithm, runs.attempt(algorithm, guess, options), options)
+    return _solved(solver.method, call, problem, answer)
 
 
 @compiled
@@ -108,6 +107,8 @@ def as_fallback(solver: Solver, call: Call, wanted: Flag) -> Solved:
 def quenched(call: Call) -> tuple[Average, Verdict]:
     """For bad input, the quench is the answer."""
     problem, guess, options = frozen(posed(None, call, True))
+    if call.structure.observed is not None:  # the first sites only guess at the noise
+        problem = dataclasses.replace(problem, given=problem.given._replace(noise_var=None))
     found, verdict = only_where(problem.valid, quench, problem, guess, _most_sweeps(options), not options.sparse)
     return found, verdict._replace(clear=(verdict.clear & options.sparse) | ~problem.valid)
 
@@ -151,9 +152,8 @@ def counting(problem: Problem, missing: Scalar | None) -> Problem:
 
 def _most_sweeps(options: Options) -> Array:
     """`tol=0` asks for a number of EM steps, and not for a short search."""
-    return jnp.where(options.tol is not None and options.tol == 0, Exact.max_steps, options.max_steps or 0).astype(
-        jnp.int32
-    )
+    endless = options.tol is not None and options.tol == 0
+    return jnp.where(endless, Exact.max_steps, options.max_steps or 0).astype(jnp.int32)
 
 
 def _solved(method: Method, call: Call, problem: Problem, answer: Answer) -> Solved:

@@ -82,30 +82,24 @@ class Observed(eqx.Module):
 
     def sites(self, cavity: Cavity, logs: Logs, shared: bool) -> Sites:
         """If `shared`, all rows have one precision, as vector AMP needs."""
-        parts, live = 1 + is_complex(cavity.mean.dtype), jnp.broadcast_to(self.live, cavity.mean.shape[1:])
-
-        def over_rows(values: ByRow) -> Float[Array, "1"]:
-            return divide(jnp.sum(jnp.where(live, values, 0), keepdims=True), jnp.sum(live, dtype=values.dtype))
-
+        parts, tiny = 1 + is_complex(cavity.mean.dtype), eps(logs.dtype)
         if not self.likelihood.has_scale:  # against a fixed σ², the scale of x would creep for hundreds of steps
-            power = over_rows(jnp.mean(abs2(cavity.mean), axis=0) + cavity.variance) / parts + eps(logs.dtype)
+            power = self._over_rows(jnp.mean(abs2(cavity.mean), axis=0) + cavity.variance) / parts + tiny
             cavity, logs = Cavity(cavity.mean * lax.rsqrt(power), cavity.variance / power), logs - jnp.log(power)
         variance = jnp.broadcast_to(self.sizes**2 * cavity.variance / parts, cavity.mean.shape)
-        at = self._parts(self.sizes * cavity.mean), jnp.maximum(self._parts(variance), eps(logs.dtype) ** 2), logs
+        at = self._parts(self.sizes * cavity.mean), jnp.maximum(self._parts(variance), tiny**2), logs
         slope, curvature, logs, noise_var = self.likelihood.scores(*at)
         curvature = curvature if shared else jnp.maximum(curvature, self.likelihood.least_curvature(*at))
 
         slope = self.sizes * (lax.complex(*slope) / 2 if parts == 2 else self._rows(slope))
         curvature = jnp.mean(curvature, axis=0) / 2 if parts == 2 else self._rows(curvature)
         curvature = self.sizes**2 * jnp.mean(curvature, axis=0)
-        # A row that says nothing still holds z lightly where it is.
-        least = eps(logs.dtype) ** 0.5 * jnp.maximum(over_rows(curvature), 1e-2)
-        pull, precision = Gaussians.fitted(
-            cavity, slope, jnp.maximum(over_rows(curvature) if shared else curvature, least)
-        )
+        typical = self._over_rows(curvature)
+        least = tiny**0.5 * jnp.maximum(typical, 1e-2)  # a row that says nothing still holds z lightly where it is
+        pull, precision = Gaussians.fitted(cavity, slope, jnp.maximum(typical if shared else curvature, least))
         times = 1 if self.weights is None or shared else self.weights
         noise_var = parts * (jnp.tile(noise_var, 2) if self.split and noise_var.ndim else noise_var)
-        return Sites(Gaussians(jnp.where(live, times * pull, 0), times * precision), logs, noise_var)
+        return Sites(Gaussians(jnp.where(self.live, times * pull, 0), times * precision), logs, noise_var)
 
     def cavity(self, sites: Sites, residual: Entries, leverage: ByRow) -> Cavity:
         """From an engine's fit of the `whitened` sites: what it leaves, and each row's weight in its own fit."""
@@ -129,11 +123,13 @@ class Observed(eqx.Module):
 
     def gain(self, sites: Sites) -> Scalar | float:
         """The factor on x that brings it to the likelihood's unit."""
-        return (
-            1.0
-            if self.likelihood.has_scale
-            else lax.rsqrt(sites.noise_var / (1 + is_complex(sites.gaussians.pull.dtype)))
-        )
+        parts = 1 + is_complex(sites.gaussians.pull.dtype)
+        return 1.0 if self.likelihood.has_scale else lax.rsqrt(sites.noise_var / parts)
+
+    def _over_rows(self, values: Float[Array, " m"]) -> Float[Array, "1"]:
+        """The mean over those that are not zero."""
+        live = jnp.broadcast_to(self.live, values.shape)
+        return divide(jnp.sum(jnp.where(live, values, 0), keepdims=True), jnp.sum(live, dtype=values.dtype))
 
     def _direction(self, precision: ByRow) -> Float[Array, " m"]:
         assert self.intercept is not None

@@ -106,6 +106,8 @@ def either(flag: Flag, then: Callable[[], Tree], otherwise: Tree | None) -> Tree
 
 def or_zeros(needed: Flag, function: Callable[..., Tree], *arguments: Any) -> Tree:
     """A branch that is skipped unless `needed`. Pass a jitted function, so that it is traced only once."""
+    if not is_traced(needed) and needed:
+        return function(*arguments)
     shapes = eqx.filter_eval_shape(function, *arguments)
     zeros = jax.tree.map(lambda like: jnp.zeros_like(needed, like.dtype, like.shape), shapes)
     return lax.cond(anywhere(needed), lambda: function(*arguments), lambda: zeros)

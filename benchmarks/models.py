@@ -36,20 +36,19 @@ def table(name, solver, models):
         row(name, model, seconds, steps, 1e3 * step, step / plain[1], error)
 
 
-def shared_by_all(solver):
+def models(solver):
     halves = (DRAW.A[: M // 2] + 1j * DRAW.A[M // 2 :]).astype(complex)
     two = jnp.stack([DRAW.A, DRAW.A[::-1, ::-1]]), jnp.stack([X, -X])
     return {
         "groups of 5": (using(solver, groups=BLOCK), DRAW.A, X, 1.0),
         "given variances": (using(solver), DRAW.A, X, jnp.linspace(0.9, 1.1, M)),
         "real x, M / 2 complex rows": (using(solver, real=True), halves, X, 1.0),
+        '`"per-row"`': (using(solver, noise_var="per-row"), DRAW.A, X),
         "two dictionaries, noise learned": (using(solver, jaxsbl.joint_sbl), *two),
     }
 
 
 if __name__ == "__main__":
     header("Solver", "Model", "Solve, s", "Steps", "A step, ms", "Over the plain step", "NMSE dB")
-    table("`Rotated()`", jaxsbl.Rotated(), shared_by_all(jaxsbl.Rotated()))
-    exact = jaxsbl.Exact("prune")
-    only_exact = {'`"per-row"`': (using(exact, noise_var="per-row"), DRAW.A, X)}
-    table('`Exact("prune")`', exact, shared_by_all(exact) | only_exact)
+    for name, solver in {"`Rotated()`": jaxsbl.Rotated(), '`Exact("prune")`': jaxsbl.Exact("prune")}.items():
+        table(name, solver, models(solver))

@@ -80,7 +80,7 @@ def scored(model, X, y, m):
     """Seconds, the error rate and the log loss on new samples, and the number of features or kernels kept."""
     seconds, _ = best_time(lambda: model.fit(X[:m], y[:m]).classes_.tolist(), 1)
     kept = len(model.relevance_) if isinstance(model, fastrvm.RVC) else np.count_nonzero(model.coef_)
-    return seconds, 1 - model.score(X[m:], y[m:]), log_loss(y[m:], model.predict_proba(X[m:])), kept
+    return seconds, np.mean(model.predict(X[m:]) != y[m:]), log_loss(y[m:], model.predict_proba(X[m:])), kept
 
 
 def non_negative():

@@ -38,19 +38,17 @@ def swept(data, gamma, sweeps):
     progress, luck = state.progress._replace(slots=none + g, age=none + 1, tallying=none == 0), Luck.fixed(room + g)
 
     def step(number, carry):
-        support, x = carry
+        support, tally, x = carry
         ridges = jnp.where(support.atoms < g, progress.noise_vars[:, None] / start.gamma, 1)
         arguments = support.tableau, layout.own_grams(), support.atoms, ridges, layout.residual(x), progress.slots
         support = support._replace(tableau=tableau.refactorised(layout, *arguments)[0])
-        support = sweep(layout, luck, progress, number * room, support)
-        return support, layout.unpacked(support.tableau.mean, 1, layout.positions(support.atoms))
+        support, tally = sweep(layout, luck, progress, number * room, support, tally)
+        return support, tally, layout.unpacked(support.tableau.mean, 1, layout.positions(support.atoms))
 
-    support, x = jax.lax.fori_loop(none, none + sweeps, step, (state.support, state.x))
-    mean, variance, _ = layout.moments(
-        jax.tree.map(lambda x: x.reshape(*x.shape[:2], x.shape[2] * g), support.tally.slab)
-    )
+    support, tally, x = jax.lax.fori_loop(none, none + sweeps, step, (state.support, state.tally, state.x))
+    mean, variance, _ = layout.moments(jax.tree.map(lambda x: x.reshape(*x.shape[:2], x.shape[2] * g), tally.slab))
     unit = problem.x_unit
-    return support.atoms, (x * unit).T, support.tally.weight / sweeps, (mean * unit).T, (variance * unit**2).T
+    return support.atoms, (x * unit).T, tally.weight / sweeps, (mean * unit).T, (variance * unit**2).T
 
 
 def enumerated(a, y, labels, gamma, v):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float
 
 from .._likelihoods.base import Logs
 from .._likelihoods.sites import Cavity, Sites
@@ -62,20 +62,19 @@ class Average(NamedTuple):
 class Pool(NamedTuple):
     """The moments of some chains, per sweep."""
 
-    mean: Inexact[Array, "t n"]
     absent: Float[Array, " g"]
     scale: Scalar
     tally: Tally
 
     @staticmethod
     def of(end: State) -> "Pool":
-        tally, sweeps = end.support.tally, jnp.maximum(end.progress.tallied, 1)
+        tally, sweeps = end.tally, jnp.maximum(end.progress.tallied, 1)
         absent = jnp.maximum(sweeps - tally.weight, 0) / sweeps
-        return Pool(end.x_sum / sweeps, absent, end.scale, tally.times(1 / sweeps))
+        return Pool(absent, end.scale, tally.times(1 / sweeps))
 
     def joined(self, other: "Pool", share: Scalar) -> "Pool":
-        mean, absent, scale = jax.tree.map(lambda a, b: (1 - share) * a + share * b, self[:3], other[:3])
-        return Pool(mean, absent, scale, self.tally.times(1 - share).merged(other.tally.times(share)))
+        absent, scale = jax.tree.map(lambda a, b: (1 - share) * a + share * b, self[:2], other[:2])
+        return Pool(absent, scale, self.tally.times(1 - share).merged(other.tally.times(share)))
 
     def marginals(self, layout: Layout) -> Marginals:
         (_, d, g), ties, (mean, variance, lag) = layout.shape, layout.problem.ties, self.tally.slab

@@ -14,7 +14,7 @@ def whiteners(blocks: Blocks, least: Float[Array, ""] | float) -> Blocks:
     """L⁻¹ for each block LLᴴ. A pivot that rounding left below the `least` is raised, where LAPACK would give up."""
     d = blocks.shape[1]
     if d == 1:
-        return lax.rsqrt(jnp.maximum(blocks.real, least)).astype(blocks.dtype)
+        return jnp.sqrt(1 / jnp.maximum(blocks.real, least)).astype(blocks.dtype)  # XLA's rsqrt is five times slower
 
     def eliminate(i: Int[Array, ""], both: Inexact[Array, "f d 2*d g"]) -> Inexact[Array, "f d 2*d g"]:
         row, order = (

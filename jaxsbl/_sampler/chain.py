@@ -12,13 +12,13 @@ from jaxtyping import Array, Float, Inexact
 from .._support.compile import varying_alike
 from .._support.control import count_up
 from .._support.kernels import largest, sums, total, totals
-from .._support.numerics import Flag, Scalar, Tree, abs2, gamma_variates, sqrt, unrolled_sum
+from .._support.numerics import Flag, Scalar, Tree, abs2, gamma_variates, numbered, sqrt, unrolled_sum
 from .._support.truncation import above_zero
 from . import tableau
 from .layout import Atoms, ByDictionary, Layout
 from .luck import Luck, drawn
 from .schedule import MOST_CHAINS, Kind, Outcome, Progress, advanced, first_progress
-from .sweep import Support, price, sweep
+from .sweep import Support, prices, sweep
 from .tableau import Count
 from .tally import Tally
 
@@ -38,11 +38,13 @@ class Start(NamedTuple):
 
 class State(NamedTuple):
     support: Support
+    tally: Tally
+    size: Scalar  # the number of atoms
+    moves: Scalar  # in the last sweep
     scale: Scalar  # of the law of γ
     x: Inexact[Array, "t n"]  # the mean, given the support
     residual: Inexact[Array, "f t m"]
-    x_sum: Inexact[Array, "t n"]  # over the sweeps that were tallied
-    draws: Start  # the ends of those sweeps, along a first axis
+    draws: Start  # the ends of the sweeps that were tallied, along a first axis
     progress: Progress
 
     @property
@@ -75,20 +77,19 @@ def run(layout: Layout, kind: Kind, start: Start, number: Count, kept: int) -> S
     def advance(state: State) -> State:
         progress, draw = state.progress, (number + (MOST_CHAINS + 1) * state.progress.sweeps) * (room + 1)
         support, log_posterior = _renewed(layout, own_grams, state, drawn(luck.gumbel, draw + room, room))
-        support = sweep(layout, luck, progress, draw, support)
+        support, tally = sweep(layout, luck, progress, draw, support, state.tally.times(progress.kept))
 
         x = layout.unpacked(support.tableau.mean, 1, layout.positions(support.atoms))
         normal, residual = drawn(luck.normal, draw, 2 * room + count).astype(state.scale.dtype), layout.residual(x)
         variances = progress.noise_vars[:, None] * tableau.spreads(layout, support.tableau, progress.slots)
         gamma, scale = _next_gamma(layout, support, variances, state.scale, progress, normal[count:].reshape(2, room))
-        outcome = _outcome(layout, support, variances, residual, log_posterior, normal[:count])
+        outcome = _outcome(layout, state.support.atoms, support, variances, residual, log_posterior, normal[:count])
         following, draws = advanced(kind, progress, outcome, problem.given.noise_var, limits), state.draws
         if kept:
             place = jnp.where(progress.tallying, following.tallied.astype(jnp.int32) - 1, kept)
             drew = Start(support.atoms, support.gamma, progress.noise_vars)
             draws = jax.tree.map(lambda stack, new: stack.at[place].set(new, mode="drop"), draws, drew)
-        x_sum = progress.kept * state.x_sum + progress.tallying * x
-        return State(support._replace(gamma=gamma), scale, x, residual, x_sum, draws, following)
+        return State(support._replace(gamma=gamma), tally, *outcome[:2], scale, x, residual, draws, following)
 
     return lax.while_loop(going, advance, varying_alike((_first_state(layout, kind, start, kept), layout))[0])
 
@@ -104,10 +105,10 @@ def _first_state(layout: Layout, kind: Kind, start: Start, kept: int) -> State:
 
     blank = blank._replace(gram=count_up(count.astype(jnp.int32), fill, varying_alike((blank.gram, layout))[0]))
     free, tally = layout.seen.at[start.atoms].set(False, mode="drop"), Tally.empty(layout.shape, problem.y)
-    support = Support(start.atoms, start.gamma, free, count, blank, tally, 0 * count, 0 * kind.samples)
+    support = Support(start.atoms, start.gamma, free, blank)
     scale = jnp.where(count > 0, count / precision, problem.energy / problem.frames + problem.floor)
     progress = first_progress(kind, start.noise_vars, count, len(start.atoms))
-    return State(support, scale, problem.zeros, layout.y, problem.zeros, stacked(start, kept), progress)
+    return State(support, tally, count, count, scale, problem.zeros, layout.y, stacked(start, kept), progress)
 
 
 def _renewed(layout: Layout, own_grams: Array, state: State, gumbel: Float[Array, " k"]) -> tuple[Support, Scalar]:
@@ -123,10 +124,9 @@ def _renewed(layout: Layout, own_grams: Array, state: State, gumbel: Float[Array
     fresh, volume, misfit = tableau.refactorised(
         layout, support.tableau, own_grams, support.atoms, ridges, state.residual, progress.slots
     )
-    others = jnp.arange(len(gamma), dtype=gamma.dtype)
-    cost = total(jnp.where(others < support.size, price(others, layout.choices), 0))
+    cost = total(jnp.where(numbered(len(gamma)) < state.size, prices(layout, len(gamma)), 0))
     deviance = layout.problem.frames * (volume + layout.rows * jnp.log(noise_vars)) + misfit / noise_vars
-    support = support._replace(gamma=gamma, tableau=fresh, tally=support.tally.times(progress.kept))
+    support = support._replace(gamma=gamma, tableau=fresh)
     return support, -cost - layout.half * unrolled_sum(deviance)
 
 
@@ -147,12 +147,14 @@ def _next_gamma(
     along = sqrt(variance / (2 * half))
     power += values * variance + progress.random * ((sqrt(power) + along * normal[0]) ** 2 - power - along**2)
     gamma = (scale + half * power) / (shape * jnp.where(progress.random, gamma_variates(shape, normal[1]), 1))
-    scale = (support.size + 1) / (total(jnp.where(support.atoms < g, 1 / gamma, 0)) + 1 / scale)
+    size, precision = totals((support.atoms < g).astype(gamma.dtype), jnp.where(support.atoms < g, 1 / gamma, 0))
+    scale = (size + 1) / (precision + 1 / scale)
     return gamma, jnp.maximum(scale, FAINTEST * jnp.min(progress.noise_vars) / values**0.5)
 
 
 def _outcome(
     layout: Layout,
+    before: Atoms,
     support: Support,
     variances: Float[Array, "f k"],
     residual: Inexact[Array, "f t m"],
@@ -161,12 +163,11 @@ def _outcome(
 ) -> Outcome:
     used = support.atoms < layout.shape[2]
     determined = sums(jnp.where(used, layout.shape[1] - variances / support.gamma, 0))[0]
-    last_used = largest(jnp.where(used, jnp.arange(1, len(used) + 1, dtype=normal.dtype), 0)).astype(jnp.int32)
+    size, moves = totals(used.astype(normal.dtype), (support.atoms != before).astype(normal.dtype))
+    last_used = largest(jnp.where(used, numbered(len(used)).astype(normal.dtype) + 1, 0))
     estimate = layout.noise_estimate(layout.misfit(residual), determined)
     if layout.problem.structure.positive:
         spread = jnp.repeat(jnp.where(used, variances, 0) / layout.shape[1], layout.shape[1], axis=1)
         log_posterior += total(above_zero(support.tableau.mean, spread[:, None]).log_mass + math.log(2))
     freedom = jnp.maximum(layout.half * layout.problem.frames * (layout.rows - determined), 1)
-    return Outcome(
-        support.size, last_used, support.moves, log_posterior, estimate, determined / layout.rows, freedom, normal
-    )
+    return Outcome(size, moves, last_used, log_posterior, estimate, determined / layout.rows, freedom, normal)

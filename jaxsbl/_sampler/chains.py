@@ -61,23 +61,24 @@ def chains(problem: Problem, last: Average | None, with_draws: bool, most_sweeps
         progress = end.progress
         ending = Ending(progress.score / progress.tallied, end.x, end.optimum, end.draws, progress.tallied)
         endings = jax.tree.map(lambda stack, new: stack.at[number].set(new), so_far.endings, ending)
-        weights, agreed = _weighed(endings.score, end.support.size)
+        weights, agreed = _weighed(endings.score, end.size)
         sweeps, finished = so_far.sweeps + progress.sweeps, so_far.finished & progress.finished
         pool = so_far.pool.joined(Pool.of(end), weights[number])
         return Gathered(pool, endings, weights, number + 1, sweeps, finished, agreed)
 
     tally = Tally.empty(layout.shape, problem.y)
     endings = stacked(Ending(zero - jnp.inf, problem.zeros, cold, stacked(cold, kept), zero + 1), MOST_CHAINS)
-    pool = Pool(problem.zeros, tally.weight, zero, tally)
+    pool = Pool(tally.weight, zero, tally)
     first = Gathered(pool, endings, endings.score, none, none if last is None else last.sweeps, none == 0, none > 0)
     pool, endings, weights, _, sweeps, finished, _ = lax.while_loop(going, gather, varying_alike(first))
 
-    distances = sums(abs2(endings.x - pool.mean).reshape(MOST_CHAINS, -1))[0]
+    marginals = pool.marginals(layout)
+    distances = sums(abs2(endings.x - marginals.inclusion * marginals.slab.mean).reshape(MOST_CHAINS, -1))[0]
     nearest = lax.argmin(jnp.where(2 * MOST_CHAINS * weights > 1, distances, jnp.inf), 0, jnp.int32)
     optimum = jax.tree.map(lambda stack: stack[nearest], endings.optimum)
     draws = jax.tree.map(lambda stack: stack.reshape(MOST_CHAINS * kept, stack.shape[2]), endings.draws)
     shares = jnp.where(jnp.arange(kept) < endings.tallied[:, None], (weights / endings.tallied)[:, None], 0)
-    return Average(pool.marginals(layout), optimum, draws, shares.ravel(), layout.missing, sweeps, finished)
+    return Average(marginals, optimum, draws, shares.ravel(), layout.missing, sweeps, finished)
 
 
 @in_one_kernel

@@ -186,4 +186,5 @@ def group_width(groups: Groups, dictionaries: int) -> int:
 
 def taken(values: Array, index: Int[Array, "..."], fill: int = 0) -> Array:
     """Along the last axis, with `fill` beyond its end."""
-    return jnp.where(index < values.shape[-1], values.at[..., index].get(mode="clip"), fill)
+    found = values.at[..., index].get(mode="clip", wrap_negative_indices=False)
+    return jnp.where(index < values.shape[-1], found, fill)

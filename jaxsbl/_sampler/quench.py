@@ -35,7 +35,7 @@ def quench(problem: Problem, guess: Estimate | None, most_sweeps: Count, with_dr
     layout, none = Layout.of(problem), 0 * most_sweeps
     (count, d, g), whole = layout.shape, room_for(layout)
     # With the chains' room it shares their compiled code, but a large tableau takes longer to clear than to use.
-    room = whole if count * whole * (whole + g) * d * d <= FEW_ENTRIES // 4 else room_for(layout, QUENCH_ATOMS)
+    room = whole if count * whole * (whole + g) * d * d <= FEW_ENTRIES else room_for(layout, QUENCH_ATOMS)
     start = chain.cold_start(layout, room, layout.y) if guess is None else _warm_start(layout, room, guess)
     end = chain.run(layout, Kind(none, none > 0, most_sweeps), start, none, 0)
 
@@ -67,23 +67,22 @@ def _warm_start(layout: Layout, room: int, guess: Estimate) -> Start:
 def _verdict(layout: Layout, end: State) -> Verdict:
     problem, (count, _, g), support = layout.problem, layout.shape, end.support
     own, left = (unrolled_sum(diagonals(s).reshape(-1, g)) for s in (layout.own_grams(), support.tableau.s))
-    chance, explained = jnp.where(support.free, support.tally.weight, 0), 1 - divide(left, own)
-    overlap, unexplained, whole_energy = totals(chance * explained, left, own)
+    chance, explained = jnp.where(support.free, end.tally.weight, 0), 1 - divide(left, own)
+    change = jnp.where(layout.seen & ~support.free, 1 - end.tally.weight, chance)
+    doubt, overlap, unexplained, whole_energy = totals(change, chance * explained, left, own)
     rivalry = total(chance * (1 - explained < NEAR_COPY * divide(unexplained, whole_energy)))
     misfit = unrolled_sum(layout.misfit(end.residual))
-    whole = (end.progress.age > 1) & (support.size < QUENCH_ATOMS) & _leaves_noise(layout, end, misfit, unexplained)
+    whole = (end.progress.age > 1) & (end.size < QUENCH_ATOMS) & _leaves_noise(layout, end, misfit, unexplained)
 
-    clear = (
-        whole & end.progress.finished & (support.moves == 0) & (support.doubt < MOST_DOUBT) & (overlap < MOST_OVERLAP)
-    )
-    clear &= ~layout.is_underdetermined(support.size, unrolled_sum(end.progress.noise_vars) / count)
+    clear = whole & end.progress.finished & (end.moves == 0) & (doubt < MOST_DOUBT) & (overlap < MOST_OVERLAP)
+    clear &= ~layout.is_underdetermined(end.size, unrolled_sum(end.progress.noise_vars) / count)
     clear &= problem.given.noise_var is not None or misfit <= MOST_UNEXPLAINED * problem.energy
     return Verdict(clear, whole & (rivalry > MOST_OVERLAP))
 
 
 def _leaves_noise(layout: Layout, end: State, misfit: Scalar, unexplained: Scalar) -> Flag:
     """`unexplained` is the energy that the atoms leave of all the columns."""
-    problem, (count, d, g), tableau, atoms = layout.problem, layout.shape, end.support.tableau, end.support.size
+    problem, (count, d, g), tableau, atoms = layout.problem, layout.shape, end.support.tableau, end.size
     values = layout.half * problem.frames
     if problem.given.noise_var is not None:
         freedom = jnp.maximum(problem.rows - count * d * atoms, 1)

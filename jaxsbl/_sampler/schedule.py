@@ -63,8 +63,8 @@ class Outcome(NamedTuple):
     """Of a sweep."""
 
     size: Scalar  # the number of atoms
-    last_used: Count  # slot, from 1
-    moves: Count
+    moves: Scalar
+    last_used: Scalar  # slot, from 1
     log_posterior: Scalar
     estimate: ByDictionary  # of σ²
     load: ByDictionary  # the share of the rows that the atoms take up
@@ -102,7 +102,9 @@ def advanced(
     raising = (age == 0) & (quench | jnp.any(LEEWAY**2 * noise_vars < swept.estimate))
     # While samples are taken the slots stay as they are, so that a sweep leaves the posterior unchanged.
     steady = jnp.maximum(last.slots, swept.size.astype(jnp.int32) + 2)
-    slots = jnp.clip(jnp.where(random & (age > 1), steady, _wanted_slots(swept.size)), swept.last_used, room)
+    slots = jnp.clip(
+        jnp.where(random & (age > 1), steady, _wanted_slots(swept.size)), swept.last_used.astype(jnp.int32), room
+    )
     return Progress(noise_vars, arrival, slots, age, sweeps, random, tallying, raising, kept, tallied, score, finished)
 
 

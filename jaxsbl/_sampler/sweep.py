@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._support.control import count_up, only_if
 from .._support.kernels import total
-from .._support.numerics import Scalar
+from .._support.numerics import at, numbered, single
 from .._support.truncation import above_zero
 from .layout import Atoms, Layout
 from .luck import Luck, drawn
@@ -26,68 +26,60 @@ LEAST_PRICE = 1.0
 class Support(NamedTuple):
     atoms: Atoms
     gamma: Float[Array, " k"]
-    free: Bool[Array, " g"]  # which groups a slot may take
-    size: Scalar  # the number of atoms
+    free: Bool[Array, " g"]  # the groups that are seen, and not atoms
     tableau: Tableau
-    tally: Tally
-    doubt: Scalar  # the expected number of changes in this sweep
-    moves: Count  # their number
 
 
-def price(others: Float[Array, "..."], choices: Scalar) -> Float[Array, "..."]:
-    """The log odds against one more atom, under a beta-binomial prior."""
-    return jnp.log(((1 + SPARSENESS) * choices - others + 1) / (others + 1))
+def prices(layout: Layout, room: int) -> Float[Array, " k"]:
+    """The log odds against the first atom, the second and so on, under a beta-binomial prior."""
+    others = numbered(room).astype(layout.choices.dtype)
+    return jnp.log(((1 + SPARSENESS) * layout.choices - others + 1) / (others + 1))
 
 
-def sweep(layout: Layout, luck: Luck, progress: Progress, draw: Count, support: Support) -> Support:
+def sweep(
+    layout: Layout, luck: Luck, progress: Progress, draw: Count, support: Support, tally: Tally
+) -> tuple[Support, Tally]:
     """`draw` is the number of the first slot's draw. A sweep that is not random makes the support most probable."""
-    noise_vars, slots, g, choices = progress.noise_vars, progress.slots, layout.shape[2], layout.choices
-    least, options, positive = least_ridge(layout, slots), jnp.arange(g + 1), layout.problem.structure.positive
+    g, positive, order = layout.shape[2], layout.problem.structure.positive, numbered(len(support.atoms))
+    noise_vars, slots, groups, options = progress.noise_vars, progress.slots, numbered(g), numbered(g + 1)
+    least, costs = least_ridge(layout, slots), prices(layout, len(order))
 
-    def with_offers(tally: Tally, offered: Offers, probability: Float[Array, " g"], held: Count, own: Array) -> Tally:
+    def with_offers(tally: Tally, offered: Offers, logs: Float[Array, " g+1"], held: Count, own: Array) -> Tally:
+        odds = jnp.exp(single(logs)).astype(logs.dtype)
+        probability, (mean, variance) = odds[:g] / total(odds), offered.posterior(noise_vars)
         # The tableau knows the mean of the slot's own atom to more digits than its offer does.
-        mean, variance = offered.posterior(noise_vars)
-        mean = jnp.where(options[:g] == held, own[..., None], mean)
+        mean = jnp.where(groups == held, own[..., None], mean)
         mean, variance = above_zero(mean, variance)[1:] if positive else (mean, variance)
         return tally.merged(Tally(probability, mean, probability * variance, jnp.zeros_like(mean.real[:, 1:])))
 
-    def visit(slot: Count, support: Support) -> Support:
-        atoms, gamma, free, count, tableau, tally, doubt, moves = support
-        held = atoms[slot]
-        gone, others, free = (
-            vacancy(layout, tableau, slot, slots, held < g),
-            count - (held < g),
-            free | (options[:g] == held),
-        )
-        offered = offers(*without(tableau, gone), gamma[slot], progress.raising, noise_vars, least)
+    def visit(slot: Count, state: tuple[Support, Tally]) -> tuple[Support, Tally]:
+        (atoms, gamma, free, tableau), tally = state
+        held, others = at(atoms, slot), total(((atoms < g) & (order != slot)).astype(jnp.int32))
+        gone, free = vacancy(layout, tableau, slot, slots, held < g), free | (groups == held)
+        offered = offers(*without(tableau, gone), at(gamma, slot), progress.raising, noise_vars, least)
         offered = offered.cut_at_zero(noise_vars) if positive else offered
 
         # Any of the slots that are empty could have held one more atom.
-        cost, empty = price(others, choices), jnp.log(slots - others)
+        cost, empty = at(costs, others), jnp.log((slots - others).astype(costs.dtype))
         logs = jnp.append(jnp.where(free, offered.log_evidence, -jnp.inf), cost + empty)
         # Choices that differ by no more than rounding are taken as equal, and a greedy slot then stays as it is.
         top = jnp.max(logs)
         logs = jnp.minimum(logs - top + 3 * least * jnp.abs(top), 0)
-        probability = jnp.exp(logs) / total(jnp.exp(logs))
-        greed = jnp.where(options == held, 1e-3, 0) - jnp.where(
-            options == g, empty - jnp.maximum(LEAST_PRICE - cost, 0), 0
+        greed = jnp.where(options == held, 1e-3, 0) + jnp.where(
+            options == g, jnp.maximum(LEAST_PRICE - cost, 0) - empty, 0
         )
-        chosen = lax.argmax(
-            logs + jnp.where(progress.random, drawn(luck.gumbel, draw + slot, g + 1), greed), 0, jnp.int32
-        )
+        push = jnp.where(progress.random, drawn(luck.gumbel, draw + slot, g + 1), greed)
+        chosen = lax.argmax(logs + push, 0, jnp.int32)
 
-        moving = chosen != held
-        own = jnp.where(moving & (chosen < g), offered.gamma[chosen], gamma[slot])
-        ridge = jnp.where(chosen < g, noise_vars / own, 1)
-        return Support(
-            atoms.at[slot].set(chosen),
-            gamma.at[slot].set(own),
-            free & (options[:g] != chosen),
-            others + (chosen < g),
-            lax.cond(moving, lambda: replaced(layout, tableau, gone, slot, slots, chosen, ridge), lambda: tableau),
-            only_if(progress.tallying, with_offers, tally, offered, probability[:g], held, gone.mean),
-            doubt + 1 - probability[held],
-            moves + moving,
-        )
+        def moved() -> Support:
+            own = jnp.where(chosen < g, at(offered.gamma, chosen), at(gamma, slot))
+            changed = replaced(layout, tableau, gone, slot, slots, chosen, jnp.where(chosen < g, noise_vars / own, 1))
+            here = order == slot
+            return Support(
+                jnp.where(here, chosen, atoms), jnp.where(here, own, gamma), free & (groups != chosen), changed
+            )
 
-    return count_up(slots, visit, support._replace(doubt=0 * support.doubt, moves=0 * support.moves))
+        tally = only_if(progress.tallying, with_offers, tally, offered, logs, held, gone.mean)
+        return lax.cond(chosen != held, moved, lambda: state[0]), tally
+
+    return count_up(slots, visit, (support, tally))

@@ -13,21 +13,23 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._support.control import count_up
-from .._support.numerics import Flag, Scalar, abs2, eps
+from .._support.kernels import sums
+from .._support.numerics import Flag, Scalar, abs2, at, eps, inner, numbered
 from .blocks import Blocks, Vectors, grams, times, whiteners, with_ridge
 from .layout import Atoms, ByDictionary, Layout, taken
 
 Count = Int[Array, ""]
+Root = Inexact[Array, "f r r+c"]
 Rows = Inexact[Array, "f d r+c"]
 
 # The tableau is read this many rows at a time.
-BLOCK = 16
+BLOCK = 8
 # Products of unit columns are uncertain by this many units in the last place.
 ROUNDING = 8
 
 
 class Tableau(NamedTuple):
-    root: Inexact[Array, "f r r+c"]
+    root: Root
     gram: Inexact[Array, "f r c"]  # BᴴA
     s: Blocks  # what the atoms leave of each group's own products: Tipping and Faul's S, times σ²
     fit: Inexact[Array, "f t r+c"]  # the atoms' mean; then minus the residual's product with each column, their Q
@@ -46,13 +48,13 @@ class Vacancy(NamedTuple):
     mean: Inexact[Array, "f t d"]
 
 
-def slots_in_block(layout: Layout) -> int:
-    return math.ceil(BLOCK / layout.shape[1])
-
-
 def room_for(layout: Layout, most: int | None = None) -> int:
     """Slots for as many atoms as the rows could tell apart, and with several frames for twice as many."""
-    (count, _, g), (m, n), block = layout.shape, layout.problem.matrix.shape, slots_in_block(layout)
+    (count, _, g), (m, n), block = (
+        layout.shape,
+        layout.problem.matrix.shape,
+        _height(layout.shape[1]) // layout.shape[1],
+    )
     room = min(g, math.ceil(m / n * g * min(count * layout.problem.frames, 2)) + 1, most or g)
     return block * math.ceil(room / block)
 
@@ -84,43 +86,38 @@ def refactorised(
 
     The mean is corrected from the old one and its `residual`, which wins back the digits that BᴴB rounds off.
     """
-    (_, d, _), size = layout.shape, old.root.shape[1]
-    height, positions, ridges = slots_in_block(layout) * d, layout.positions(atoms), jnp.repeat(ridges, d, axis=1)
+    (_, d, _), size, positions = layout.shape, old.root.shape[1], layout.positions(atoms)
     mean, q = jnp.where(positions < old.gram.shape[2], old.mean, 0), layout.adjoint(residual)
-    slope = taken(q, positions) - ridges[:, None] * mean
+    pull = jnp.repeat(ridges, d, axis=1)[:, None] * mean
+    slope = taken(q, positions) - pull
 
-    def extend(block: Count, state: tuple[Tableau, ByDictionary, ByDictionary]) -> tuple[Tableau, Array, Array]:
+    def extend(slot: Count, state: tuple[Tableau, ByDictionary, ByDictionary]) -> tuple[Tableau, Array, Array]:
         (root, gram, s, fit), volume, misfit = state
-        first = block * height
-        at, ridge = lax.dynamic_slice_in_dim(positions, first, height), _rows(ridges, first, height)
-        products = _rows(gram, first, height)
-        overlaps = taken(root, jnp.where(at < gram.shape[2], size + at, root.shape[2]))
-        rows = _with_identity(products, first, size) - _combined(overlaps, root, block, height)
-        whitener = _whitener(taken(rows[..., size:], at), ridge, least_ridge(layout, slots))
-        rows = whitener @ rows
+        index, ridge = _index(layout, root, at(atoms, slot)), _rows(ridges, slot, 1)
+        rows = _with_identity(_rows(gram, slot * d, d), slot, size) - _combined(taken(root, index), root, slot)
+        whitener = _whitener(taken(rows, index), ridge, least_ridge(layout, slots))
+        rows = times(whitener, rows)
         lead = jnp.einsum("ftr,fir->fti", slope, rows[..., :size])
-        root = lax.dynamic_update_slice_in_dim(root, rows, first, 1)
         volume -= jnp.sum(jnp.log(abs2(jnp.diagonal(whitener, 0, 1, 2)) * ridge), axis=1)
-        following = Tableau(root, gram, s - grams(rows[..., size:], d), fit + lead @ rows.conj())
-        return following, volume, misfit - jnp.sum(abs2(lead), axis=(1, 2))
+        s, fit = s - grams(rows[..., size:], d), fit + times(lead, rows.conj())
+        return Tableau(_with_rows(root, rows, slot * d), gram, s, fit), volume, misfit - jnp.sum(abs2(lead), (1, 2))
 
-    misfit = layout.misfit(residual) + jnp.sum(ridges[:, None] * abs2(mean), axis=(1, 2))
+    misfit = layout.misfit(residual) + sums(inner(pull, mean).reshape(len(mean), -1))[0]
     first = Tableau(old.root, old.gram, own_grams, jnp.concatenate([mean, -q], axis=2))
-    return count_up(_blocks(layout, slots), extend, (first, jnp.zeros_like(misfit), misfit))
+    return count_up(slots, extend, (first, jnp.zeros_like(misfit), misfit))
 
 
 def vacancy(layout: Layout, tableau: Tableau, slot: Count, slots: Count, held: Flag) -> Vacancy:
     """Unless the slot has `held` an atom, it bears on no other, and the tableau need not be read."""
-    (_, d, _), size = layout.shape, tableau.root.shape[1]
-    own = lax.dynamic_slice_in_dim(tableau.root, slot * d, d, 2)
-    own = jnp.where(jnp.arange(size)[:, None] < _blocks(layout, slots) * slots_in_block(layout) * d, own, 0)
-    covariance = jnp.sum(own.conj()[..., None] * own[:, :, None], axis=1)
+    d = layout.shape[1]
+    own, mean = (
+        lax.dynamic_slice_in_dim(x, slot * d, d, 2, allow_negative_indices=False) for x in (tableau.root, tableau.fit)
+    )
+    own = _leading(own, slots * d)
+    covariance = own.conj().mT @ own if d > 1 else sums(abs2(own).mT)[0][..., None].astype(own.dtype)
     whitener = whiteners(covariance[..., None], float(jnp.finfo(own.dtype).tiny))[..., 0]
     directions = times(own, whitener.conj().mT)
-    blocks = jnp.where(held, _blocks(layout, slots), 0)
-    rows = _combined(directions, tableau.root, blocks, slots_in_block(layout) * d)
-    mean = lax.dynamic_slice_in_dim(tableau.fit, slot * d, d, 2)
-    return Vacancy(directions, rows, times(mean, whitener.mT), mean)
+    return Vacancy(directions, _combined(directions, tableau.root, slots * held), times(mean, whitener.mT), mean)
 
 
 def without(tableau: Tableau, gone: Vacancy) -> tuple[Blocks, Vectors]:
@@ -136,24 +133,21 @@ def replaced(
 ) -> Tableau:
     """With another atom in the slot, or none."""
     (root, gram, s, fit), (_, d, g), size = tableau, layout.shape, tableau.root.shape[1]
-    at, height, blocks = layout.positions(atom[None]), slots_in_block(layout) * d, _blocks(layout, slots)
-    index, products = jnp.where(atom < g, size + at, root.shape[2]), layout.gram_rows(at)
-    own = jnp.arange(root.shape[2]) // d == slot
+    index, products = _index(layout, root, atom), layout.gram_rows(layout.positions(atom[None]))
+    own, height = numbered(root.shape[2]) // d == slot, _height(d)
     overlaps = taken(root, index) - times(gone.directions, taken(gone.rows, index))
-    rows = jnp.where(own, 0, -_combined(overlaps, root, jnp.where(atom < g, blocks, 0), height))
-    rows += _with_identity(products, slot * d, size)
+    rows = _with_identity(products, slot, size) - jnp.where(own, 0, _combined(overlaps, root, slots * (atom < g)))
     whitener = _whitener(taken(rows, index), ridge[:, None], least_ridge(layout, slots))
     rows, fit = times(whitener, rows), jnp.where(own, 0, fit - times(gone.lead, gone.rows.conj()))
     change = rows - jnp.where(own, 0, gone.rows)  # the slot's own columns are written afresh
 
-    def update(block: Count, root: Inexact[Array, "f r r+c"]) -> Inexact[Array, "f r r+c"]:
-        old, directions = (_rows(x, block * height, height) for x in (root, gone.directions))
-        new = jnp.where(own, 0, old) + times(directions, change)
-        return lax.dynamic_update_slice_in_dim(root, new, block * height, 1)
+    def update(first: Count, root: Root) -> Root:
+        old, directions = (_rows(x, first, height) for x in (root, gone.directions))
+        return _with_rows(root, jnp.where(own, 0, old) + times(directions, change), first)
 
     return Tableau(
-        count_up(blocks, update, root),
-        lax.dynamic_update_slice_in_dim(gram, products, slot * d, 1),
+        count_up(slots * d, update, root, height),
+        _with_rows(gram, products, slot * d),
         s + grams(gone.rows[..., size:], d) - grams(rows[..., size:], d),
         fit - times(times(taken(fit, index), whitener.mT), rows.conj()),
     )
@@ -161,45 +155,56 @@ def replaced(
 
 def spreads(layout: Layout, tableau: Tableau, slots: Count) -> Float[Array, "f k"]:
     """The atoms' variances over σ², summed over their members."""
-    (count, size, _), height = tableau.root.shape, slots_in_block(layout) * layout.shape[1]
+    (count, size, _), d = tableau.root.shape, layout.shape[1]
 
-    def add(block: Count, total: Float[Array, "f k"]) -> Float[Array, "f k"]:
-        rows = _rows(tableau.root, block * height, height)
-        return total + jnp.sum(abs2(rows[..., :size]).reshape(count, height, *total.shape[1:], -1), axis=(1, 3))
+    def add(row: Count, total: Float[Array, "f 1 r"]) -> Float[Array, "f 1 r"]:
+        return total + abs2(_rows(tableau.root, row, 1)[..., :size])
 
-    return count_up(
-        _blocks(layout, slots), add, jnp.zeros_like(tableau.mean.real, shape=(count, size // layout.shape[1]))
-    )
+    squares = count_up(slots * d, add, jnp.zeros_like(tableau.mean.real, shape=(count, 1, size)))
+    return jnp.sum(squares.reshape(count, -1, d), axis=2)
 
 
-def _whitener(block: Inexact[Array, "f d d"], ridge: Float[Array, "f _"], least: Scalar) -> Inexact[Array, "f d d"]:
+def _index(layout: Layout, root: Root, atom: Count) -> Int[Array, " d"]:
+    """Of the atom's members among the root's columns, or beyond the last."""
+    return root.shape[1] + layout.positions(atom[None])
+
+
+def _whitener(block: Inexact[Array, "f d d"], ridge: Float[Array, "f 1"], least: Scalar) -> Inexact[Array, "f d d"]:
     return whiteners(with_ridge(block[..., None], jnp.maximum(ridge, least)[..., None]), least)[..., 0]
 
 
-def _blocks(layout: Layout, slots: Count) -> Count:
-    return lax.div(slots + (slots_in_block(layout) - 1), jnp.asarray(slots_in_block(layout), slots.dtype))
+def _height(d: int) -> int:
+    return d * math.ceil(BLOCK / d)
 
 
-def _combined(weights: Inexact[Array, "f r d"], root: Inexact[Array, "f r r+c"], blocks: Count, height: int) -> Rows:
-    """weightsᴴ · root, over the leading `blocks` of rows."""
+def _combined(weights: Inexact[Array, "f r d"], root: Root, slots: Count) -> Rows:
+    """weightsᴴ · root, over the rows of the first `slots`."""
+    d = weights.shape[2]
+    weights, height = _leading(weights, slots * d).conj(), _height(d)
 
-    def add(block: Count, total: Rows) -> Rows:
-        if weights.shape[2] > 1:
-            some, rows = (_rows(x, block * height, height) for x in (weights, root))
-            return total + some.conj().mT @ rows
+    def add(first: Count, total: Rows) -> Rows:
+        if d > 1:
+            return total + _rows(weights, first, height).mT @ _rows(root, first, height)
         # Row by row, XLA reads them where they lie. It would copy a whole block.
-        for row in range(height):
-            weight, values = (_rows(x, block * height + row, 1) for x in (weights, root))
-            total += weight.conj() * values
-        return total
+        return sum((_rows(weights, first + row, 1) * _rows(root, first + row, 1) for row in range(height)), total)
 
-    return count_up(blocks, add, jnp.zeros_like(root, shape=(len(root), weights.shape[2], root.shape[2])))
+    return count_up(slots * d, add, jnp.zeros_like(root, shape=(len(root), d, root.shape[2])), height)
 
 
-def _with_identity(products: Inexact[Array, "f d c"], first: Count, size: int) -> Rows:
-    identity = (first + jnp.arange(products.shape[1])[:, None] == jnp.arange(size)).astype(products.dtype)
-    return jnp.concatenate([jnp.broadcast_to(identity, (len(products), *identity.shape)), products], axis=2)
+def _with_identity(products: Inexact[Array, "f d c"], slot: Count, size: int) -> Rows:
+    count, d, _ = products.shape
+    identity = (slot * d + numbered(d)[:, None] == numbered(size)).astype(products.dtype)
+    return jnp.concatenate([jnp.broadcast_to(identity, (count, d, size)), products], axis=2)
 
 
-def _rows(x: Inexact[Array, "f r _"], first: Count, height: int) -> Inexact[Array, "f height _"]:
+def _leading(x: Inexact[Array, "f r d"], rows: Count) -> Inexact[Array, "f r d"]:
+    """The other rows are stale."""
+    return jnp.where(numbered(x.shape[1])[:, None] < rows, x, 0)
+
+
+def _rows(x: Inexact[Array, "f r ..."], first: Count, height: int) -> Inexact[Array, "f height ..."]:
     return lax.dynamic_slice_in_dim(x, first, height, 1, allow_negative_indices=False)
+
+
+def _with_rows(x: Inexact[Array, "f r _"], rows: Inexact[Array, "f height _"], first: Count) -> Inexact[Array, "f r _"]:
+    return lax.dynamic_update_slice_in_dim(x, rows, first, 1, allow_negative_indices=False)

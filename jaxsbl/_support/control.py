@@ -34,20 +34,20 @@ def repeat(
     return several(several(body, block), math.ceil(limit / block))(state)
 
 
-def count_up(count: jax.Array, body: Callable[[jax.Array, Tree], Tree], state: Tree) -> Tree:
-    """`lax.fori_loop` from zero to a traced `count`."""
-    zero, state = varying_alike((jnp.zeros_like(count), state))
-    return lax.fori_loop(zero, count, body, state)
+def count_up(end: jax.Array, body: Callable[[jax.Array, Tree], Tree], state: Tree, stride: int = 1) -> Tree:
+    """`lax.fori_loop` from zero to a traced `end`, in strides."""
+    first = varying_alike((jnp.zeros_like(end), state))
+    return lax.while_loop(lambda now: now[0] < end, lambda now: (now[0] + stride, body(*now)), first)[1]
 
 
 def only_if(flag: Flag, change: Callable[..., Tree], state: Tree, *inputs: Any) -> Tree:
     """`change(state, *inputs)` if `flag`. Unlike a `cond`, a loop of one turn or none updates large arrays in place."""
 
-    def turn(number: jax.Array, state: Tree) -> Tree:
+    def turn(state: tuple[Flag, Tree]) -> tuple[Flag, Tree]:
         # The barrier keeps XLA from moving the work on the inputs out of the loop.
-        return change(state, *lax.optimization_barrier((number, inputs))[1])
+        return jnp.zeros_like(state[0]), change(state[1], *lax.optimization_barrier((state[0], inputs))[1])
 
-    return count_up(flag.astype(jnp.int32), turn, state)
+    return lax.while_loop(lambda state: state[0], turn, varying_alike((flag, state)))[1]
 
 
 def block_length(limit: int) -> int:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
@@ -123,6 +124,16 @@ def falling_root(
 def unrolled_sum(x: Inexact[Array, "few ..."]) -> Inexact[Array, "..."]:
     """The sum along a short first axis. XLA fuses plain additions, and runs a reduction ten times slower."""
     return sum(x[1:], x[0]) if len(x) else jnp.zeros_like(x, shape=x.shape[1:])
+
+
+def numbered(size: int) -> Int[Array, " size"]:
+    """0, 1, 2 and so on, as a constant. XLA would compile a kernel to count."""
+    return jnp.asarray(np.arange(size, dtype=np.int32))
+
+
+def at(vector: Array, index: Int[Array, ""]) -> Array:
+    """`vector[index]`, without the arithmetic for a negative index. One beyond the end gives the last entry."""
+    return lax.dynamic_index_in_dim(vector, index, keepdims=False, allow_negative_indices=False)
 
 
 def select(condition: Flag | bool, then: Tree, otherwise: Tree) -> Tree:

@@ -27,6 +27,10 @@ class Status(enum.IntEnum):
     TOO_MANY_ATOMS = 6
 
 
+def has_no_answer(status: Int[Array, "*batch"]) -> Bool[Array, "*batch"]:
+    return (status == Status.BAD_INPUT.value) | (status == Status.DIVERGED.value)
+
+
 class Method(enum.IntEnum):
     """The E-step that produced a solution."""
 

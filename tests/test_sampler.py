@@ -76,7 +76,7 @@ def test_sweeps_average_as_the_enumeration_of_all_supports_does(labels, count, f
     a = np.stack([ref.problem(7, n, 1, seed=seed, rho=0.9, complex_=complex_).a for seed in range(count)])
     y = a[:, :, 1:5:3] @ ref.gaussian(rng, (count, 2, frames), complex_)
     y += 0.3 * ref.gaussian(rng, y.shape, complex_)
-    atoms, x, inclusion, mean, variance = swept(inputs.joint_data(a, y, 0.09, 0.0, labels, False), 1.0, 5000)
+    atoms, x, inclusion, mean, variance = swept(inputs.joint_data(a, y, 0.09, 0.0, labels, False), 1.0, 5001)
     expected, first, second = enumerated(a, y, labels, 1.0, 0.09)
     assert np.sum((expected > 0.1) & (expected < 0.9)) >= 2
     np.testing.assert_allclose(inclusion, expected, atol=0.025)
@@ -84,6 +84,7 @@ def test_sweeps_average_as_the_enumeration_of_all_supports_does(labels, count, f
     assert error(share * np.asarray(mean), first) < 0.04
     assert error(share * (abs(np.asarray(mean)) ** 2 + np.asarray(variance)), second) < 0.04
     # The updates since the last factorisation have kept the posterior exact.
+    assert np.isin(labels, atoms).any()
     last = [ref.kronecker_posterior(*part, 1.0 * np.isin(labels, atoms), 0.09)[0] for part in zip(a, y, strict=True)]
     assert error(x, np.concatenate(last)) < 1e-10
 

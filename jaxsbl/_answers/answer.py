@@ -10,7 +10,7 @@ from .._loop.adjoint import FixedPoint, Point, implicit
 from .._loop.driver import Options, Run
 from .._model.frames import Chain
 from .._model.hyper import Hyper
-from .._solution import Averaging, History, Status
+from .._solution import Averaging, History, Status, has_no_answer
 
 
 class Findings(NamedTuple):
@@ -44,7 +44,7 @@ def with_derivatives(system: FixedPoint, point: Point, run: Run, options: Option
     """The result at the `point` where a run ended, with a fixed point's derivatives unless the loop has its own."""
     if options.unrolled:
         return system.result(point)
-    change = jnp.where(run.status == Status.DIVERGED.value, jnp.nan, jnp.where(run.settled, run.change, jnp.inf))
+    change = jnp.where(has_no_answer(run.status), jnp.nan, jnp.where(run.settled, run.change, jnp.inf))
     return implicit(system, point, change)
 
 

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._loop import driver
-from .._loop.adjoint import FixedPoint
+from .._loop.adjoint import FixedPoint, approach
 from .._loop.driver import Options, Run
 from .._model.frames import Chain
 from .._model.hyper import Hyper
@@ -58,14 +58,15 @@ class AtRest(FixedPoint):
             Unknowns(of(messages), prior, noise_vars, 1 - beta**2, None if sites is None else sites.units), refit
         )
 
-    def first_pace(self, point: Point) -> Logs:
-        return jnp.zeros_like(point.unknowns.prior.logs)
+    def limit(self, point: Point, change: Scalar) -> tuple[Point, Scalar]:
+        """The prior still creeps when the mean has settled."""
 
-    def towards(self, point: Point, update: Point, pace: Logs) -> tuple[Point, Logs]:
-        prior, pace = with_momentum(
-            point.unknowns.prior, update.unknowns.prior, pace, self.dampings[0] / self.amp.damping
-        )
-        return update._replace(unknowns=update.unknowns._replace(prior=prior)), pace
+        def relaxed(point: Point, update: Point, last_step: Logs) -> tuple[Point, Logs]:
+            damping = self.dampings[0] / self.amp.damping
+            prior, step = with_momentum(point.unknowns.prior, update.unknowns.prior, last_step, damping)
+            return update._replace(unknowns=update.unknowns._replace(prior=prior)), step
+
+        return approach(self, point, change, relaxed, jnp.zeros_like(point.unknowns.prior.logs))[0], change
 
     def result(self, point: Point) -> Findings:
         amp, (unknowns, refit) = self.amp, point

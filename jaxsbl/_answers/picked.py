@@ -8,7 +8,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from .._loop import driver
-from .._loop.adjoint import FixedPoint
+from .._loop.adjoint import FixedPoint, approach
 from .._loop.driver import Options, Run
 from .._model.frames import Chain
 from .._model.hyper import Hyper
@@ -57,17 +57,16 @@ class Stationary(FixedPoint):
         unknowns = self.sbl.e_step.units(noise_var, point.unknowns)
         return Point(hyper, Chain(sigma, noise_var, noise_var), precision, unknowns)
 
-    def first_pace(self, point: Point) -> Pace:
-        return Pace.first(ravel_pytree(point.hyper)[0])
+    def limit(self, point: Point, change: Scalar) -> tuple[Point, Scalar]:
+        """Near the edge of the support the Jacobian changes fast. Where a rule that creeps stops, it means nothing."""
 
-    def towards(self, point: Point, update: Point, pace: Pace) -> tuple[Point, Pace]:
-        (here, unflatten), (there, _) = ravel_pytree(point.hyper), ravel_pytree(update.hyper)
-        pace = pace.towards(there - here)
-        return update._replace(hyper=unflatten(here + pace.share * (there - here))), pace
+        def relaxed(point: Point, update: Point, pace: Pace) -> tuple[Point, Pace]:
+            (here, unflatten), (there, _) = ravel_pytree(point.hyper), ravel_pytree(update.hyper)
+            pace = pace.towards(there - here)
+            return update._replace(hyper=unflatten(here + pace.share * (there - here))), pace
 
-    @property
-    def stops_short(self) -> bool:
-        return self.sbl.rule.creeps
+        limit, arrived = approach(self, point, change, relaxed, Pace.first(ravel_pytree(point.hyper)[0]))
+        return limit, jnp.where(arrived, change, jnp.inf) if self.sbl.rule.creeps else change
 
 
 def last_point(sbl: Alternation, run: Run, options: Options) -> Point:

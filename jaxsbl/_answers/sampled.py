@@ -41,7 +41,7 @@ def answer(problem: Problem, average: Average, options: Options) -> Answer:
     else:  # the members of a batch take turns in one workspace
         run, history = only_where(problem.valid, _finish, *frozen((refit, options)))
         run = run._replace(status=jnp.where(problem.valid, run.status, Status.BAD_INPUT.value))
-    point, at = with_derivatives(refit, _harmless(problem, run.state.point), run, options), layout.positions(atoms)
+    point, at = with_derivatives(refit, run.state.point, run, options), layout.positions(atoms)
     sites, layout = point.sites or sites, layout.under(point.sites)
     (gamma, noise_vars, beta), posterior = point.settings, layout.moments(point.posterior, at)
     gamma = layout.unpacked(jnp.broadcast_to(jnp.repeat(gamma, d), (count, 1, len(at))), 2, at)[0]

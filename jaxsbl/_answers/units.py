@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Inexact
 from .._model.frames import Chain
 from .._model.hyper import Estimate, Hyper
 from .._model.problem import Given, Problem
-from .._solution import Averaging, Method, Restart, Solution, Status
+from .._solution import Averaging, Method, Restart, Solution, has_no_answer
 from .._support.numerics import Scalar, all_finite, divide, over_square, select
 from .answer import Answer
 
@@ -40,7 +40,7 @@ def to_working_units(problem: Problem, start: Solution | None) -> Estimate | Non
 def to_user_units(problem: Problem, given: Given, answer: Answer, method: Method, ndim: int) -> Solution:
     """Values that the user gave come back as given. Where there is no answer, the rest is NaN."""
     (hyper, posterior, averaging, noise_shape, _), unit, history = answer.findings, problem.x_unit, answer.history
-    lost = (answer.status == Status.BAD_INPUT.value) | (answer.status == Status.DIVERGED.value)
+    lost = has_no_answer(answer.status)
     blank = jnp.where(lost, jnp.nan, 0).astype(unit.dtype)
 
     def columns(rows: Inexact[Array, "t n"], power: int, squeeze: bool = ndim == 1) -> Inexact[Array, "n ..."]:

@@ -14,7 +14,7 @@ from .._default import policy
 from .._default.stages import Call, Solved
 from .._model.groups import Axes
 from .._sampler.average import Average
-from .._solution import Method, Status
+from .._solution import Method, has_no_answer
 from .._support.arrays import is_traced
 from .._support.compile import compiled
 from .._support.control import only_where
@@ -84,5 +84,5 @@ def _drawn(
             lambda: by(marginal.source(call, solved, count)),
         )
 
-    lost = (status == Status.BAD_INPUT.value) | (status == Status.DIVERGED.value)
+    lost = has_no_answer(status)
     return only_where(~lost, filled, key, call, solved, average, axes) + jnp.where(lost, jnp.nan, 0).astype(mean.dtype)

@@ -37,17 +37,9 @@ class FixedPoint(eqx.Module):
         """What is wanted of the fixed point: a pytree of float and complex arrays."""
         return point
 
-    def towards(self, point: Point, update: Point, pace: Any) -> tuple[Point, Any]:
-        """The next point on the way there, if whole updates would overshoot. `pace` starts as `first_pace`."""
-        return update, pace
-
-    def first_pace(self, point: Point) -> Any:
-        return None
-
-    @property
-    def stops_short(self) -> bool:
-        """Whether a run ends so far from the fixed point that the map's Jacobian there means nothing."""
-        return False
+    def limit(self, point: Point, change: Scalar) -> tuple[Point, Scalar]:
+        """Where to linearise, and the `change` that then counts. If the Jacobian changes fast, `approach` that."""
+        return point, change
 
 
 @eqx.filter_custom_jvp
@@ -55,7 +47,7 @@ def implicit(system: FixedPoint, point: Point, change: Scalar) -> Any:
     """The `result` at `point`, with the derivatives that it has at the fixed point nearby.
 
     `change` is the forward solve's last, which sets their accuracy. They are NaN if it is infinite, for a run that
-    did not settle, or NaN, for one that diverged.
+    did not settle, or NaN, for one that diverged or never began.
     """
     return system.result(point)
 
@@ -64,13 +56,10 @@ def implicit(system: FixedPoint, point: Point, change: Scalar) -> Any:
 @full_precision
 def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     system, point, change = frozen(primals)
-    # The map is linearised at a harmless point if the run diverged, so that its NaNs can be masked out.
+    # The map is linearised at a harmless point if the run has no answer, so that its NaNs can be masked out.
     # x must come first: for an empty array `where` returns that argument, and `grad` of `vmap` needs it batched.
     point = jax.tree.map(lambda x: jnp.where(~jnp.isnan(change), x, 0.5), point)
-    # Near the edge of the support the Jacobian changes fast, so a point that is close enough for its value is not
-    # for that. Finish the journey first.
-    value, (limit, arrived) = system.result(point), _limit(system, point, jnp.isfinite(change))
-    change = jnp.where(arrived, change, jnp.inf) if system.stops_short else change
+    value, (limit, change) = system.result(point), system.limit(point, change)
 
     def follow(system: FixedPoint) -> Any:
         moving = system.result(_fixed_point(system, limit, change))
@@ -92,12 +81,8 @@ def _fixed_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tup
     point = _fixed_point(*primals)  # so that higher derivatives see the point move
     pack, unpack = _coordinates(frozen(system), frozen(point))
     moving, fixed = eqx.partition(system, jax.tree.map(eqx.is_array, tangent, is_leaf=lambda x: x is None))
-    # One linearisation serves both sides, so an E-step factorises once.
-    _, linear = jax.linearize(lambda moving, point: _update(eqx.combine(moving, fixed), point), moving, point)
-    same_system, same_point = jax.tree.map(jnp.zeros_like, (moving, point))
-    push = pack(linear(tangent, same_point))
-    # Linearising the linear map drops its products with the system's zeros.
-    _, jacobian = jax.linearize(lambda point: linear(same_system, point), same_point)
+    push = pack(jax.jvp(lambda moving: _update(eqx.combine(moving, fixed), point), (moving,), (tangent,))[1])
+    _, jacobian = jax.linearize(lambda point: _update(system, point), point)
 
     def solve(apply: Callable[[Vector], Vector], b: Vector) -> Vector:
         return _checked_solve(apply, b, change)
@@ -111,29 +96,38 @@ def _update(system: FixedPoint, point: Point) -> Point:
     return system.update(point)
 
 
-class _Journey(NamedTuple):
+class _Approach(NamedTuple):
     point: Point
-    pace: Any
-    distance: Scalar  # NaN for a journey that is not to start
+    memory: Any
+    distance: Scalar  # NaN if it is not to start
     steps: Int[Array, ""]
 
 
-def _limit(system: FixedPoint, point: Point, going: Flag) -> tuple[Point, Flag]:
-    """The fixed point and True, or else `point` and False."""
+def approach(
+    system: FixedPoint,
+    point: Point,
+    change: Scalar,
+    relaxed: Callable[[Point, Point, Any], tuple[Point, Any]],
+    memory: Any,
+) -> tuple[Point, Flag]:
+    """The fixed point and True, or else `point` and False.
+
+    `relaxed` takes a point, its update and a `memory` of earlier steps to the next point and memory.
+    """
     pack, _ = _coordinates(system, point)
     # Rounding errors in y alone move the point by this much.
-    near = jnp.maximum(ARRIVED, 30 * eps(point.noise_var.dtype) / jnp.sqrt(point.noise_var))
+    near = jnp.maximum(ARRIVED, 30 * eps(change.dtype) / jnp.sqrt(point.noise_var))
 
-    def travelling(carry: _Journey) -> Flag:
-        return (carry.distance > near) & (carry.steps < MOST_STEPS)
+    def going(last: _Approach) -> Flag:
+        return (last.distance > near) & (last.steps < MOST_STEPS)
 
-    def step(carry: _Journey) -> _Journey:
-        update = _update(system, carry.point)
-        distance = jnp.sqrt(jnp.mean(pack(jax.tree.map(jnp.subtract, update, carry.point)) ** 2))
-        return _Journey(*system.towards(carry.point, update, carry.pace), distance, carry.steps + 1)
+    def step(last: _Approach) -> _Approach:
+        update = _update(system, last.point)
+        distance = jnp.sqrt(jnp.mean(pack(jax.tree.map(jnp.subtract, update, last.point)) ** 2))
+        return _Approach(*relaxed(last.point, update, last.memory), distance, last.steps + 1)
 
-    first = _Journey(point, system.first_pace(point), jnp.where(going, jnp.inf, jnp.nan * near), jnp.int32(0))
-    limit, _, distance, _ = lax.while_loop(travelling, step, first)
+    first = _Approach(point, memory, jnp.where(jnp.isfinite(change), jnp.inf, jnp.nan * near), jnp.int32(0))
+    limit, _, distance, _ = lax.while_loop(going, step, first)
     return select(distance <= near, limit, point), distance <= near
 
 

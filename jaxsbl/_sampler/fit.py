@@ -52,7 +52,7 @@ def fitted(layout: Layout, atoms: Atoms, settings: Settings, normal: Coefficient
     """Standard `normal` variates give a draw. If the atoms are few, so is the work."""
     room, (_, d, g) = len(atoms), layout.shape
     fit = _positive if layout.problem.structure.positive else _gaussian
-    if room <= 2 * QUENCH_ATOMS:
+    if room <= 3 * QUENCH_ATOMS:
         return fit(layout, atoms, settings, normal)
 
     def few() -> Fit:

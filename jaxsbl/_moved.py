@@ -9,6 +9,7 @@ from collections import namedtuple
 from types import ModuleType, SimpleNamespace
 
 from ._model.hyper import Hyper, Moments
+from ._rules import Relaxation
 
 MOVED = {
     "_fit": "_learning.fit",
@@ -30,11 +31,13 @@ FORMER: dict[str, dict[str, type]] = {
         "Moments": namedtuple("Moments", "posterior fit cost precision misfit"),
         "Problem": SimpleNamespace,
     },
+    "_rules.pace": {"Pace": Relaxation},
     # Format 2
     "_loop.driver": {"Iterate": _Iterate},
     "_model.problem": {"Hyper": namedtuple("Hyper", "gamma noise_var beta weights"), "Moments": Moments},
     "_rules.learned": {"Averages": namedtuple("Averages", "posterior wanted precision")},
     "_solvers.damping": {"Watch": namedtuple("Watch", "damping steps last_step error origin path last_path least")},
+    "_solvers.exact": {"Shedding": SimpleNamespace},
     "_solvers.rotated": {"Memory": namedtuple("Memory", "messages mean watch"), "OneIteration": SimpleNamespace},
 }
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ._support.intervals import credible_interval
 
-# Of the learned prior, unless it has faint ones too. Three lost a dB on an ECG.
+# Of γ in a learned prior, as a rule. Three lost a dB on an ECG.
 LEVELS = 4
 
 
@@ -153,7 +153,10 @@ class Solution(eqx.Module, WithStatus):
         real parts hold the real part, and their imaginary parts the imaginary one.
         """
         inclusion, mean, variance, _, _, restart = self._averaging
-        return credible_interval(level, self.mean, inclusion, mean, variance, restart.weights)
+        kind = restart.weights.sum(axis=-1)
+        known = (kind == 0).reshape(kind.shape + (1,) * (inclusion.ndim - kind.ndim))  # γ, so there is only the slab
+        xp: Any = np if isinstance(inclusion, np.ndarray) else jnp
+        return credible_interval(level, self.mean, xp.where(known, 1, inclusion), mean, variance, kind < 0)
 
     @property
     def method_name(self) -> str | list[str]:

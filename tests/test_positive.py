@@ -85,7 +85,7 @@ def test_the_sampler_leaves_out_what_only_a_negative_atom_explains():
 
 def test_intervals_follow_a_half_normal():
     mean, variance = (np.array([part]) for part in stats.halfnorm.stats())
-    bounds = credible_interval(0.9, mean, np.ones(1), mean, variance, -np.ones(1))
+    bounds = credible_interval(0.9, mean, np.ones(1), mean, variance, np.array(True))
     np.testing.assert_allclose(np.ravel(bounds), stats.halfnorm.ppf([0.05, 0.95]), atol=0.06)
 
 

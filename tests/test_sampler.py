@@ -35,12 +35,12 @@ def swept(data, gamma, sweeps):
     start = chain.cold_start(layout, room, 0 * layout.y)
     start = start._replace(gamma=jnp.full(room, problem.shared(gamma / problem.x_unit**2)[0]))
     state = chain._first_state(layout, Kind(none + 1, none > 0, none), start, 0)
-    progress, luck = state.progress._replace(slots=none + g, age=none + 1, tallying=none == 0), Luck.fixed(room + g)
+    progress, luck = state.progress._replace(places=none + g, age=none + 1, tallying=none == 0), Luck.fixed(room + g)
 
     def step(number, carry):
         support, tally, x = carry
         ridges = jnp.where(support.atoms < g, progress.noise_vars[:, None] / start.gamma, 1)
-        arguments = support.tableau, layout.own_grams(), support.atoms, ridges, layout.residual(x), progress.slots
+        arguments = support.tableau, layout.own_grams(), support.atoms, ridges, layout.residual(x), progress.places
         support = support._replace(tableau=tableau.refactorised(layout, *arguments)[0])
         support, tally = sweep(layout, luck, progress, number * room, support, tally)
         return support, tally, layout.unpacked(support.tableau.mean, 1, layout.positions(support.atoms))

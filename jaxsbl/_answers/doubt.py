@@ -45,7 +45,7 @@ def around(problem: Problem, point: Fitted) -> Belief:
     count = jnp.maximum(jnp.sum(seen, dtype=gamma.dtype), 1)
     resolution = divide(count, jnp.sum(problem.weighted(precision)), noise_var)
     kept = jnp.sum(gamma * precision / (1 + gamma * precision))
-    first = first_mixture((jnp.sum(gamma) + resolution) / count, (kept + 1) / (count + 2), problem.structure.faint)
+    first = first_mixture((jnp.sum(gamma) + resolution) / count, (kept + 1) / (count + 2), problem.structure.levels)
     steps = math.ceil(FITTING_STEPS / math.sqrt(len(r)))
 
     def improve(state: tuple[Mixture, Logs], _: None) -> tuple[tuple[Mixture, Logs], None]:

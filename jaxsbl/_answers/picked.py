@@ -13,7 +13,7 @@ from .._loop.driver import Options, Run
 from .._model.frames import Chain
 from .._model.hyper import Hyper
 from .._model.problem import Given
-from .._rules import Hold, Pace
+from .._rules import Hold, Relaxation
 from .._solution import History
 from .._solvers import Alternation
 from .._solvers.alternation import Iterate
@@ -60,12 +60,12 @@ class Stationary(FixedPoint):
     def limit(self, point: Point, change: Scalar) -> tuple[Point, Scalar]:
         """Near the edge of the support the Jacobian changes fast. Where a rule that creeps stops, it means nothing."""
 
-        def relaxed(point: Point, update: Point, pace: Pace) -> tuple[Point, Pace]:
+        def relaxed(point: Point, update: Point, relaxation: Relaxation) -> tuple[Point, Relaxation]:
             (here, unflatten), (there, _) = ravel_pytree(point.hyper), ravel_pytree(update.hyper)
-            pace = pace.towards(there - here)
-            return update._replace(hyper=unflatten(here + pace.share * (there - here))), pace
+            relaxation = relaxation.towards(there - here)
+            return update._replace(hyper=unflatten(here + relaxation.share * (there - here))), relaxation
 
-        limit, arrived = approach(self, point, change, relaxed, Pace.first(ravel_pytree(point.hyper)[0]))
+        limit, arrived = approach(self, point, change, relaxed, Relaxation.first(ravel_pytree(point.hyper)[0]))
         return limit, jnp.where(arrived, change, jnp.inf) if self.sbl.rule.creeps else change
 
 

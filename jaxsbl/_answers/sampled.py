@@ -11,7 +11,6 @@ from .._loop.driver import Options, Run
 from .._model.frames import Chain
 from .._model.hyper import Hyper
 from .._model.problem import Problem
-from .._rules.mixture import levels_of
 from .._sampler.average import Average
 from .._sampler.chain import Start
 from .._sampler.fit import Settings, fitted
@@ -35,12 +34,16 @@ def answer(problem: Problem, average: Average, options: Options) -> Answer:
     if expansion is not None and not options.sparse:
         gaussian, background = expansion.applied(problem)
         layout = Layout.of(gaussian)
-    refit = Refit(layout, average.optimum, average.finished, sites if options.sparse else None)
+    refit = Refit(layout, average.optimum, sites if options.sparse else None)
     if options.unrolled:
         run, history = _finish(refit, options)
     else:  # the members of a batch take turns in one workspace
         run, history = only_where(problem.valid, _finish, *frozen((refit, options)))
         run = run._replace(status=jnp.where(problem.valid, run.status, Status.BAD_INPUT.value))
+    cut_short = (run.status == Status.CONVERGED.value) & ~average.finished
+    run = run._replace(
+        status=jnp.where(cut_short, Status.MAX_STEPS.value, run.status), settled=run.settled & average.finished
+    )
     point, at = with_derivatives(refit, run.state.point, run, options), layout.positions(atoms)
     sites, layout = point.sites or sites, layout.under(point.sites)
     (gamma, noise_vars, beta), posterior = point.settings, layout.moments(point.posterior, at)
@@ -99,5 +102,5 @@ def _carried_over(slab: Chain, sampled: Chain, wanted: Chain) -> Chain:
 
 def _no_restart(problem: Problem) -> Restart:
     """Only the first weight is set, to say that γ was not taken as known."""
-    levels = jnp.zeros(levels_of(problem.structure.faint), problem.y_unit.dtype)
+    levels = jnp.zeros(problem.structure.levels, problem.y_unit.dtype)
     return Restart(levels, jnp.pad(levels, (1, 0), constant_values=1), problem.zeros.real[:, 0], problem.zeros)

@@ -1,28 +1,22 @@
 """The solvers' entry points."""
 
-import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
 
-from .._default import policy, stages
 from .._default.policy import Auto
-from .._default.stages import Call, Solved
 from .._loop.driver import Options
-from .._model.groups import Axes
-from .._model.prepared import Prepared, is_dense, scaled, scaled_in_place
-from .._model.problem import Structure
-from .._model.rotation import ROUGH_TOL, rotated
-from .._solution import ConvergenceWarning, Solution, Status
+from .._model.prepared import Prepared, is_dense, scaled
+from .._model.rotation import rotated
+from .._solution import Solution
 from .._solvers import CovarianceFree, Exact, Solver
-from .._support.arrays import is_traced, on_device
+from .._support.arrays import on_device
 from .._support.compile import compiled
 from .._support.numerics import real_dtype
 from . import inputs
 from .matrices import matrix
-from .reduction import reduced, restored
+from .solving import solve
 
 Gradient = Literal["implicit", "unrolled"]
 Progress = bool | Callable[[Any, Any], None]
@@ -68,7 +62,7 @@ def sbl(
     """
     problem = inputs.data(A, y, noise_var, None, name="y", frames=False, groups=groups, real=real, positive=positive)
     options = inputs.options(tol, max_steps, real_dtype(problem.y.dtype), gradient, history, progress, sparse)
-    return _solve(problem, solver, options, start)
+    return solve(problem, solver, options, start)
 
 
 def tsbl(
@@ -96,7 +90,7 @@ def tsbl(
     """
     problem = inputs.data(A, Y, noise_var, beta, name="Y", frames=True, groups=groups, real=real, positive=positive)
     options = inputs.options(tol, max_steps, real_dtype(problem.y.dtype), gradient, history, progress, sparse)
-    return _solve(problem, solver, options, start)
+    return solve(problem, solver, options, start)
 
 
 def joint_sbl(
@@ -124,7 +118,7 @@ def joint_sbl(
     """
     problem = inputs.joint_data(A, Y, noise_var, beta, groups, real)
     options = inputs.options(tol, max_steps, real_dtype(problem.y.dtype), gradient, history, progress, sparse)
-    return _solve(problem, solver, options, start)
+    return solve(problem, solver, options, start)
 
 
 def posterior(
@@ -149,7 +143,7 @@ def posterior(
     options = inputs.options(tol, max_steps, real_dtype(problem.y.dtype))
     if isinstance(solver, Exact):  # one step is the answer, and is differentiated directly
         options = Options(on_device(np.array(np.inf, real_dtype(problem.y.dtype))), 1, unrolled=True)
-    return _solve(problem, solver, options, None)
+    return solve(problem, solver, options, None)
 
 
 def prepare(A: Any) -> Prepared:
@@ -160,69 +154,3 @@ def prepare(A: Any) -> Prepared:
 @compiled
 def _prepare(a: Any) -> Prepared:
     return rotated(scaled(a), rough=False)
-
-
-def _solve(problem: inputs.Data, solver: Solver | Auto | None, options: Options, start: Solution | None) -> Solution:
-    solution = solve_quietly(problem, solver, options, start).solution
-    warn(problem, options, solution, 3)
-    return solution
-
-
-def warn(problem: inputs.Data, options: Options, solution: Solution, stacklevel: int) -> None:
-    given = problem.given.noise_var if problem.model.whitening is None else problem.model.whitening.level
-    inputs.warn_if_rounded(problem, solution.noise_var if given is None else given, stacklevel + 1)
-    if not is_traced(solution.status):
-        status = np.asarray(solution.status)
-        if status != Status.CONVERGED and not (status == Status.MAX_STEPS and np.asarray(options.tol) == 0):
-            warnings.warn(str(solution.message), ConvergenceWarning, stacklevel=stacklevel + 1)
-
-
-def solve_quietly(
-    problem: inputs.Data,
-    solver: Solver | Auto | None,
-    options: Options,
-    start: Solution | None,
-    padding: int | None = None,
-) -> Solved:
-    """`padding` counts rows of zeros that were not measured."""
-    solver = Auto() if solver is None else solver
-    call, axes = as_call(problem, solver, options, start)
-    if padding is not None:
-        missing = on_device(np.array(padding, real_dtype(problem.y.dtype)))
-        call = call._replace(structure=call.structure._replace(missing=missing))
-    if not isinstance(solver, Auto):
-        solved = stages.alone(solver, call)
-    else:
-        solved = _in_one_program(call) if is_traced(call) else policy.by_default(call)[0]
-    return (
-        solved if problem.model.is_plain else solved._replace(solution=restored(solved.solution, problem.model, axes))
-    )
-
-
-def as_call(
-    problem: inputs.Data, solver: Solver | Auto, options: Options, start: Solution | None
-) -> tuple[Call, Axes | None]:
-    """The problem as the solvers know it, and the axes to which its groups were turned."""
-    if not isinstance(solver, Solver | Auto):
-        raise TypeError(f"solver must be an instance such as jaxsbl.GGAMP() or jaxsbl.Exact(), not {solver!r}.")
-    model = problem.model
-    inputs.check_start(start, problem)
-    policy.check_solver(solver, model.per_row, model.dictionaries is not None, model.beyond_gaussian)
-    tol = ROUGH_TOL if options.tol is None else np.nan if is_traced(options.tol) else float(np.asarray(options.tol))
-    rough = tol >= ROUGH_TOL and not options.unrolled and problem.given.gamma is None
-    options = dataclasses.replace(options, averaged=isinstance(solver, Auto) or not options.sparse)
-    if model.is_plain:
-        return Call(
-            problem.a, problem.y, problem.given, Structure(positive=model.positive), start, options, rough
-        ), None
-
-    turn = policy.turns_groups(solver, options.sparse) and not model.positive
-    a, y, given, structure, start, axes = reduced(problem.a, problem.y, problem.given, model, start, turn)
-    structure = structure._replace(faint=structure.groups is not None and not options.sparse)
-    return Call(a, y, given, structure, start, options, rough), axes
-
-
-@compiled
-def _in_one_program(call: Call) -> Solved:
-    a = scaled_in_place(call.a) if call.structure.observed is None else call.a
-    return policy.by_default(call._replace(a=a))[0]

@@ -34,6 +34,9 @@ class Data(NamedTuple):
     model: Model
     rounded_power: float | None  # the power of y, if float64 input had to be rounded to float32
 
+    def with_model(self, **parts: Any) -> "Data":
+        return self._replace(model=self.model._replace(**parts))
+
 
 def data(
     a: Any,

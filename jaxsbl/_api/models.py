@@ -11,7 +11,7 @@ from .._model.groups import Groups
 from .._model.noise import FAULTS, Whitening, whitening
 from .._support.arrays import Numbers, as_numbers, is_traced, on_device, with_precision
 from .._support.compile import compiled
-from .._support.numerics import is_complex
+from .._support.numerics import Scalar, is_complex
 from ..observations import Counts, Signs
 from .observed import Labels, Observation, values_of
 
@@ -31,11 +31,13 @@ class Model(NamedTuple):
     observation: Observation | None = None  # `noise_var` is then its own, and has no whitening
     labels: Labels = Labels()
     positive: bool = False
+    padding: Scalar | None = None  # how many rows of zeros were added, and not measured
 
     @property
     def is_plain(self) -> bool:
         """Whether the solvers can take A and y as they are."""
-        return all(part is None or part is False for part in self._replace(positive=False) if part is not self.labels)
+        parts = self.dictionaries, self.groups, self.whitening, self.observation
+        return all(part is None for part in parts) and not (self.per_row or self.real)
 
     @property
     def beyond_gaussian(self) -> str | None:

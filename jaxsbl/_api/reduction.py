@@ -38,7 +38,7 @@ def reduced(
     a: Operator | Prepared, y: Inexact[Array, "m ..."], given: Given, model: Model, start: Solution | None, turn: bool
 ) -> Reduced:
     """With `turn`, the groups of a matrix go to their principal axes."""
-    a, white, missing, axes = unprepared(a), model.whitening, None, None
+    a, white, missing, axes = unprepared(a), model.whitening, model.padding, None
     (count, m, _), parts, frames = stacked_shape(a), 1 + model.real, y.shape[1:]
 
     seen = None

@@ -1,1 +1,1 @@
-"""Which solver runs, when it falls back, and when an answer is trusted."""
+"""What the default runs, and when."""

@@ -1,66 +1,30 @@
-"""The stages of a solve. Each goes from the user's units to working units, and is compiled for itself."""
+"""The default's stages. Each is compiled for itself."""
 
 import dataclasses
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array
 
 from .._answers import runs
 from .._answers import sampled as sampled_answers
-from .._answers.answer import Answer
+from .._answers.calls import Call, Solved, alone, posed, solved
 from .._answers.runs import Attempt
-from .._answers.units import to_user_units, to_working_units
 from .._loop.driver import Options
 from .._model.hyper import Estimate
-from .._model.prepared import Prepared, is_dense, scaled_in_place, unprepared
-from .._model.problem import Given, Problem, Structure, pose
+from .._model.prepared import is_dense
+from .._model.problem import Problem, pose
 from .._model.rotation import rotated
-from .._model.surrogate import levelled, observing
 from .._sampler.average import Average
 from .._sampler.chains import chains
 from .._sampler.quench import Verdict, quench
 from .._sampler.rounds import rounds
-from .._solution import Method, Solution, Status
+from .._solution import Method, Status
 from .._solvers import Exact, Solver
 from .._status.verdict import suits
-from .._support.arrays import is_traced
 from .._support.compile import compiled
-from .._support.control import only_where, or_zeros
-from .._support.numerics import Flag, Scalar, divide, frozen
-from ..operators import Dense, Operator
-from ..operators._internal import Stack, as_blocks
-
-
-class Call(NamedTuple):
-    a: Operator | Prepared
-    y: Inexact[Array, "m ..."]
-    given: Given
-    structure: Structure
-    start: Solution | None
-    options: Options
-    rough: bool  # whether A may be prepared in float32
-
-
-class Readings(NamedTuple):
-    """The Gaussian data that stood for an observation."""
-
-    y: Inexact[Array, "m ..."]
-    weights: Float[Array, " m"]  # one over each row's deviation
-
-
-class Solved(NamedTuple):
-    solution: Solution
-    readings: Readings | None = None
-
-
-@compiled
-def alone(solver: Solver, call: Call, wanted: Flag | bool = True) -> Solved:
-    problem, guess, options = posed(solver, call, wanted)
-    algorithm = solver.bind(problem)
-    answer = runs.answer(algorithm, runs.attempt(algorithm, guess, options), options)
-    return _solved(solver.method, call, problem, answer)
+from .._support.control import only_where
+from .._support.numerics import Flag, frozen
 
 
 @compiled
@@ -75,13 +39,7 @@ def on_trial(solver: Solver, call: Call, wanted: Flag | bool, strict: bool = Fal
     if not options.unrolled:  # with `tol=0`, running out of steps is what the user asked for
         as_asked = options.tol is not None and (options.tol == 0) & (tried.run.status == Status.MAX_STEPS.value)
         failed = problem.valid & ~(tried.run.settled | as_asked)
-    return _solved(solver.method, call, problem, runs.answer(algorithm, tried, options)), failed
-
-
-def on_trial_if(wanted: Flag, solver: Solver, call: Call, strict: bool) -> tuple[Solved | None, Flag]:
-    if is_traced(wanted):
-        return or_zeros(wanted, on_trial, solver, call, wanted, strict)
-    return on_trial(solver, call, wanted, strict) if wanted else (None, wanted)
+    return solved(solver.method, call, problem, runs.answer(algorithm, tried, options)), failed
 
 
 @compiled
@@ -100,16 +58,18 @@ def as_fallback(solver: Solver, call: Call, wanted: Flag) -> Solved:
     tried = only_where(problem.valid, one, *frozen((solver, problem, guess, options)))
     # The checkpoint keeps a branch that is not taken from filling its residuals with zeros.
     answer = jax.checkpoint(lambda: runs.answer(solver.bind(problem), tried, options, problem.valid))()
-    return _solved(solver.method, call, problem, answer)
+    return solved(solver.method, call, problem, answer)
 
 
 @compiled
-def quenched(call: Call) -> tuple[Average, Verdict]:
-    """For bad input, the quench is the answer."""
+def quenched(call: Call) -> tuple[Average | None, Verdict]:
+    """For bad input, the quench is the answer. Under a likelihood it never is, but it still shows near copies."""
     problem, guess, options = frozen(posed(None, call, True))
-    if call.structure.observed is not None:  # the first sites only guess at the noise
+    if observed := call.structure.observed is not None:  # the first sites only guess at the noise
         problem = dataclasses.replace(problem, given=problem.given._replace(noise_var=None))
     found, verdict = only_where(problem.valid, quench, problem, guess, _most_sweeps(options), not options.sparse)
+    if observed:
+        return None, verdict._replace(clear=jnp.zeros_like(verdict.clear))
     return found, verdict._replace(clear=(verdict.clear & options.sparse) | ~problem.valid)
 
 
@@ -119,50 +79,18 @@ def sampled(call: Call, quenched: Average | None, wanted: Flag | bool) -> Averag
     if call.structure.observed is not None:
         return only_where(problem.valid, rounds, problem, _most_sweeps(options))
     if problem.given.noise_var is None:  # only a rotation shows the rows that repeat others
-        problem = counting(problem, pose(rotated(problem.matrix, False), *frozen(call[1:4])).structure.missing)
+        problem = problem.without_rows(pose(rotated(problem.matrix, False), *frozen(call[1:4])).structure.missing)
     return only_where(problem.valid, chains, problem, quenched, not options.sparse, _most_sweeps(options))
 
 
 @compiled
 def refitted(call: Call, found: Average, wanted: Flag | bool) -> Solved:
     problem, _, options = posed(None, call, wanted)
-    problem = counting(problem, found.missing)
-    return _solved(Method.EXACT, call, problem, sampled_answers.answer(problem, found, options))
-
-
-def posed(solver: Solver | None, call: Call, wanted: Flag | bool) -> tuple[Problem, Estimate | None, Options]:
-    """For a solver, or else for the sampler."""
-    a, y, structure, observed = call.a, call.y, call.structure, call.structure.observed
-    if structure.pools is not None and isinstance(solver, Exact):  # it learns the rows' variances in its own way
-        a, structure, observed = Stack(as_blocks(unprepared(a))), structure._replace(observed=None), None
-    elif solver is None and not is_dense(a):
-        a = Dense(unprepared(a).to_dense())
-    if observed is not None:
-        (a, observed), y, structure = levelled(a, observed), jnp.zeros_like(y), structure._replace(pools=None)
-    matrix = scaled_in_place(a) if solver is None else solver.prepare(scaled_in_place(a), call.rough)
-    problem = pose(matrix, y, call.given, structure, few_atoms=solver is None)
-    problem = problem if observed is None else observing(problem, observed)
-    problem = dataclasses.replace(problem, valid=problem.valid & wanted)
-    return problem, to_working_units(problem, call.start), call.options.for_solver(solver or Exact)
-
-
-def counting(problem: Problem, missing: Scalar | None) -> Problem:
-    return dataclasses.replace(problem, structure=problem.structure._replace(missing=missing))
+    problem = problem.without_rows(found.missing)
+    return solved(Method.EXACT, call, problem, sampled_answers.answer(problem, found, options))
 
 
 def _most_sweeps(options: Options) -> Array:
     """`tol=0` asks for a number of EM steps, and not for a short search."""
     endless = options.tol is not None and options.tol == 0
     return jnp.where(endless, Exact.max_steps, options.max_steps or 0).astype(jnp.int32)
-
-
-def _solved(method: Method, call: Call, problem: Problem, answer: Answer) -> Solved:
-    if (sites := answer.findings.sites) is None:
-        return Solved(to_user_units(problem, call.given, answer, method, call.y.ndim))
-    gain, (pull, precision), sizes = problem.observed.gain(sites), sites.gaussians, problem.observed.sizes
-    problem = dataclasses.replace(problem, y_unit=gain * problem.y_unit, x_unit=gain * problem.x_unit)
-    solution, unit = to_user_units(problem, call.given, answer, method, call.y.ndim), problem.y_unit * sizes
-    if call.structure.pools is not None:
-        return Solved(solution)
-    weights = jnp.broadcast_to(divide(jnp.sqrt(precision), unit), len(call.y))
-    return Solved(solution, Readings((unit * pull / precision).T.reshape(call.y.shape), weights))

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from .._default import stages
-from .._default.stages import Call, Solved
+from .._answers.calls import Call, Solved, posed
 from .._sampler import chain
 from .._sampler.average import Average
 from .._sampler.fit import Settings, fitted
@@ -21,7 +20,7 @@ SWEEPS = 25
 
 
 def source(call: Call, solved: Solved, average: Average, count: int) -> tuple[int, Callable[[Array], Array]]:
-    problem, size = stages.counting(stages.posed(None, call, True)[0], average.missing), min(count, SWEEPS)
+    problem, size = posed(None, call, True)[0].without_rows(average.missing), min(count, SWEEPS)
     unit = problem.x_unit
     if (at := average.expansion) is not None:
         problem, unit = at.applied(problem)[0], unit * problem.observed.gain(at.sites(problem))

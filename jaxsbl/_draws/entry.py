@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
+from .._answers.calls import Call, Solved
 from .._api import inputs
-from .._api.entry import as_call, warn
-from .._default import policy
-from .._default.stages import Call, Solved
+from .._api.solving import as_call, warn
+from .._default.policy import Auto, by_default
 from .._model.groups import Axes
 from .._sampler.average import Average
-from .._solution import Method, has_no_answer
+from .._solution import LEVELS, Method, has_no_answer
 from .._support.arrays import is_traced
 from .._support.compile import compiled
 from .._support.control import only_where
@@ -46,21 +46,24 @@ def sample(
         raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), not {type(key).__name__}.")
     problem = inputs.data(A, y, noise_var, beta, name="y", frames=True, groups=groups, real=real, positive=positive)
     options, count = inputs.options(None, None, real_dtype(problem.y.dtype), sparse=False), inputs.count("draws", draws)
-    call, axes = frozen(as_call(problem, policy.Auto(), options, None))
-    call = call._replace(structure=call.structure._replace(faint=False))
-    if is_traced(call):
-        return _drawn(key, call, *_in_one_program(call), axes, count)
-    solved, average = policy.by_default(call)
+    call, axes = frozen(as_call(problem, Auto(), options, None))
+    call = call._replace(structure=call.structure._replace(levels=LEVELS))
+    solved, average = by_default(call)
     warn(problem, options, solved.solution, 2)
-    return _drawn(key, call, solved, average, axes, count)
-
-
-_in_one_program = compiled(policy.by_default)
+    method = solved.solution.method
+    # Outside a transformation, only the way that is needed is compiled.
+    return _drawn(key, call, solved, average, axes, count, None if is_traced(method) else Method(int(method)))
 
 
 @compiled
 def _drawn(
-    key: Array, call: Call, solved: Solved, average: Average | None, axes: Axes | None, count: int
+    key: Array,
+    call: Call,
+    solved: Solved,
+    average: Average | None,
+    axes: Axes | None,
+    count: int,
+    method: Method | None,
 ) -> Inexact[Array, "draws n ..."]:
     mean, status = solved.solution.mean, solved.solution.status
 
@@ -76,8 +79,10 @@ def _drawn(
 
             return lax.fori_loop(0, -(-count // size), add, jnp.zeros((count, *mean.shape), mean.dtype))
 
-        if average is None:
+        if average is None or method == Method.ROTATED:
             return by(marginal.source(call, solved, count))
+        if method == Method.EXACT:
+            return by(chained.source(call, solved, average, count))
         return lax.cond(
             solved.solution.method == Method.EXACT.value,
             lambda: by(chained.source(call, solved, average, count)),

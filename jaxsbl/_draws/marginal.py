@@ -11,8 +11,7 @@ import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float, Inexact
 
-from .._default import stages
-from .._default.stages import Call, Solved
+from .._answers.calls import Call, Readings, Solved, posed
 from .._model.frames import independent_frames, modes
 from .._model.prepared import unprepared
 from .._model.problem import Problem
@@ -27,10 +26,10 @@ ACCURACY, MOST_STEPS = 0.01, 2000
 
 
 def source(call: Call, solved: Solved, count: int) -> tuple[int, Callable[[Array], Array]]:
-    (solution, readings), a, problem = solved, unprepared(call.a), stages.posed(CovarianceFree(), call, True)[0]
+    (solution, readings), a, problem = solved, unprepared(call.a), posed(CovarianceFree(), call, True)[0]
     if readings is None:
         least = problem.floor**0.5 * problem.y_unit
-        readings = stages.Readings(call.y, 1 / jnp.maximum(jnp.sqrt(solution.noise_var), least))
+        readings = Readings(call.y, 1 / jnp.maximum(jnp.sqrt(solution.noise_var), least))
     (scales, basis), weights, dtype = modes(solution.beta, problem.frames), readings.weights, problem.y.dtype
     y = basis.T @ (weights * readings.y.reshape(len(call.y), -1).T)
     column_sizes = jnp.mean(weights) * problem.matrix.column_norms

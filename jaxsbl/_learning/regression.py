@@ -9,7 +9,7 @@ from .._default.policy import SMALL
 from .._solution import Solution
 
 # The share of a weight's prior variance that is lost in rounding.
-ROUNDING = 1e-14
+LEAST_SHARE = 1e-14
 
 
 def merged(
@@ -41,10 +41,13 @@ def whitened(
     roots = np.sqrt(weights)[:, None]
     if not intercept:
         return roots * data
-    # Subtracting the first row changes nothing, except that a constant column becomes exactly zero.
-    shifted = data - data[0]
-    centred = roots * (shifted - weights @ shifted / weights.sum())
-    return centred[1:] - roots[1:] * centred[0] / (roots[0] + np.sqrt(weights.sum()))
+    rows = roots * centred(data, weights)
+    return rows[1:] - roots[1:] * rows[0] / (roots[0] + np.sqrt(weights.sum()))
+
+
+def centred(data: Float[np.ndarray, "m n"], weights: Float[np.ndarray, " m"]) -> Float[np.ndarray, "m n"]:
+    shifted = data - data[0]  # so that a constant column becomes exactly zero
+    return shifted - weights @ shifted / weights.sum()
 
 
 class Spread(NamedTuple):
@@ -67,7 +70,7 @@ class Spread(NamedTuple):
         gamma, noise_var = np.maximum(solution.gamma, solution.variance), float(solution.noise_var)
         directions, sizes, _ = np.linalg.svd((X * np.sqrt(gamma)).T, full_matrices=False)
         shares = noise_var / np.maximum(sizes**2 + noise_var, np.finfo(float).tiny)
-        kept = np.maximum(1 - np.sum(directions**2, axis=1), 0) + directions**2 @ shares + ROUNDING
+        kept = np.maximum(1 - np.sum(directions**2, axis=1), 0) + directions**2 @ shares + LEAST_SHARE
         shortfall = np.maximum(np.divide(solution.variance, gamma, out=np.zeros_like(kept), where=gamma > 0) - kept, 0)
         return Spread(np.sqrt(gamma), directions, shares, shortfall / kept**2)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._support.numerics import noise_floor, norm
+from .._support.numerics import median_norm, noise_floor
 from .base import FIRST_NOISE, Likelihood, Logs, Parts, Scores, noise_step
 
 # Over 60 dB, the variances are then 2.5 dB apart.
@@ -51,7 +51,6 @@ class Outliers(Likelihood):
 def outliers(y: Parts) -> Outliers:
     valid = jnp.all(jnp.isfinite(y))
     y = jnp.where(valid, y, 0)
-    sizes = lax.stop_gradient(norm(y.reshape(-1, y.shape[2]), axis=0))
-    typical = jnp.sort(sizes)[len(sizes) - 1 - jnp.sum(sizes > 0) // 2] / math.sqrt(y[..., 0].size)
+    typical = lax.stop_gradient(median_norm(y.reshape(-1, y.shape[2]))) / math.sqrt(y[..., 0].size)
     unit = jnp.where(typical > 0, typical, 1)
     return Outliers(unit, valid, y / unit)

@@ -20,8 +20,8 @@ class Groups(eqx.Module):
 
     labels: Int[Array, " n"]  # from 0 up
     sizes: Int[Array, " g"]
-    bins: Int[Array, "b d"]  # an empty place holds n
-    places: Int[Array, " n"]  # in the flattened bins
+    bins: Int[Array, "b d"]  # an empty cell holds n
+    cells: Int[Array, " n"]  # in the flattened bins
 
     @staticmethod
     def labelled(names: np.ndarray) -> "Groups":
@@ -30,12 +30,12 @@ class Groups(eqx.Module):
         for size in sizes.tolist():
             gaps.append(-end % width if end % width + size > width else 0)
             end += gaps[-1] + size
-        order, places = np.argsort(labels, kind="stable"), np.empty_like(labels)
-        places[order] = np.arange(len(labels)) + np.repeat(np.cumsum(gaps), sizes)
+        order, cells = np.argsort(labels, kind="stable"), np.empty_like(labels)
+        cells[order] = np.arange(len(labels)) + np.repeat(np.cumsum(gaps), sizes)
         bins = np.full(end + -end % width, len(labels))
-        bins[places] = np.arange(len(labels))
+        bins[cells] = np.arange(len(labels))
         return Groups(
-            *(jax.device_put(part.astype(np.int32)) for part in (labels, sizes, bins.reshape(-1, width), places))
+            *(jax.device_put(part.astype(np.int32)) for part in (labels, sizes, bins.reshape(-1, width), cells))
         )
 
     def members(self, like: Float[Array, "..."]) -> Float[Array, " n"]:
@@ -59,10 +59,10 @@ class Groups(eqx.Module):
         return jnp.take(values, self.bins, axis=-1, mode="fill", fill_value=fill)
 
     def unpacked(self, values: Inexact[Array, "... b d"]) -> Inexact[Array, "... n"]:
-        return values.reshape(*values.shape[:-2], self.bins.size)[..., self.places]
+        return values.reshape(*values.shape[:-2], self.bins.size)[..., self.cells]
 
     def alike(self, labels: Int[Array, " n"]) -> Bool[Array, "b d d"]:
-        """Which pairs of places in a bin have the same label."""
+        """Which pairs of cells in a bin have the same label."""
         labels = self.packed(labels, -1)
         return labels[:, :, None] == labels[:, None, :]
 

@@ -20,7 +20,7 @@ from ..operators._internal import Blocks, Scaled, Stack, UnitColumns, rounded
 # An operator with at most this many entries (2 MiB) is solved faster and more exactly as a matrix.
 SMALL_OPERATOR = 2**18
 # A rotation and its inverse change the entries of a unit column by less than this many units in the last place.
-ROUNDING = 32
+ROTATION_ULPS = 32
 
 
 class Survey(NamedTuple):
@@ -99,7 +99,7 @@ def unprepared(a: Operator | Prepared) -> Operator:
         return a.operator.unscaled
     matrix = unrotated(a).operator.to_dense()
     # Undoing the rotation leaves rounding where A had zeros, which may be all that the model keeps of a column.
-    matrix -= lax.stop_gradient(jnp.where(jnp.abs(matrix) < ROUNDING * eps(a.dtype), matrix, 0))
+    matrix -= lax.stop_gradient(jnp.where(jnp.abs(matrix) < ROTATION_ULPS * eps(a.dtype), matrix, 0))
     return Dense(matrix * jnp.where(a.finite, a.column_norms, jnp.nan)[None])
 
 

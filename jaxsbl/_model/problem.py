@@ -4,6 +4,7 @@ In working units A has unit columns and y at most unit power, so no constant dep
 Frames run along the first axis.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -12,8 +13,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from .._likelihoods.sites import Observed
+from .._solution import LEVELS
 from .._support.kernels import in_one_kernel, largest, total, totals
-from .._support.numerics import Flag, Scalar, abs2, all_finite, divide, noise_floor, norm, over_square, sqrt
+from .._support.numerics import Flag, Scalar, abs2, all_finite, divide, median_norm, noise_floor, over_square, sqrt
 from .groups import Groups
 from .prepared import Prepared
 from .redundancy import redundant_rows
@@ -41,7 +43,7 @@ class Structure(NamedTuple):
     groups: Groups | None = None  # of columns that share a γ
     pools: Pools | None = None
     missing: Scalar | None = None  # the number of rows that do not count: not measured, or no more than repeats
-    faint: bool = False  # whether groups may have a γ far below the others' and yet not zero
+    levels: int = LEVELS  # of γ, in a learned prior
     positive: bool = False  # whether x ≥ 0
     observed: Observed | None = None  # a likelihood, in place of y and its Gaussian noise
 
@@ -81,6 +83,10 @@ class Problem(eqx.Module):
     def rows(self) -> Scalar | int:
         """How many were measured."""
         return _measured(self.matrix, self.structure)
+
+    def without_rows(self, missing: Scalar | None) -> "Problem":
+        """With so many rows that do not count."""
+        return dataclasses.replace(self, structure=self.structure._replace(missing=missing))
 
     @property
     def measurements(self) -> Scalar | int:
@@ -134,8 +140,7 @@ def pose(
     scale = jnp.where((peak > 0) & (peak < jnp.inf), peak, 1)  # squares relative to it stay in range
     (energy, faults), count = totals(abs2(y / scale), bad), len(y) * _measured(matrix, structure)
     if structure.pools is not None:  # a few very noisy rows must not set the scale
-        sizes = norm(y, axis=0)
-        scale, energy, count = jnp.sort(sizes)[len(sizes) - 1 - jnp.sum(sizes > 0) // 2], jnp.ones_like(peak), len(y)
+        scale, energy, count = median_norm(y), jnp.ones_like(peak), len(y)
     y_unit, noise_var, beta, valid = _scalars(scale, energy, count, given.noise_var, given.beta, floor)
     valid &= matrix.finite & (faults == 0)
     if gamma is not None:

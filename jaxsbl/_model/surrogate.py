@@ -35,7 +35,7 @@ def observing(problem: Problem, observed: Observed) -> Problem:
         y_unit=likelihood.unit,
         x_unit=problem.x_unit * likelihood.unit,
         valid=problem.valid & likelihood.valid,
-        structure=problem.structure._replace(observed=observed, missing=missing, pools=None),
+        structure=problem.structure._replace(observed=observed, missing=missing),
     )
     return surrogate(problem, first_sites(problem))
 

@@ -2,9 +2,9 @@
 
 from .base import Hold, Rule
 from .classic import EM, MacKay
-from .pace import Pace
 from .prune import Prune
+from .relaxation import Relaxation
 from .search import BlendedSearch
 from .tied import for_groups
 
-__all__ = ["EM", "BlendedSearch", "Hold", "MacKay", "Pace", "Prune", "Rule", "for_groups"]
+__all__ = ["EM", "BlendedSearch", "Hold", "MacKay", "Prune", "Relaxation", "Rule", "for_groups"]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._model.frames import energy, neighbours
+from .._model.frames import Chain, energy, neighbours
 from .._model.hyper import Hyper, Moments
 from .._model.problem import Problem
 from .._support.numerics import Scalar, correlation, divide, eps, falling_root, largest_correlation
@@ -68,17 +68,23 @@ def is_steady(noise_var: Scalar, other: Scalar) -> jax.Array:
 
 
 def next_beta(problem: Problem, hyper: Hyper, moments: Moments, gamma: Float[Array, " n"], hasten: bool) -> Scalar:
-    """The β that maximises the expected log prior at the variances `gamma`, unless β is given.
-
-    Coefficients that the data leave undetermined only repeat the old β. `hasten` lengthens the step by the share
-    that they make up, which keeps EM's fixed points.
-    """
+    """The `learned_beta`, unless β is given."""
     if problem.given.beta is not None:
         return problem.given.beta
-    beta, informed = hyper.beta, determined(hyper, moments) / problem.frames
+    return learned_beta(hyper.beta, moments.posterior, determined(hyper, moments) / problem.frames, gamma, hasten)
+
+
+def learned_beta(
+    beta: Scalar, posterior: Chain, informed: Float[Array, " n"], gamma: Float[Array, " n"], hasten: bool
+) -> Scalar:
+    """The β that maximises the expected log prior at the variances `gamma`.
+
+    The data have `informed` a share of each coefficient, and the rest only repeats the old β. `hasten` lengthens the
+    step to make up for that, which keeps EM's fixed points.
+    """
     live = (informed > eps(beta.dtype)) & (gamma > 0)
     count = jnp.maximum(jnp.sum(live, dtype=beta.dtype), 1) if hasten else len(gamma)
-    power, cross = (moment / jnp.where(live, gamma, 1) for moment in neighbours(moments.posterior))
+    power, cross = (moment / jnp.where(live, gamma, 1) for moment in neighbours(posterior))
     power, cross = 1 + jnp.sum(power - 1, where=live) / count, beta + jnp.sum(cross - beta, where=live) / count
     best = correlation_root(lambda beta: beta * (1 - beta**2 - 2 * power) + cross * (1 + beta**2), power)
     if not hasten:

@@ -6,17 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._solution import LEVELS
 from .._support.kernels import in_one_kernel, sums
 from .._support.numerics import Scalar, sqrt, unrolled_sum
 from .weighing import Logs, Weighed, gammas_of
 
 # The levels start a decade apart, and one pseudo-observation each keeps them apart.
-# Groups can tell fainter levels from noise. That lowers the error, but leaves few exact zeros.
-WITH_FAINT, HIGHEST = 6, 30.0
+HIGHEST = 30.0
 # A level this far above the resolution has a quarter of its say in where the pseudo-observations lie.
 VISIBLE = 10
-# Chance alone would move about √N zeros to the faintest level, so zero gets as many pseudo-observations: times its
+# Chance alone would move about √N zeros to the lowest level, so zero gets as many pseudo-observations: times its
 # weight to this power, since they would prune a compressible x. At 2 that cost half a dB.
 SPARSENESS = 4
 # EM creeps where levels overlap, so a step repeats this share of the last. That took up to two thirds fewer.
@@ -45,13 +43,9 @@ class Mixture(NamedTuple):
         return jnp.exp(self.logs[1, 1:])
 
 
-def levels_of(faint: bool) -> int:
-    return WITH_FAINT if faint else LEVELS
-
-
-def first_mixture(power: Scalar, share: Scalar | float, faint: bool) -> Mixture:
+def first_mixture(power: Scalar, share: Scalar | float, levels: int) -> Mixture:
     """A mixture with the mean γ `power`, under which `share` of the coefficients are not zero."""
-    spread = _spread(levels_of(faint))
+    spread = _spread(levels)
     return _evenly(power / share * (spread / spread.mean()).astype(power.dtype), share)
 
 
@@ -62,25 +56,36 @@ def improved(prior: Mixture, weighed: Weighed, seen: Bool[Array, " n"], tau: Flo
     counted = jnp.where(seen, once, 0).astype(weighed.fit.dtype)
     shares = counted[None] * weighed.probability
     # With an operand for each level, the sums run side by side.
-    return _maximised(prior, sums(*shares, *(shares * weighed.fit), *(shares * weighed.cost)), tau, value)
+    totals, k = sums(*shares, *(shares * weighed.fit), *(shares * weighed.cost)), len(shares)
+    return Mixture(jnp.stack([_log_weights(totals[:k], value, tau), _log_levels(prior, totals[k:], tau, value)]))
 
 
 @in_one_kernel
-def _maximised(prior: Mixture, totals: tuple[Scalar, ...], tau: Float[Array, "..."], value: Scalar | int) -> Mixture:
-    # A level below the resolution could not be told from zero. So the pseudo-observations lie above it, around
-    # the levels that stand out, and one huge coefficient does not carry them off.
-    members, fit, cost = jnp.stack(totals).astype(tau.dtype).reshape(3, -1)
+def _log_weights(members: tuple[Scalar, ...], value: Scalar | int, like: Float[Array, "..."]) -> Float[Array, " k"]:
+    """EM's update, with pseudo-observations."""
+    counts = jnp.stack(members).astype(like.dtype)
+    total = unrolled_sum(counts) + value
+    zeros = sqrt(value * total) * (counts[0] / total) ** SPARSENESS
+    counts += value + jnp.where(np.arange(len(counts)) > 0, 0, zeros)
+    return jnp.log(counts / unrolled_sum(counts))
+
+
+@in_one_kernel
+def _log_levels(
+    prior: Mixture, totals: tuple[Scalar, ...], tau: Float[Array, "..."], value: Scalar | int
+) -> Float[Array, " k"]:
+    """MacKay's update. A level below the resolution could not be told from zero.
+
+    So the pseudo-observations lie above it, around the levels that stand out, where one huge coefficient does not
+    carry them off.
+    """
+    fit, cost = jnp.stack(totals).astype(tau.dtype).reshape(2, -1)
     gammas, resolution = prior.gammas, value**0.5 / jnp.mean(1 / tau)
     visible = prior.weights * (gammas / (gammas + VISIBLE * resolution)) ** 2
     typical = jnp.exp(unrolled_sum(visible * prior.logs[1]) / unrolled_sum(visible))
     anchors = np.append(0, _spread(len(gammas) - 1)).astype(typical.dtype) * typical + resolution
-    count = unrolled_sum(members) + value
-    members += value + jnp.where(gammas > 0, 0, sqrt(value * count) * (members[0] / count) ** SPARSENESS)
-    weights = members / unrolled_sum(members)  # EM
-    levels = jnp.where(
-        gammas > 0, (gammas * (gammas * jnp.maximum(fit, 0)) + anchors) / (gammas * cost + 1), 1
-    )  # MacKay
-    return Mixture(jnp.log(jnp.stack([weights, levels])))
+    levels = (gammas * (gammas * jnp.maximum(fit, 0)) + anchors) / (gammas * cost + 1)
+    return jnp.where(gammas > 0, jnp.log(levels), 0)
 
 
 @in_one_kernel

@@ -14,7 +14,7 @@ from .._support.numerics import Flag, Scalar, divide, eps, half_dimension
 from . import estimates
 from .base import Rule
 from .classic import annealing_from, hastened_beta
-from .pace import Pace
+from .relaxation import FIRST, Relaxation
 from .search import BlendedSearch
 
 MOST_SEARCH_STEPS = 300
@@ -24,7 +24,7 @@ FINAL_MOVEMENT, LOOSEST = 4e-4, 1e-6
 SNAP, NEAR = 0.01, 0.05
 STEADY_BETA = 1e-4
 # γ drifts slowly between neighbouring groups, so their steps may lengthen to this share.
-GROUP_PACE = 0.9
+GROUP_SHARE = 0.9
 # While σ² is high it hides what sets the frames apart, and a learned β that reached 1 would not come back.
 # So it stays below SEARCH_BETA in the search, and afterwards keeps BETA_BRAKE of its distance from 1 at each step.
 SEARCH_BETA, BETA_BRAKE = 0.95, 0.85
@@ -36,7 +36,7 @@ SHARPEST = 1e-8
 
 class Schedule(NamedTuple):
     searches_left: Int[Array, ""]
-    pace: Pace
+    relaxation: Relaxation
 
 
 class Prune(Rule):
@@ -45,7 +45,7 @@ class Prune(Rule):
 
     def start(self, problem: Problem, guess: Estimate, unexplained: Scalar) -> tuple[Hyper, Schedule]:
         searches = jnp.where(unexplained > 0, MOST_SEARCH_STEPS, 0).astype(jnp.int32)
-        schedule = Schedule(searches, Pace.first(guess.hyper.gamma))
+        schedule = Schedule(searches, Relaxation.first(guess.hyper.gamma))
         # From too small a γ the weak directions of A are never seen, and what lies along them passes for noise.
         gamma = guess.hyper.gamma
         if is_dense(problem.matrix) and problem.matrix.operator.shape[0] <= len(gamma):
@@ -69,20 +69,19 @@ class Prune(Rule):
         def prune() -> tuple[Hyper, Schedule, Flag]:
             target, tau_r = _pruned_gamma(problem, hyper, moments)
             distance = (target - hyper.gamma) / (target + tau_r)
-            pace = (
-                schedule.pace.towards(distance) if problem.ties is None else schedule.pace.towards(distance, GROUP_PACE)
-            )
+            relaxation = schedule.relaxation.towards(distance, FIRST if problem.ties is None else GROUP_SHARE)
+            share = relaxation.share
             # This averages 1 / (γ + τ_r), in which the mean is linear and a huge γ falls as fast as a small one.
-            gamma = hyper.gamma + (hyper.gamma + tau_r) * pace.share * distance / (1 - pace.share * distance)
+            gamma = hyper.gamma + (hyper.gamma + tau_r) * share * distance / (1 - share * distance)
             gamma = _shared_out(problem, hyper, moments, gamma)
             # Many copies of one column are each far below τ_r, so their means must be below the noise too.
-            faint = (gamma < SNAP * tau_r) & (gamma**2 * moments.fit < SNAP * problem.frames * hyper.noise_var)
-            gamma = jnp.where((target == 0) & faint, 0, gamma)
+            small = (gamma < SNAP * tau_r) & (gamma**2 * moments.fit < SNAP * problem.frames * hyper.noise_var)
+            gamma = jnp.where((target == 0) & small, 0, gamma)
             goal = estimates.noise_goal(problem, hyper, moments)
             near = jnp.all(examined & jnp.where(target > 0, jnp.abs(distance) < NEAR, gamma == 0))
             content = near & estimates.is_steady(hyper.noise_var, goal) & (jnp.abs(wanted - hyper.beta) < STEADY_BETA)
             following = Hyper(gamma, estimates.cooled(hyper.noise_var, goal), beta)
-            return following, schedule._replace(pace=pace), content
+            return following, schedule._replace(relaxation=relaxation), content
 
         return lax.cond(schedule.searches_left > 0, search, prune)
 

@@ -13,7 +13,7 @@ from .._model.problem import Problem
 from .._model.surrogate import surrogate
 from .._support.kernels import total
 from .._support.numerics import Flag, Scalar, select
-from .background import Background
+from .background import Background, with_background
 from .chain import Start, State
 from .layout import Layout
 from .tableau import Count
@@ -37,9 +37,7 @@ class Expansion(NamedTuple):
         return problem.observed.sites(self.cavity, self.logs, shared=False)
 
     def applied(self, problem: Problem) -> tuple[Problem, Background | None]:
-        gaussian = surrogate(problem, self.sites(problem))
-        background = None if self.background is None else Background.of(gaussian, self.background)
-        return gaussian if background is None else background.problem, background
+        return with_background(surrogate(problem, self.sites(problem)), self.background)
 
 
 class Average(NamedTuple):

@@ -23,14 +23,6 @@ class Background(NamedTuple):
     whitener: Float[Array, "m m"]
     gamma: Scalar
 
-    @staticmethod
-    def of(problem: Problem, gamma: Scalar) -> "Background":
-        a = problem.matrix.operator.to_dense()
-        energies, vectors = row_spectrum(a)
-        whitener = vectors / jnp.sqrt(1 + gamma / problem.noise_var * jnp.maximum(energies, 0)) @ vectors.T
-        matrix = dataclasses.replace(problem.matrix, operator=Dense(whitener @ a))
-        return Background(dataclasses.replace(problem, matrix=matrix, y=problem.y @ whitener), whitener, gamma)
-
     def refitted(self, residual: Float[Array, "t m"], leverage: Float[Array, " m"]) -> tuple[Rows, Scalar]:
         """From the atoms' fit to that of both parts, in the rows as they were; and MacKay's update of γ."""
         determined = len(leverage) - jnp.sum(self.whitener**2)
@@ -45,3 +37,15 @@ class Background(NamedTuple):
 
     def _mean(self, residual: Float[Array, "t m"]) -> Float[Array, "t n"]:
         return self.gamma / self.problem.noise_var * self.problem.matrix.operator.adjoint(residual)
+
+
+def with_background(problem: Problem, gamma: Scalar | None) -> tuple[Problem, Background | None]:
+    """The problem that the atoms are to solve, if there is a background with that γ."""
+    if gamma is None:
+        return problem, None
+    a = problem.matrix.operator.to_dense()
+    energies, vectors = row_spectrum(a)
+    whitener = vectors / jnp.sqrt(1 + gamma / problem.noise_var * jnp.maximum(energies, 0)) @ vectors.T
+    matrix = dataclasses.replace(problem.matrix, operator=Dense(whitener @ a))
+    problem = dataclasses.replace(problem, matrix=matrix, y=problem.y @ whitener)
+    return problem, Background(problem, whitener, gamma)

@@ -22,8 +22,8 @@ from .sweep import Support, prices, sweep
 from .tableau import Count
 from .tally import Tally
 
-# The law's scale stays this far above the γ that noise alone would suggest. Fainter atoms would cost nothing.
-FAINTEST = 2.0
+# The law's scale stays this far above the γ that noise alone would suggest. Weaker atoms would cost nothing.
+LEAST_SCALE = 2.0
 
 
 class Start(NamedTuple):
@@ -32,7 +32,7 @@ class Start(NamedTuple):
     noise_vars: ByDictionary
 
     def packed(self) -> "Start":
-        """With the atoms in the leading slots."""
+        """With the atoms in the leading places."""
         return Start(*lax.sort_key_val(self.atoms, self.gamma), self.noise_vars)
 
 
@@ -81,14 +81,14 @@ def run(layout: Layout, kind: Kind, start: Start, number: Count, kept: int) -> S
 
         x = layout.unpacked(support.tableau.mean, 1, layout.positions(support.atoms))
         normal, residual = drawn(luck.normal, draw, 2 * room + count).astype(state.scale.dtype), layout.residual(x)
-        variances = progress.noise_vars[:, None] * tableau.spreads(layout, support.tableau, progress.slots)
+        variances = progress.noise_vars[:, None] * tableau.spreads(layout, support.tableau, progress.places)
         gamma, scale = _next_gamma(layout, support, variances, state.scale, progress, normal[count:].reshape(2, room))
         outcome = _outcome(layout, state.support.atoms, support, variances, residual, log_posterior, normal[:count])
         following, draws = advanced(kind, progress, outcome, problem.given.noise_var, limits), state.draws
         if kept:
-            place = jnp.where(progress.tallying, following.tallied.astype(jnp.int32) - 1, kept)
+            row = jnp.where(progress.tallying, following.tallied.astype(jnp.int32) - 1, kept)
             drew = Start(support.atoms, support.gamma, progress.noise_vars)
-            draws = jax.tree.map(lambda stack, new: stack.at[place].set(new, mode="drop"), draws, drew)
+            draws = jax.tree.map(lambda stack, new: stack.at[row].set(new, mode="drop"), draws, drew)
         return State(support._replace(gamma=gamma), tally, *outcome[:2], scale, x, residual, draws, following)
 
     return lax.while_loop(going, advance, varying_alike((_first_state(layout, kind, start, kept), layout))[0])
@@ -99,9 +99,9 @@ def _first_state(layout: Layout, kind: Kind, start: Start, kept: int) -> State:
     used = start.atoms < g
     count, precision = totals(used.astype(start.gamma.dtype), jnp.where(used, 1 / start.gamma, 0))
 
-    def fill(slot: Count, gram: Inexact[Array, "f r c"]) -> Inexact[Array, "f r c"]:
-        rows = layout.gram_rows(layout.positions(start.atoms[slot, None]))
-        return lax.dynamic_update_slice_in_dim(gram, rows, slot * d, 1)
+    def fill(place: Count, gram: Inexact[Array, "f r c"]) -> Inexact[Array, "f r c"]:
+        rows = layout.gram_rows(layout.positions(start.atoms[place, None]))
+        return lax.dynamic_update_slice_in_dim(gram, rows, place * d, 1)
 
     blank = blank._replace(gram=count_up(count.astype(jnp.int32), fill, varying_alike((blank.gram, layout))[0]))
     free, tally = layout.seen.at[start.atoms].set(False, mode="drop"), Tally.empty(layout.shape, problem.y)
@@ -112,7 +112,7 @@ def _first_state(layout: Layout, kind: Kind, start: Start, kept: int) -> State:
 
 
 def _renewed(layout: Layout, own_grams: Array, state: State, gumbel: Float[Array, " k"]) -> tuple[Support, Scalar]:
-    """The support with a γ for each empty slot and a fresh tableau; and its log posterior."""
+    """The support with a γ for each empty place and a fresh tableau; and its log posterior."""
     support, scale, progress, noise_vars = state.support, state.scale, state.progress, state.progress.noise_vars
     # While σ² falls, the law may lag far above what is left to explain.
     scale = jnp.where(
@@ -122,7 +122,7 @@ def _renewed(layout: Layout, own_grams: Array, state: State, gumbel: Float[Array
     gamma = jnp.where(used, support.gamma, scale * jnp.exp(progress.random * gumbel))
     ridges = jnp.where(used, noise_vars[:, None] / gamma, 1)
     fresh, volume, misfit = tableau.refactorised(
-        layout, support.tableau, own_grams, support.atoms, ridges, state.residual, progress.slots
+        layout, support.tableau, own_grams, support.atoms, ridges, state.residual, progress.places
     )
     cost = total(jnp.where(numbered(len(gamma)) < state.size, prices(layout, len(gamma)), 0))
     deviance = layout.problem.frames * (volume + layout.rows * jnp.log(noise_vars)) + misfit / noise_vars
@@ -149,7 +149,7 @@ def _next_gamma(
     gamma = (scale + half * power) / (shape * jnp.where(progress.random, gamma_variates(shape, normal[1]), 1))
     size, precision = totals((support.atoms < g).astype(gamma.dtype), jnp.where(support.atoms < g, 1 / gamma, 0))
     scale = (size + 1) / (precision + 1 / scale)
-    return gamma, jnp.maximum(scale, FAINTEST * jnp.min(progress.noise_vars) / values**0.5)
+    return gamma, jnp.maximum(scale, LEAST_SCALE * jnp.min(progress.noise_vars) / values**0.5)
 
 
 def _outcome(

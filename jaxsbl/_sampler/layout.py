@@ -17,7 +17,7 @@ from .._support.numerics import Flag, Scalar, abs2, half_dimension
 from ..operators import Operator
 from ..operators._internal import as_blocks, columns, stacked_shape
 
-Atoms = Int[Array, " k"]  # the group in each slot; g where that is empty
+Atoms = Int[Array, " k"]  # the group in each place; g where that is empty
 ByDictionary = Float[Array, " f"]
 
 # Arrays of this many entries take no time to fill.
@@ -39,8 +39,8 @@ class Layout(eqx.Module):
         if problem.ties is None:
             return Layout(problem)
         (groups, weights), (count, _, n) = problem.ties, stacked_shape(problem.matrix.operator)
-        labels, places, size = groups.labels[:n], groups.places[:n], len(groups.sizes)
-        rank = places - jnp.full(size, groups.bins.size, places.dtype).at[labels].min(places)[labels]
+        labels, cells, size = groups.labels[:n], groups.cells[:n], len(groups.sizes)
+        rank = cells - jnp.full(size, groups.bins.size, cells.dtype).at[labels].min(cells)[labels]
         members = jnp.full(group_width(groups, count) * size, n, jnp.int32)
         members = members.at[rank * size + labels].set(jnp.arange(n, dtype=jnp.int32))
         return Layout(problem, members, taken(jnp.sqrt(weights).reshape(count, n), members))
@@ -114,7 +114,7 @@ class Layout(eqx.Module):
         return Chain(*(self.unpacked(part, power, at) for part, power in zip(posterior, (1, 2, 2), strict=True)))
 
     def positions(self, atoms: Atoms) -> Int[Array, " r"]:
-        """Of the atoms' members among the columns; beyond the last for an empty slot."""
+        """Of the atoms' members among the columns; beyond the last for an empty place."""
         _, d, g = self.shape
         return jnp.where(atoms[:, None] < g, atoms[:, None] + g * jnp.arange(d, dtype=atoms.dtype), d * g).ravel()
 

@@ -16,7 +16,7 @@ class Offers(NamedTuple):
     q: Vectors
     whitener: Blocks  # the inverse root of the coefficients' precision times σ²
     gamma: Float[Array, " g"]
-    log_evidence: Float[Array, " g"]  # over that of an empty slot
+    log_evidence: Float[Array, " g"]  # over that of an empty place
 
     def posterior(self, noise_vars: ByDictionary) -> tuple[Vectors, Float[Array, "f 1 d g"]]:
         """The mean and the variance."""
@@ -30,7 +30,7 @@ class Offers(NamedTuple):
 
 
 def offers(s: Blocks, q: Vectors, gamma: Scalar, raised: Flag, noise_vars: ByDictionary, least_ridge: Scalar) -> Offers:
-    """At the slot's `gamma`. If that may be `raised`, a group whose evidence peaks at a larger one takes that."""
+    """At the place's `gamma`. If that may be `raised`, a group whose evidence peaks at a larger one takes that."""
     (_, frames, d, _), noise_vars, power = q.shape, noise_vars[:, None], jnp.sum(abs2(q), axis=(1, 2))
     # One scoring step from γ = 0. For a single column, it reaches the peak.
     weights, excess = (jnp.min(noise_vars) / noise_vars) ** 2, power / frames - noise_vars * unrolled_sum(diagonals(s))

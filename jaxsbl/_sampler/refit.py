@@ -9,13 +9,13 @@ from jaxtyping import Array, Float
 from .._likelihoods.sites import Sites
 from .._loop.adjoint import FixedPoint
 from .._model.frames import Chain, energy, lag_correlation
-from .._model.hyper import Estimate, Hyper, Moments
+from .._model.hyper import Estimate
 from .._model.problem import Problem
 from .._rules import estimates
 from .._solvers.base import Algorithm, Step
 from .._solvers.vector_amp import tolerances
 from .._support.kernels import in_one_kernel, totals
-from .._support.numerics import Flag, Scalar, abs2, divide, eps
+from .._support.numerics import Scalar, abs2, divide, eps
 from .chain import Start
 from .fit import Settings, fitted
 from .layout import Layout
@@ -47,7 +47,6 @@ class Iterate(NamedTuple):
 class Refit(Algorithm, FixedPoint):
     layout: Layout
     start: Start  # packed
-    trusted: Flag  # unless the search for the atoms ran to its end, this does not converge
     sites: Sites | None  # the first, if they are to be fitted too
 
     @property
@@ -65,7 +64,7 @@ class Refit(Algorithm, FixedPoint):
         last, following = state.following, self.update(state.following)
         mean, variance, _ = following.posterior
         step, power, error = totals(abs2(mean - last.posterior.mean), abs2(mean), variance)
-        report = _progress(step, power, error, last.settings[1:], following.settings[1:], self.trusted)
+        report = _progress(step, power, error, last.settings[1:], following.settings[1:])
         return report._replace(state=Iterate(last._replace(posterior=following.posterior), following))
 
     def update(self, point: Point) -> Point:
@@ -89,10 +88,8 @@ class Refit(Algorithm, FixedPoint):
         noise_vars = jnp.maximum((misfit + noise_vars / 2) / freedom, problem.floor)
         if problem.given.beta is None:
             expected = (power + gamma * (values - by_atom(determined))) / values
-            before, after = (jnp.tile(jnp.repeat(part, d), count) for part in (gamma, expected))
-            chains = Chain(*(jnp.hstack(part) for part in posterior))
-            moments = Moments(chains, before, determined.ravel() / before, before, beta, before)
-            beta = estimates.next_beta(problem, Hyper(before, noise_vars[0], beta), moments, after, hasten=True)
+            chains, each = Chain(*(jnp.hstack(part) for part in posterior)), jnp.tile(jnp.repeat(expected, d), count)
+            beta = estimates.learned_beta(beta, chains, determined.ravel() / frames, each, hasten=True)
         return Point(Settings(following, noise_vars, beta).under(problem), posterior, sites)
 
     def units(self, point: Point) -> Point:
@@ -103,10 +100,10 @@ class Refit(Algorithm, FixedPoint):
 
 @in_one_kernel
 def _progress(
-    step: Scalar, power: Scalar, error: Scalar, before: tuple[Array, Array], after: tuple[Array, Array], trusted: Flag
+    step: Scalar, power: Scalar, error: Scalar, before: tuple[Array, Array], after: tuple[Array, Array]
 ) -> Step:
     power += eps(power.dtype) * jnp.min(before[0])
     steady = jnp.all(estimates.is_steady(after[0], before[0])) & estimates.is_steady(
         1 - after[1] ** 2, 1 - before[1] ** 2
     )
-    return Step(None, step / power, *tolerances(error, power), steady & trusted)
+    return Step(None, step / power, *tolerances(error, power), steady)

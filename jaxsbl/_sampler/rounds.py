@@ -17,7 +17,7 @@ from .._model.surrogate import surrogate
 from .._support.compile import varying_alike
 from .._support.numerics import Flag, Scalar, abs2
 from .average import Average, Expansion
-from .background import Background
+from .background import with_background
 from .chain import Start, cold_start
 from .chains import chains
 from .fit import Rows, Settings, fitted
@@ -65,9 +65,8 @@ def _fitted_sites(problem: Problem, at: Expansion, average: Average) -> tuple[Ex
     observed, draws = problem.observed, average.picked((jnp.arange(DRAWS, dtype=problem.y_unit.dtype) + 0.5) / DRAWS)
 
     def step(state: tuple[Sites, Scalar | None, Array], number: Count) -> tuple[tuple, tuple]:
-        (sites, gamma, first_evidence), gaussian = state, surrogate(problem, state[0])
-        background = None if gamma is None else Background.of(gaussian, gamma)
-        gaussian = gaussian if background is None else background.problem
+        sites, gamma, first_evidence = state
+        gaussian, background = with_background(surrogate(problem, sites), gamma)
         evidence, each = lax.map(functools.partial(_fit, Layout.of(gaussian)), draws)
         # As the sites move, each draw's weight moves with its evidence.
         first_evidence = jnp.where(number == 0, evidence, first_evidence)

@@ -27,7 +27,7 @@ LEEWAY = 3.0
 PUSH_ATOMS, DEEPEST_PUSH = 24, 1000.0
 # This many sweeps come before the samples, and at most as many greedy ones after them.
 SETTLING = 4
-# Half as many slots as atoms stay empty, and at least this many.
+# Half as many places as atoms stay empty, and at least this many.
 LEAST_EMPTY = 4
 # A quench gives up at this many atoms: a greedy search is lost among more, and message passing is quicker.
 QUENCH_ATOMS = 48
@@ -47,7 +47,7 @@ class Kind(NamedTuple):
 class Progress(NamedTuple):
     noise_vars: ByDictionary
     arrival: ByDictionary  # the estimate when σ² arrived
-    slots: Count  # how many take part in the next sweep
+    places: Count  # how many take part in the next sweep
     age: Count  # sweeps since σ² arrived
     sweeps: Count
     random: Flag  # whether the next sweep is
@@ -64,7 +64,7 @@ class Outcome(NamedTuple):
 
     size: Scalar  # the number of atoms
     moves: Scalar
-    last_used: Scalar  # slot, from 1
+    last_used: Scalar  # place, from 1
     log_posterior: Scalar
     estimate: ByDictionary  # of σ²
     load: ByDictionary  # the share of the rows that the atoms take up
@@ -75,8 +75,8 @@ class Outcome(NamedTuple):
 @in_one_kernel
 def first_progress(kind: Kind, noise_vars: ByDictionary, count: Scalar, room: int) -> Progress:
     none, zero, quench = jnp.zeros_like(kind.samples), jnp.zeros_like(count), kind.samples == 0
-    slots, last = jnp.minimum(_wanted_slots(count), room), kind.most_sweeps <= 1
-    return Progress(noise_vars, 0 * noise_vars, slots, none, none, ~quench, last, quench, zero, zero, zero, zero > 0)
+    places, last = jnp.minimum(_wanted_places(count), room), kind.most_sweeps <= 1
+    return Progress(noise_vars, 0 * noise_vars, places, none, none, ~quench, last, quench, zero, zero, zero, zero > 0)
 
 
 @in_one_kernel
@@ -100,18 +100,18 @@ def advanced(
     kept = (~quench & (age > SETTLING)).astype(score.dtype)
     # A chain that is keeping up does better under the law: atoms with too large a γ freeze in wrong places.
     raising = (age == 0) & (quench | jnp.any(LEEWAY**2 * noise_vars < swept.estimate))
-    # While samples are taken the slots stay as they are, so that a sweep leaves the posterior unchanged.
-    steady = jnp.maximum(last.slots, swept.size.astype(jnp.int32) + 2)
-    slots = jnp.clip(
-        jnp.where(random & (age > 1), steady, _wanted_slots(swept.size)), swept.last_used.astype(jnp.int32), room
+    # While samples are taken the places stay as they are, so that a sweep leaves the posterior unchanged.
+    steady = jnp.maximum(last.places, swept.size.astype(jnp.int32) + 2)
+    places = jnp.clip(
+        jnp.where(random & (age > 1), steady, _wanted_places(swept.size)), swept.last_used.astype(jnp.int32), room
     )
-    return Progress(noise_vars, arrival, slots, age, sweeps, random, tallying, raising, kept, tallied, score, finished)
+    return Progress(noise_vars, arrival, places, age, sweeps, random, tallying, raising, kept, tallied, score, finished)
 
 
 def _gives_up(last: Progress, swept: Outcome, given: Scalar | None) -> Flag:
     """Where atoms are many, each new one hardly lowers the misfit, and those that a quench has found keep changing."""
     known, new = 0 if given is None else given, jnp.maximum(swept.size / 3 / LEAST_EMPTY, 1)
-    slow = jnp.all(swept.estimate - known > STALLED**new * (last.noise_vars - known)) & (swept.size == last.slots)
+    slow = jnp.all(swept.estimate - known > STALLED**new * (last.noise_vars - known)) & (swept.size == last.places)
     return (
         (swept.size >= QUENCH_ATOMS)
         | ((swept.moves >= LEAST_EMPTY) & slow)
@@ -125,7 +125,7 @@ def _cooled(
     """The next σ², and its age."""
     (room, frames, floor), quench, cooling, now = limits, kind.samples == 0, last.age == 0, last.noise_vars
     estimate = swept.estimate
-    stalled = (estimate > STALLED * now) & ((swept.size < last.slots) | (last.slots == room))
+    stalled = (estimate > STALLED * now) & ((swept.size < last.places) | (last.places == room))
     cooled = jnp.where(quench, estimate, jnp.minimum(COOLING * now, LEEWAY * estimate))
     if given is not None:
         age = last.age + (~cooling | jnp.all((now <= given) | (quench & stalled)))
@@ -139,5 +139,5 @@ def _cooled(
     return jnp.where(cooling, jnp.maximum(cooled, jnp.where(pushing, floor, estimate)), drawn), age
 
 
-def _wanted_slots(count: Scalar) -> Count:
+def _wanted_places(count: Scalar) -> Count:
     return (count + jnp.maximum(count / 2, LEAST_EMPTY)).astype(jnp.int32)

@@ -1,8 +1,8 @@
 """The posterior of x given the atoms, in a form that follows them as they come and go.
 
 Let B be the atoms' columns, and HᴴH = (BᴴB + σ²Γ⁻¹)⁻¹ their covariance over σ². The tableau holds H beside HBᴴA.
-Each slot owns a few directions in that array's rows, and a new atom takes them over: one update of rank d. An empty
-slot holds columns of zeros. Only the leading rows are in use, so the work follows their number.
+Each place owns a few directions in that array's rows, and a new atom takes them over: one update of rank d. An empty
+place holds columns of zeros. Only the leading rows are in use, so the work follows their number.
 """
 
 import math
@@ -25,7 +25,7 @@ Rows = Inexact[Array, "f d r+c"]
 # The tableau is read this many rows at a time.
 BLOCK = 8
 # Products of unit columns are uncertain by this many units in the last place.
-ROUNDING = 8
+PRODUCT_ULPS = 8
 
 
 class Tableau(NamedTuple):
@@ -40,7 +40,7 @@ class Tableau(NamedTuple):
 
 
 class Vacancy(NamedTuple):
-    """What a slot's atom adds to the tableau."""
+    """What a place's atom adds to the tableau."""
 
     directions: Inexact[Array, "f r d"]
     rows: Rows  # the root's part along those
@@ -49,7 +49,7 @@ class Vacancy(NamedTuple):
 
 
 def room_for(layout: Layout, most: int | None = None) -> int:
-    """Slots for as many atoms as the rows could tell apart, and with several frames for twice as many."""
+    """Places for as many atoms as the rows could tell apart, and with several frames for twice as many."""
     (count, _, g), (m, n), block = (
         layout.shape,
         layout.problem.matrix.shape,
@@ -59,10 +59,10 @@ def room_for(layout: Layout, most: int | None = None) -> int:
     return block * math.ceil(room / block)
 
 
-def least_ridge(layout: Layout, slots: Count | Scalar) -> Scalar:
-    """Below this, rounding could leave the products of so many slots' columns indefinite."""
+def least_ridge(layout: Layout, places: Count | Scalar) -> Scalar:
+    """Below this, rounding could leave the products of so many places' columns indefinite."""
     real = layout.problem.y_unit.dtype
-    return eps(real) * (ROUNDING + layout.shape[1] * slots.astype(real))
+    return eps(real) * (PRODUCT_ULPS + layout.shape[1] * places.astype(real))
 
 
 def empty(layout: Layout, room: int) -> Tableau:
@@ -80,9 +80,9 @@ def refactorised(
     atoms: Atoms,
     ridges: Float[Array, "f k"],
     residual: Inexact[Array, "f t m"],
-    slots: Count,
+    places: Count,
 ) -> tuple[Tableau, ByDictionary, ByDictionary]:
-    """The tableau of the first `slots`, afresh; the log determinant of I + ΓBᴴB/σ²; and the penalised misfit.
+    """The tableau of the first `places`, afresh; the log determinant of I + ΓBᴴB/σ²; and the penalised misfit.
 
     The mean is corrected from the old one and its `residual`, which wins back the digits that BᴴB rounds off.
     """
@@ -91,33 +91,33 @@ def refactorised(
     pull = jnp.repeat(ridges, d, axis=1)[:, None] * mean
     slope = taken(q, positions) - pull
 
-    def extend(slot: Count, state: tuple[Tableau, ByDictionary, ByDictionary]) -> tuple[Tableau, Array, Array]:
+    def extend(place: Count, state: tuple[Tableau, ByDictionary, ByDictionary]) -> tuple[Tableau, Array, Array]:
         (root, gram, s, fit), volume, misfit = state
-        index, ridge = _index(layout, root, at(atoms, slot)), _rows(ridges, slot, 1)
-        rows = _with_identity(_rows(gram, slot * d, d), slot, size) - _combined(taken(root, index), root, slot)
-        whitener = _whitener(taken(rows, index), ridge, least_ridge(layout, slots))
+        index, ridge = _index(layout, root, at(atoms, place)), _rows(ridges, place, 1)
+        rows = _with_identity(_rows(gram, place * d, d), place, size) - _combined(taken(root, index), root, place)
+        whitener = _whitener(taken(rows, index), ridge, least_ridge(layout, places))
         rows = times(whitener, rows)
         lead = jnp.einsum("ftr,fir->fti", slope, rows[..., :size])
         volume -= jnp.sum(jnp.log(abs2(jnp.diagonal(whitener, 0, 1, 2)) * ridge), axis=1)
         s, fit = s - grams(rows[..., size:], d), fit + times(lead, rows.conj())
-        return Tableau(_with_rows(root, rows, slot * d), gram, s, fit), volume, misfit - jnp.sum(abs2(lead), (1, 2))
+        return Tableau(_with_rows(root, rows, place * d), gram, s, fit), volume, misfit - jnp.sum(abs2(lead), (1, 2))
 
     misfit = layout.misfit(residual) + sums(inner(pull, mean).reshape(len(mean), -1))[0]
     first = Tableau(old.root, old.gram, own_grams, jnp.concatenate([mean, -q], axis=2))
-    return count_up(slots, extend, (first, jnp.zeros_like(misfit), misfit))
+    return count_up(places, extend, (first, jnp.zeros_like(misfit), misfit))
 
 
-def vacancy(layout: Layout, tableau: Tableau, slot: Count, slots: Count, held: Flag) -> Vacancy:
-    """Unless the slot has `held` an atom, it bears on no other, and the tableau need not be read."""
+def vacancy(layout: Layout, tableau: Tableau, place: Count, places: Count, held: Flag) -> Vacancy:
+    """Unless the place has `held` an atom, it bears on no other, and the tableau need not be read."""
     d = layout.shape[1]
     own, mean = (
-        lax.dynamic_slice_in_dim(x, slot * d, d, 2, allow_negative_indices=False) for x in (tableau.root, tableau.fit)
+        lax.dynamic_slice_in_dim(x, place * d, d, 2, allow_negative_indices=False) for x in (tableau.root, tableau.fit)
     )
-    own = _leading(own, slots * d)
+    own = _leading(own, places * d)
     covariance = own.conj().mT @ own if d > 1 else sums(abs2(own).mT)[0][..., None].astype(own.dtype)
     whitener = whiteners(covariance[..., None], float(jnp.finfo(own.dtype).tiny))[..., 0]
     directions = times(own, whitener.conj().mT)
-    return Vacancy(directions, _combined(directions, tableau.root, slots * held), times(mean, whitener.mT), mean)
+    return Vacancy(directions, _combined(directions, tableau.root, places * held), times(mean, whitener.mT), mean)
 
 
 def without(tableau: Tableau, gone: Vacancy) -> tuple[Blocks, Vectors]:
@@ -129,38 +129,38 @@ def without(tableau: Tableau, gone: Vacancy) -> tuple[Blocks, Vectors]:
 
 
 def replaced(
-    layout: Layout, tableau: Tableau, gone: Vacancy, slot: Count, slots: Count, atom: Count, ridge: ByDictionary
+    layout: Layout, tableau: Tableau, gone: Vacancy, place: Count, places: Count, atom: Count, ridge: ByDictionary
 ) -> Tableau:
-    """With another atom in the slot, or none."""
+    """With another atom in the place, or none."""
     (root, gram, s, fit), (_, d, g), size = tableau, layout.shape, tableau.root.shape[1]
     index, products = _index(layout, root, atom), layout.gram_rows(layout.positions(atom[None]))
-    own, height = numbered(root.shape[2]) // d == slot, _height(d)
+    own, height = numbered(root.shape[2]) // d == place, _height(d)
     overlaps = taken(root, index) - times(gone.directions, taken(gone.rows, index))
-    rows = _with_identity(products, slot, size) - jnp.where(own, 0, _combined(overlaps, root, slots * (atom < g)))
-    whitener = _whitener(taken(rows, index), ridge[:, None], least_ridge(layout, slots))
+    rows = _with_identity(products, place, size) - jnp.where(own, 0, _combined(overlaps, root, places * (atom < g)))
+    whitener = _whitener(taken(rows, index), ridge[:, None], least_ridge(layout, places))
     rows, fit = times(whitener, rows), jnp.where(own, 0, fit - times(gone.lead, gone.rows.conj()))
-    change = rows - jnp.where(own, 0, gone.rows)  # the slot's own columns are written afresh
+    change = rows - jnp.where(own, 0, gone.rows)  # the place's own columns are written afresh
 
     def update(first: Count, root: Root) -> Root:
         old, directions = (_rows(x, first, height) for x in (root, gone.directions))
         return _with_rows(root, jnp.where(own, 0, old) + times(directions, change), first)
 
     return Tableau(
-        count_up(slots * d, update, root, height),
-        _with_rows(gram, products, slot * d),
+        count_up(places * d, update, root, height),
+        _with_rows(gram, products, place * d),
         s + grams(gone.rows[..., size:], d) - grams(rows[..., size:], d),
         fit - times(times(taken(fit, index), whitener.mT), rows.conj()),
     )
 
 
-def spreads(layout: Layout, tableau: Tableau, slots: Count) -> Float[Array, "f k"]:
+def spreads(layout: Layout, tableau: Tableau, places: Count) -> Float[Array, "f k"]:
     """The atoms' variances over σ², summed over their members."""
     (count, size, _), d = tableau.root.shape, layout.shape[1]
 
     def add(row: Count, total: Float[Array, "f 1 r"]) -> Float[Array, "f 1 r"]:
         return total + abs2(_rows(tableau.root, row, 1)[..., :size])
 
-    squares = count_up(slots * d, add, jnp.zeros_like(tableau.mean.real, shape=(count, 1, size)))
+    squares = count_up(places * d, add, jnp.zeros_like(tableau.mean.real, shape=(count, 1, size)))
     return jnp.sum(squares.reshape(count, -1, d), axis=2)
 
 
@@ -177,10 +177,10 @@ def _height(d: int) -> int:
     return d * math.ceil(BLOCK / d)
 
 
-def _combined(weights: Inexact[Array, "f r d"], root: Root, slots: Count) -> Rows:
-    """weightsᴴ · root, over the rows of the first `slots`."""
+def _combined(weights: Inexact[Array, "f r d"], root: Root, places: Count) -> Rows:
+    """weightsᴴ · root, over the rows of the first `places`."""
     d = weights.shape[2]
-    weights, height = _leading(weights, slots * d).conj(), _height(d)
+    weights, height = _leading(weights, places * d).conj(), _height(d)
 
     def add(first: Count, total: Rows) -> Rows:
         if d > 1:
@@ -188,12 +188,12 @@ def _combined(weights: Inexact[Array, "f r d"], root: Root, slots: Count) -> Row
         # Row by row, XLA reads them where they lie. It would copy a whole block.
         return sum((_rows(weights, first + row, 1) * _rows(root, first + row, 1) for row in range(height)), total)
 
-    return count_up(slots * d, add, jnp.zeros_like(root, shape=(len(root), d, root.shape[2])), height)
+    return count_up(places * d, add, jnp.zeros_like(root, shape=(len(root), d, root.shape[2])), height)
 
 
-def _with_identity(products: Inexact[Array, "f d c"], slot: Count, size: int) -> Rows:
+def _with_identity(products: Inexact[Array, "f d c"], place: Count, size: int) -> Rows:
     count, d, _ = products.shape
-    identity = (slot * d + numbered(d)[:, None] == numbered(size)).astype(products.dtype)
+    identity = (place * d + numbered(d)[:, None] == numbered(size)).astype(products.dtype)
     return jnp.concatenate([jnp.broadcast_to(identity, (count, d, size)), products], axis=2)
 
 

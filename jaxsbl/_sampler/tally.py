@@ -1,4 +1,4 @@
-"""Running moments of x over the choices that slots are offered, each weighed by its probability."""
+"""Running moments of x over the choices that places are offered, each weighed by its probability."""
 
 from typing import NamedTuple
 

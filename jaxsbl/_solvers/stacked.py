@@ -70,6 +70,10 @@ class Stacked(Factorisation):
         return moments, jnp.sqrt(shape * wanted)
 
 
+def factorisation(problem: Problem) -> Factorisation:
+    return Stacked(problem) if isinstance(problem.matrix.operator, Stack) else Factorisation(problem)
+
+
 def _first_shape(problem: Problem, guess: Inexact[Array, "t n"]) -> ByRow | None:
     if problem.structure.pools is None:
         return None

@@ -116,11 +116,11 @@ def from_data(
 ) -> tuple[Messages, Residual]:
     """The linear half: new s, r and τ. Unless γ is held, a large residual raises τ."""
     centre, width, variance, s, q, _, _ = messages
-    energies, (lean, rest, pace) = rows.energies, _gains(rows.phi, rows.peak, theta, width, variance)
+    energies, (lean, rest, step_size) = rows.energies, _gains(rows.phi, rows.peak, theta, width, variance)
     spread = (lean + rest) * energies
     gain = 1 / (noise_var + spread)
     solved = gain * (rows.y - rows.forward(centre + lean * q, precise) + spread * s)
-    s += pace * (solved - s)
+    s += step_size * (solved - s)
     q = rows.adjoint(s, precise is True)
 
     sharpness, surprise, misfit, freedom = by_mode(energies * gain, energies * abs2(solved), abs2(solved), gain)
@@ -137,8 +137,8 @@ def _gains(
 
     On orthogonal rows that solution is exact. On others the move is a Richardson step, which must not overshoot.
     """
-    pace = jnp.minimum(theta + phi * (1 - theta), 2 / (LEAST_EIGENVALUE + phi * peak))
-    return phi * width, (1 - phi) * variance, pace
+    step_size = jnp.minimum(theta + phi * (1 - theta), 2 / (LEAST_EIGENVALUE + phi * peak))
+    return phi * width, (1 - phi) * variance, step_size
 
 
 @in_one_kernel

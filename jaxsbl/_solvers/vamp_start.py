@@ -32,7 +32,7 @@ def first_unknowns(problem: Problem, rows: Rows, cosines: Cosines, start: Estima
     else:
         power, error = jnp.mean(abs2(posterior.mean) + posterior.variance), jnp.mean(posterior.variance)
     load, variance = jnp.minimum(FIRST_LOAD * ratio, 0.5), (error + problem.floor) * shares
-    prior = first_mixture(power + problem.floor, load, problem.structure.faint)
+    prior = first_mixture(power + problem.floor, load, problem.structure.levels)
     messages = Messages(mean, variance, variance, jnp.zeros_like(residual), jnp.zeros_like(mean), mean, variance)
 
     noise_vars = jnp.broadcast_to(noise_var, rows.phi.shape)

@@ -41,6 +41,7 @@ def overlap(e_step: MessagePassing | VectorAMP) -> tuple[Scalar, Flag]:
 class Symptoms(NamedTuple):
     misfit: Scalar  # ‖y − A mean‖² / σ²
     freedom: Scalar  # the degrees of freedom left, which that should about equal
+    error: Scalar  # the variance that the run admits to, over σ²
     noise_share: Scalar  # of the error in r. The rest comes from the other coefficients
     well_posed: Flag
 
@@ -54,6 +55,7 @@ def symptoms(amp: VectorAMP, state: Iterate, least_eigenvalue: float) -> Symptom
     return Symptoms(
         jnp.sum((jnp.sum(squares, axis=0) + problem.leftover.reshape(-1, 1)) / noise_vars),
         problem.measurements - jnp.sum(rows.columns * jnp.minimum(messages.variance / messages.tau, 1)),
+        state.watcher.error / state.unknowns.noise_var,
         jnp.sum(divide(noise * rows.columns, sharpness**2, noise_vars)) / jnp.sum(messages.tau),
         _is_well_posed(rows, weights, state.mean, _data_share(amp, state), least_eigenvalue),
     )

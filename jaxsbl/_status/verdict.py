@@ -64,24 +64,31 @@ def judged(algorithm: Algorithm, run: Run, strict: bool = False) -> Run:
     """
     if algorithm.problem.given.gamma is not None:  # with γ held, the mean at a fixed point is exact on any matrix
         return run
-    (algorithm, state), converged = frozen((algorithm, run.state)), run.status == Status.CONVERGED.value
+    algorithm, state = frozen((algorithm, run.state))
     if isinstance(algorithm, VectorAMP):
-        algorithm = algorithm.gaussian(state.unknowns.sites)
-        misfit, freedom, noise_share, well_posed = measures.symptoms(algorithm, state, LEAST_EIGENVALUE)
-        limit = _most_misfit(MOST_MISFIT, freedom) + UNFINISHED * state.watcher.error / state.unknowns.noise_var
-        trusted = suits(algorithm) & (misfit <= limit) & well_posed
-        trusted &= not strict or noise_share >= LEAST_NOISE_SHARE
-        # A learned σ² takes up a failure, and the variance admits to it.
-        given = algorithm.problem.given.noise_var is not None
-        ambiguous = converged & trusted & given & (noise_share < LEAST_NOISE_SHARE)
+        amp = algorithm.gaussian(state.unknowns.sites)
+        symptoms, given = measures.symptoms(amp, state, LEAST_EIGENVALUE), amp.problem.given.noise_var is not None
+        trusted, ambiguous = _diagnosis(symptoms, suits(amp), given, strict)
     else:
         assert isinstance(algorithm, Alternation)
         trusted = suits(algorithm) & _fits(algorithm, state)
         # The count can take a factorisation, which a run that has already failed is spared.
-        passed = converged & trusted
+        passed = trusted & (run.status == Status.CONVERGED.value)
         ambiguous = lax.cond(anywhere(passed), lambda: passed & _is_ambiguous(algorithm, state), lambda: passed)
-    status = jnp.where(converged & ~trusted, Status.UNRELIABLE.value, run.status)
-    return run._replace(status=jnp.where(ambiguous, Status.AMBIGUOUS.value, status), settled=run.settled & trusted)
+    doubted = jnp.where(trusted, jnp.where(ambiguous, Status.AMBIGUOUS.value, run.status), Status.UNRELIABLE.value)
+    status = jnp.where(run.status == Status.CONVERGED.value, doubted, run.status)
+    return run._replace(status=status, settled=run.settled & trusted)
+
+
+def _diagnosis(symptoms: measures.Symptoms, suited: Flag, noise_given: bool, strict: bool) -> tuple[Flag, Flag]:
+    """Whether vector AMP is to be trusted, and whether its answer is ambiguous."""
+    misfit, freedom, error, noise_share, well_posed = symptoms
+    fits, recovered = (
+        misfit <= _most_misfit(MOST_MISFIT, freedom) + UNFINISHED * error,
+        noise_share >= LEAST_NOISE_SHARE,
+    )
+    # A learned σ² takes up a failure, and the variance admits to it.
+    return suited & fits & well_posed & (recovered | (not strict)), noise_given & ~recovered
 
 
 def is_lost(layout: Layout, atoms: Atoms, point: Point) -> Flag:

@@ -49,6 +49,11 @@ def with_precision(dtype: DTypeLike, real: DTypeLike) -> jnp.dtype:
     return np.promote_types(real, np.complex64) if is_complex(dtype) else jnp.dtype(real)
 
 
+def on_host(tree: Any) -> Any:
+    """As NumPy arrays, unless it is traced. JAX would compile each operation on them."""
+    return tree if is_traced(tree) else jax.device_get(tree)
+
+
 def on_device(array: Numbers, borrow: bool = False) -> Shaped[Array, "..."]:
     """An explicit transfer, which a transfer guard lets pass. On a CPU, only a borrowed array may share memory."""
     return array if isinstance(array, jax.Array) else jax.device_put(array if borrow else np.array(array))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -88,7 +88,7 @@ def in_turns(function: Callable[..., Tree], *arguments: Any) -> Tree:
 def only_where(needed: Flag, function: Callable[..., Tree], *arguments: Any) -> Tree:
     """`function(*arguments)` if `needed`, else zeros. Under `vmap` the members take turns in one workspace."""
     plain, arrays = _of_arrays(function, arguments)
-    return one_by_one(lambda needed, arrays: or_zeros(needed, plain, arrays))(needed, arrays)
+    return one_by_one(lambda needed, arrays: either(needed, lambda: plain(arrays), None))(needed, arrays)
 
 
 def _of_arrays(function: Callable[..., Tree], arguments: Any) -> tuple[Callable[[Any], Tree], Any]:
@@ -98,16 +98,13 @@ def _of_arrays(function: Callable[..., Tree], arguments: Any) -> tuple[Callable[
 
 
 def either(flag: Flag, then: Callable[[], Tree], otherwise: Tree | None) -> Tree:
-    """`then()` where `flag` holds, or if there is nothing `otherwise`. A flag that is not traced compiles no branch."""
-    if otherwise is None or not is_traced(flag):
-        return then() if otherwise is None or flag else otherwise
+    """`then()` where `flag` holds. A flag that is not traced compiles no branch.
+
+    If it is traced, zeros stand for an `otherwise` of None. Call a jitted function, so that it is traced only once.
+    """
+    if not is_traced(flag):
+        return then() if flag else cast(Tree, otherwise)
+    if otherwise is None:
+        zeros = jax.tree.map(lambda like: jnp.zeros_like(flag, like.dtype, like.shape), jax.eval_shape(then))
+        return lax.cond(anywhere(flag), then, lambda: zeros)
     return lax.cond(anywhere(flag), lambda: select(left_out(flag), otherwise, then()), lambda: otherwise)
-
-
-def or_zeros(needed: Flag, function: Callable[..., Tree], *arguments: Any) -> Tree:
-    """A branch that is skipped unless `needed`. Pass a jitted function, so that it is traced only once."""
-    if not is_traced(needed) and needed:
-        return function(*arguments)
-    shapes = eqx.filter_eval_shape(function, *arguments)
-    zeros = jax.tree.map(lambda like: jnp.zeros_like(needed, like.dtype, like.shape), shapes)
-    return lax.cond(anywhere(needed), lambda: function(*arguments), lambda: zeros)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
-from jaxtyping import Array, ArrayLike, Float, Inexact
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from .arrays import as_numbers, is_traced, on_device
 from .compile import compiled
@@ -22,20 +22,18 @@ def credible_interval(
     inclusion: ArrayLike,
     mean: ArrayLike,
     variance: ArrayLike,
-    weights: ArrayLike | None = None,
+    positive: ArrayLike,
 ) -> Bounds:
     """Equal tails of a Gaussian that has the probability `inclusion`, stretched to reach the `estimate`.
 
-    Where the `weights` of a learned prior are all zero, γ was taken as known, and the Gaussian is all there is. Where
-    they are negative, x is not, and a gamma distribution takes the Gaussian's place. A traced level outside (0, 1)
-    gives NaN.
+    Where x is `positive`, a gamma distribution takes the Gaussian's place. A traced level outside (0, 1) gives NaN.
     """
     level = as_numbers("level", level)
     if level.size != 1 or is_complex(level.dtype) or not (is_traced(level) or 0 < np.asarray(level).item() < 1):
         raise ValueError(f"level must be one probability strictly between 0 and 1, such as 0.9; got {level}.")
     real = real_dtype(estimate.dtype)
     tail = ((1 - level.reshape(())) / 2).astype(real)
-    return _bounds(*jax.tree.map(on_device, (tail, estimate, inclusion, mean, variance, weights)))
+    return _bounds(*jax.tree.map(on_device, (tail, estimate, inclusion, mean, variance, positive)))
 
 
 @compiled
@@ -45,12 +43,8 @@ def _bounds(
     inclusion: Float[Array, " n"],
     mean: Inexact[Array, "n ..."],
     variance: Float[Array, "n ..."],
-    weights: Float[Array, "*batch levels"] | None,
+    positive: Bool[Array, "*batch"],
 ) -> Bounds:
-    kind = jnp.zeros_like(tail) if weights is None else jnp.sum(weights, axis=-1)
-    inclusion = jnp.where(
-        weights is not None and jnp.expand_dims(kind == 0, range(kind.ndim, inclusion.ndim)), 1, inclusion
-    )
     inclusion = jnp.expand_dims(inclusion.astype(tail.dtype), range(inclusion.ndim, mean.ndim))
     deviation = sqrt(variance / 2 if is_complex(mean.dtype) else variance)
     spoilt = jnp.where((tail > 0) & (tail < 0.5), 0, jnp.full_like(tail, jnp.nan))
@@ -73,6 +67,6 @@ def _bounds(
         if is_complex(mean.dtype):
             return lax.complex(real, sign * lower(sign * estimate.imag, sign * mean.imag))
         bounded = sign * jnp.minimum(sign * skewed(tail if sign > 0 else 1 - tail), sign * estimate)
-        return jnp.where(jnp.expand_dims(kind < 0, range(kind.ndim, mean.ndim)), bounded, real)
+        return jnp.where(jnp.expand_dims(positive, range(positive.ndim, mean.ndim)), bounded, real)
 
     return by_parts(1), by_parts(-1)

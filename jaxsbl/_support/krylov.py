@@ -65,9 +65,9 @@ def _moved(search: _Search, memory: _Memory, image: Vector) -> tuple[_Search, _M
     square, product = sums(image * image, image * search.residual)
     scale = divide(1, jnp.sqrt(square))
     image, direction, share = scale * image, scale * direction, scale * product
-    residual, slot = search.residual - share * image, search.age % WINDOW
+    residual, oldest = search.residual - share * image, search.age % WINDOW
     size = residual @ residual
     # After a step that gained little, the new residual would only repeat the last direction.
     following = jnp.where(share**2 > 0.01 * size, residual, image)
-    memory = _Memory(memory.directions.at[slot].set(direction), memory.images.at[slot].set(image))
+    memory = _Memory(memory.directions.at[oldest].set(direction), memory.images.at[oldest].set(image))
     return _Search(search.x + share * direction, residual, following, size, search.age + 1), memory

@@ -106,6 +106,12 @@ def norm(x: Inexact[Array, "..."], axis: int | None = None) -> Float[Array, "...
     return jnp.squeeze(peak, axis) * sqrt(jnp.sum(abs2(x / peak), axis))
 
 
+def median_norm(x: Inexact[Array, "_ m"]) -> Scalar:
+    """Of the columns that are not zero."""
+    norms = norm(x, axis=0)
+    return jnp.sort(norms)[len(norms) - 1 - jnp.sum(norms > 0) // 2]
+
+
 def falling_root(
     function: Callable[[Float[Array, "..."]], Float[Array, "..."]], limit: float, zero: Float[Array, "..."]
 ) -> Float[Array, "..."]:

@@ -10,11 +10,11 @@ from scipy.special import log_ndtr, softmax
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
+from .._answers.calls import Readings, Solved
 from .._api import inputs
-from .._api.entry import solve_quietly
 from .._api.observed import Labels
-from .._default.stages import Readings, Solved
-from .._learning.regression import Spread, merged, padding, whitened
+from .._api.solving import solve_quietly
+from .._learning.regression import Spread, centred, merged, padding, whitened
 from ..observations import Signs
 from ._shared import dense, first_columns, keep_attributes, new_data, training_data, warn_of_failures
 
@@ -104,9 +104,9 @@ class SBLClassifier(ClassifierMixin, BaseEstimator):
     def _solve(
         self, X: Float[np.ndarray, "m n"], targets: list[Bool[np.ndarray, " m"]], weights: Float[np.ndarray, " m"]
     ) -> tuple[list[Any], list[Readings]]:
-        (m, n), centre = X.shape, np.average(X - X[0], axis=0, weights=weights)
+        m, n = X.shape
         rows, columns = (0, padding(m)), (0, padding(n) if self.groups is None else 0)
-        a = np.pad(X - X[0] - centre if self.fit_intercept else X, (rows, columns))  # a constant becomes exactly zero
+        a = np.pad(centred(X, weights) if self.fit_intercept else X, (rows, columns))
         noise_var = np.pad(np.ones(m), rows, constant_values=np.inf)
         intercept = np.pad(np.ones(m), rows) if self.fit_intercept else None
         counts = None if (weights == 1).all() else np.pad(weights, rows, constant_values=1)
@@ -116,8 +116,7 @@ class SBLClassifier(ClassifierMixin, BaseEstimator):
             problem = inputs.data(a, signs, noise_var, None, name="y", frames=False, groups=self.groups)
             options = inputs.options(self.tol, self.max_steps, np.float64, sparse=self.sparse)
             labels = Labels(jax.device_put(intercept), jax.device_put(counts), background=n > m and not self.sparse)
-            problem = problem._replace(model=problem.model._replace(labels=labels))
-            return jax.device_get(solve_quietly(problem, None, options, None))
+            return jax.device_get(solve_quietly(problem.with_model(labels=labels), None, options, None))
 
         with jax.enable_x64(True):
             found = [solved(target) for target in targets]

@@ -9,7 +9,8 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from .._api import inputs
-from .._api.entry import prepare, solve_quietly
+from .._api.entry import prepare
+from .._api.solving import solve_quietly
 from .._default.policy import Auto
 from .._learning.regression import Spread, kept_covariance, merged, padding, whitened
 from .._solution import Solution
@@ -99,9 +100,10 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Bounds on the weights, shaped like `coef_`. See `Solution.interval`."""
         check_is_fitted(self)
         mean, variance = (np.reshape(part, self.coef_.shape) for part in zip(*self._slabs, strict=True))
-        weights = -np.ones(1) if self._positive else None
         with jax.enable_x64(True):
-            return jax.device_get(credible_interval(level, self.coef_, self.inclusion_, mean, variance, weights))
+            return jax.device_get(
+                credible_interval(level, self.coef_, self.inclusion_, mean, variance, np.array(self._positive))
+            )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(
@@ -121,17 +123,18 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         (m, n), default = X.shape, self.solver is None or isinstance(self.solver, Auto)
         rows, columns = (padding(m), padding(n) if self.groups is None else 0) if default else (0, 0)
         X, targets = np.pad(X, ((0, rows), (0, columns))), np.pad(targets, ((0, rows), (0, 0)))
+
+        def solved(a: Any, y: Float[np.ndarray, " m"]) -> Solution:
+            problem = inputs.data(
+                a, y, self.noise_var, None, name="y", frames=False, groups=self.groups, positive=self.positive
+            )
+            problem = problem.with_model(padding=jax.device_put(np.float64(rows)))
+            options = inputs.options(self.tol, self.max_steps, np.float64, sparse=self.sparse)
+            return first_columns(jax.device_get(solve_quietly(problem, self.solver, options, None).solution), n)
+
         with jax.enable_x64(True):
             a = X if targets.shape[1] == 1 else prepare(X)
-            options = inputs.options(self.tol, self.max_steps, np.float64, sparse=self.sparse)
-            problems = (
-                inputs.data(
-                    a, y, self.noise_var, None, name="y", frames=False, groups=self.groups, positive=self.positive
-                )
-                for y in targets.T
-            )
-            solutions = [solve_quietly(problem, self.solver, options, None, rows).solution for problem in problems]
-        solutions = [first_columns(solution, n) for solution in jax.device_get(solutions)]
+            solutions = [solved(a, y) for y in targets.T]
         warn_of_failures(solutions, learned_noise=self.noise_var is None)
         return solutions
 

@@ -1,4 +1,4 @@
-"""Step sizes for closed-form updates, which overshoot when all coefficients take them at once."""
+"""Under-relaxation of closed-form updates, which overshoot when all coefficients take them at once."""
 
 from typing import NamedTuple
 
@@ -10,17 +10,17 @@ from jaxtyping import Array, Float
 FIRST, LEAST, SLOWING, QUICKENING = 0.35, 0.02, 0.5, 1.07
 
 
-class Pace(NamedTuple):
+class Relaxation(NamedTuple):
     """Each value moves by its own `share` of the way to its target."""
 
     share: Float[Array, " n"]
     direction: Float[Array, " n"]
 
     @staticmethod
-    def first(values: Float[Array, " n"]) -> "Pace":
-        return Pace(jnp.full_like(values, FIRST), jnp.zeros_like(values))
+    def first(values: Float[Array, " n"]) -> "Relaxation":
+        return Relaxation(jnp.full_like(values, FIRST), jnp.zeros_like(values))
 
-    def towards(self, distance: Float[Array, " n"], most: float = FIRST) -> "Pace":
+    def towards(self, distance: Float[Array, " n"], most: float = FIRST) -> "Relaxation":
         direction = jnp.sign(distance)
         share = jnp.where(direction * self.direction < 0, SLOWING * self.share, QUICKENING * self.share)
-        return Pace(jnp.clip(share, LEAST, most), direction)
+        return Relaxation(jnp.clip(share, LEAST, most), direction)

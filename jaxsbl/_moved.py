@@ -31,13 +31,14 @@ FORMER: dict[str, dict[str, type]] = {
         "Moments": namedtuple("Moments", "posterior fit cost precision misfit"),
         "Problem": SimpleNamespace,
     },
+    # Both
     "_rules.pace": {"Pace": Relaxation},
+    "_solvers.exact": {"Factorisation": SimpleNamespace, "Shedding": SimpleNamespace},
     # Format 2
     "_loop.driver": {"Iterate": _Iterate},
     "_model.problem": {"Hyper": namedtuple("Hyper", "gamma noise_var beta weights"), "Moments": Moments},
     "_rules.learned": {"Averages": namedtuple("Averages", "posterior wanted precision")},
     "_solvers.damping": {"Watch": namedtuple("Watch", "damping steps last_step error origin path last_path least")},
-    "_solvers.exact": {"Shedding": SimpleNamespace},
     "_solvers.rotated": {"Memory": namedtuple("Memory", "messages mean watch"), "OneIteration": SimpleNamespace},
 }
 

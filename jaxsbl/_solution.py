@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from ._support.arrays import on_device
+from ._support.compile import compiled
 from ._support.intervals import credible_interval
 
 # Of γ in a learned prior, as a rule. Three lost a dB on an ECG.
@@ -153,15 +155,22 @@ class Solution(eqx.Module, WithStatus):
         real parts hold the real part, and their imaginary parts the imaginary one.
         """
         inclusion, mean, variance, _, _, restart = self._averaging
-        kind = restart.weights.sum(axis=-1)
-        known = (kind == 0).reshape(kind.shape + (1,) * (inclusion.ndim - kind.ndim))  # γ, so there is only the slab
-        xp: Any = np if isinstance(inclusion, np.ndarray) else jnp
-        return credible_interval(level, self.mean, xp.where(known, 1, inclusion), mean, variance, kind < 0)
+        inclusion, positive = _slab_and_sign(on_device(inclusion), on_device(restart.weights))
+        return credible_interval(level, self.mean, inclusion, mean, variance, positive)
 
     @property
     def method_name(self) -> str | list[str]:
         """The method in words; a list for a batch. Not available under `jit`."""
         return np.array([method.name.lower() for method in Method])[np.asarray(self.method)].tolist()
+
+
+@compiled
+def _slab_and_sign(
+    inclusion: Float[Array, "*batch n"], weights: Float[Array, "*batch levels"]
+) -> tuple[Float[Array, "*batch n"], Bool[Array, "*batch"]]:
+    """The slab's probability, which is 1 if γ was taken as known; and whether x ≥ 0."""
+    kind = jnp.sum(weights, axis=-1)
+    return jnp.where(jnp.expand_dims(kind == 0, range(kind.ndim, inclusion.ndim)), 1, inclusion), kind < 0
 
 
 def _with_gamma_known(solution: Solution) -> Averaging:

@@ -156,7 +156,7 @@ def mixture_posterior(r, gammas, weights, v, beta):
     return odds[1:].sum(axis=0), mean, spread + np.einsum("kn,kst->nst", odds, v * gains)
 
 
-def route(solution):
+def answered_by(solution):
     """Which of the default's methods answered. A quench takes under twenty sweeps, and two chains more."""
     if solution.method_name != "exact":
         return solution.method_name

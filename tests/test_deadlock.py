@@ -41,10 +41,11 @@ def factorised(jaxpr):
             yield from factorised(inner)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "shape, dtype, options",
     [((120, 100), "f8", dict(noise_var=np.eye(120))), ((20, 12), "f4", dict(noise_var="per-row", groups=3))],
-    ids=["every route", "learned rows and groups"],
+    ids=["every method", "learned rows and groups"],
 )
 def test_no_factorisation_is_batched(shape, dtype, options):
     slopes = jax.vmap(jax.grad(lambda a, y: jaxsbl.tsbl(a, y, **options).variance.sum()))

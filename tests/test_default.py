@@ -52,7 +52,7 @@ def test_random_matrices_take_the_fast_paths(name, known):
     ]:
         p = ref.measure(RANDOM[name], k, 70, seed)
         solution = jaxsbl.sbl(p.a, p.y, p.v if known else None, solver=solver)
-        assert ref.route(solution) == method and solution.converged
+        assert ref.answered_by(solution) == method and solution.converged
         assert gap(solution, p) < 4 and 0.5 < solution.noise_var / p.v < 1.5
 
 
@@ -93,7 +93,7 @@ def test_a_dense_signal_on_a_tall_matrix_gets_the_right_total_variance():
     p = ref.problem(300, 100, 90, 40)
     solution = jaxsbl.sbl(p.a, p.y, p.v)
     exact = ref.kronecker_posterior(p.a, p.y, np.array(solution.gamma), p.v)[1]
-    assert ref.route(solution) == "rotated"
+    assert ref.answered_by(solution) == "rotated"
     assert solution.variance.sum() == pytest.approx(exact.sum(), rel=0.05)
 
 
@@ -136,7 +136,7 @@ def test_noise_free_data(name, noise_var):
 def test_the_answer_is_the_posterior_at_its_own_hyperparameters():
     p = ref.measure(RANDOM["correlated"], 20, 40)
     solution = jaxsbl.sbl(p.a, p.y, p.v, tol=1e-20)
-    assert ref.route(solution) == "rotated"
+    assert ref.answered_by(solution) == "rotated"
     mean, variance, _ = ref.kronecker_posterior(p.a, p.y, np.array(solution.gamma), p.v)
     assert error(solution.mean, mean) < 1e-7 and solution.noise_var == p.v
     assert 0.7 < np.median(solution.variance[solution.support] / variance[solution.support]) < 1.4
@@ -159,19 +159,20 @@ def test_units_and_order_do_not_matter():
     p = ref.measure(RANDOM["correlated"], 30, 50)
     order, units = RNG.permutation(N), 10 ** RNG.uniform(-5, 5, N)
     plain, moved = jaxsbl.sbl(p.a, p.y, p.v), jaxsbl.sbl((p.a * units)[:, order], 1e-9 * p.y, 1e-18 * p.v)
-    assert ref.route(plain) == "rotated" and error(1e9 * moved.mean * units[order], plain.mean[order]) < 1e-5
+    assert ref.answered_by(plain) == "rotated" and error(1e9 * moved.mean * units[order], plain.mean[order]) < 1e-5
 
 
-@pytest.mark.parametrize("k, route", [(12, "quench"), (48, "rotated")])
-def test_warm_starts(k, route):
+@pytest.mark.parametrize("k, method", [(12, "quench"), (48, "rotated")])
+def test_warm_starts(k, method):
     p, other = ref.measure(WHITE, k, 60), ref.measure(WHITE, k, 60, seed=1)
     cold = jaxsbl.sbl(p.a, p.y, p.v)
     warm = jaxsbl.sbl(p.a, p.y, p.v, start=cold)
-    assert ref.route(cold) == ref.route(warm) == route and warm.inner_steps < cold.inner_steps
+    assert ref.answered_by(cold) == ref.answered_by(warm) == method and warm.inner_steps < cold.inner_steps
     assert warm.steps <= 5 and error(warm.mean, cold.mean) < 1e-3
     assert gap(jaxsbl.sbl(other.a, other.y, other.v, start=cold), other) < 3
 
 
+@pytest.mark.slow
 def test_a_prepared_matrix_serves_every_solver():
     p = ref.measure(RANDOM["correlated"], 10, 40)
     prepared = jaxsbl.prepare(p.a)
@@ -181,6 +182,7 @@ def test_a_prepared_matrix_serves_every_solver():
         assert error(ready.mean, plain.mean) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(M, N), (300, 100)], ids=["wide", "tall"])
 def test_complex_frames_with_nothing_known(shape):
     for beta in (0.9, -0.5):
@@ -190,6 +192,7 @@ def test_complex_frames_with_nothing_known(shape):
         assert solution.beta == pytest.approx(beta, abs=0.1) and solution.noise_var == pytest.approx(p.v, rel=0.2)
 
 
+@pytest.mark.slow
 def test_correlation_helps_at_low_snr():
     """The weak modes of correlated frames lie below the noise, which must not count against a coefficient."""
     p = ref.problem(M, N, 48, 15, rho=0.5, frames=8, beta=0.9)
@@ -203,6 +206,13 @@ def test_running_out_of_steps_is_reported():
     with pytest.warns(jaxsbl.ConvergenceWarning, match="Raise max_steps"):
         solution = jaxsbl.sbl(p.a, p.y, p.v, max_steps=3)
     assert solution.status == Status.MAX_STEPS and solution.steps == 3
+
+
+def test_a_search_that_is_cut_short_does_not_prolong_the_refit():
+    p = ref.measure(STRUCTURED["bumps"], 12, 30)
+    with pytest.warns(jaxsbl.ConvergenceWarning, match="Raise max_steps"):
+        solution = jaxsbl.sbl(p.a, p.y, p.v, max_steps=20)
+    assert solution.method_name == "exact" and solution.steps < 20
 
 
 def test_a_coefficient_that_flickers_at_zero_does_not_block_convergence():
@@ -247,6 +257,7 @@ def test_a_signal_that_is_not_sparse_is_reported(solver):
     assert solution.status in (Status.AMBIGUOUS, Status.UNRELIABLE) and error(p.a @ solution.mean, p.y) < 0.01
 
 
+@pytest.mark.slow
 def test_the_exact_search_recovers_as_many_signals_as_em():
     cases = [ref.problem(45, 300, 15, 60, seed) for seed in range(24)]
     em, _ = solve_each(cases, 3, solver=Exact("em"), max_steps=300)
@@ -254,6 +265,7 @@ def test_the_exact_search_recovers_as_many_signals_as_em():
     assert np.sum(ours < 10) >= np.sum(em < 10) - 1 > 10
 
 
+@pytest.mark.slow
 def test_a_learned_noise_level_does_not_hide_a_small_ill_conditioned_problem():
     """If coefficients are dropped while σ² is still high, σ² stays a thousand times too large."""
     a = np.geomspace(1, 0.01, 50)[:, None] * WHITE[:50, :100]
@@ -262,6 +274,7 @@ def test_a_learned_noise_level_does_not_hide_a_small_ill_conditioned_problem():
     assert np.sum(gaps < 6) >= 10 and 0.7 < np.median(batch.noise_var / np.array([p.v for p in cases])) < 1.3
 
 
+@pytest.mark.slow
 def test_a_learned_noise_level_does_not_collapse_among_many_columns():
     cases = [ref.problem(40, 400, 4, 20, seed) for seed in range(16)]
     _, batch = solve_each(cases, None)

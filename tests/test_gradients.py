@@ -49,7 +49,7 @@ def finite_difference(function, h=1e-5):
 )
 def test_implicit_gradients(solver, spec, known):
     p = ref.problem(**spec)
-    assert solver is not None or ref.route(jaxsbl.sbl(p.a, p.y, 3 * p.v)) == "rotated"
+    assert solver is not None or ref.answered_by(jaxsbl.sbl(p.a, p.y, 3 * p.v)) == "rotated"
     outputs = along_a_line(p, known, solver=solver, **TIGHT)
     np.testing.assert_allclose(jax.jit(jax.jacrev(outputs))(0.0), finite_difference(outputs), rtol=1e-4, atol=1e-9)
 
@@ -61,18 +61,20 @@ def test_gradients_of_the_samplers_refit(gradient):
         ref.problem(frames=3, beta=0.6, complex_=True),
         TIGHT if gradient == "implicit" else dict(tol=0.0, max_steps=40),
     )
-    assert ref.route(jaxsbl.tsbl(p.a, p.y)) == "quench"
+    assert ref.answered_by(jaxsbl.tsbl(p.a, p.y)) == "quench"
     outputs = along_a_line(p, False, gradient=gradient, **options)
     slopes, expected = np.asarray(jax.jit(jax.jacrev(outputs))(0.0)), finite_difference(outputs)
     np.testing.assert_allclose(np.delete(slopes, 1), np.delete(expected, 1), rtol=1e-4, atol=1e-9)
     assert slopes[1] == pytest.approx(expected[1], rel=0.05)
 
 
+@pytest.mark.slow
 def test_gradients_of_the_averaged_answer():
     outputs = along_a_line(ref.problem(snr_db=15), solver=Rotated(), sparse=False, **TIGHT)
     np.testing.assert_allclose(jax.jit(jax.jacfwd(outputs))(0.0), finite_difference(outputs), rtol=1e-4, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_em_is_differentiated_at_its_limit():
     """EM stops long before its fixed point, where the linearised map has nothing to do with the answer."""
     p = ref.problem(60, 120, 10, rho=0.5)
@@ -86,15 +88,15 @@ def test_em_is_differentiated_at_its_limit():
     assert jax.jit(jax.grad(lambda t: jnp.sum((solve(t).mean - p.x) ** 2)))(0.0) == pytest.approx(expected, rel=0.01)
 
 
-@pytest.mark.parametrize(
-    "solver", [pytest.param(Rotated(), marks=pytest.mark.slow), Exact("prune")], ids=["rotated", "exact"]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [Rotated(), Exact("prune")], ids=["rotated", "exact"])
 def test_second_derivatives(solver):
     outputs = along_a_line(ref.problem(), solver=solver, **TIGHT)
     slope = jax.grad(lambda t: outputs(t)[0] + 1e3 * outputs(t)[1])
     assert jax.jit(jax.jacfwd(slope))(0.0) == pytest.approx(finite_difference(slope), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [GGAMP(max_inner_steps=4), Rotated(), Exact()], ids=lambda s: type(s).__name__)
 def test_unrolled_gradients(solver):
     outputs = along_a_line(ref.problem(frames=2, beta=0.5), solver=solver, gradient="unrolled", tol=0.0, max_steps=5)
@@ -104,7 +106,7 @@ def test_unrolled_gradients(solver):
 @pytest.mark.slow
 def test_implicit_agrees_with_a_long_unrolled_run():
     p = ref.problem(100, 150, 30)
-    assert ref.route(jaxsbl.sbl(p.a, p.y, 3 * p.v)) == "rotated"
+    assert ref.answered_by(jaxsbl.sbl(p.a, p.y, 3 * p.v)) == "rotated"
     implicit = along_a_line(p, **TIGHT)
     unrolled = along_a_line(p, gradient="unrolled", tol=0.0, max_steps=400)
     np.testing.assert_allclose(*(jax.jit(jax.jacfwd(f))(0.0) for f in (implicit, unrolled)), rtol=1e-5, atol=1e-12)
@@ -138,7 +140,7 @@ def test_batched_gradients_through_every_method():
     duplicated = ref.measure(fast.a[:, np.arange(150) // 2], 3, 40)
     a, y = np.stack([fast.a, duplicated.a, fast.a]), np.stack([fast.y, duplicated.y, 0 * fast.y])
 
-    assert [ref.route(jaxsbl.sbl(*p, fast.v)) for p in zip(a, y, strict=True)] == ["rotated", "chains", "quench"]
+    assert [ref.answered_by(jaxsbl.sbl(*p, fast.v)) for p in zip(a, y, strict=True)] == ["rotated", "chains", "quench"]
 
     def loss(t, a, y):
         return jnp.sum(a @ jaxsbl.sbl(a, y * (1 + t), fast.v * (1 + 100 * t), tol=1e-22).mean)
@@ -147,6 +149,7 @@ def test_batched_gradients_through_every_method():
     np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(loss), (None, 0, 0)))(0.0, a, y), expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_failed_solve_gives_nan_gradients_unless_it_is_masked():
     p = ref.problem()
     y = np.stack([p.y, np.nan * p.y])
@@ -162,6 +165,7 @@ def test_a_failed_solve_gives_nan_gradients_unless_it_is_masked():
     assert np.isnan(jax.jit(jax.grad(lambda v: jaxsbl.sbl(p.a, p.y, v, max_steps=3).mean.sum()))(p.v))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [Rotated(), Exact("prune")], ids=["rotated", "exact"])
 def test_float32_gradients(solver):
     p = ref.problem(snr_db=50)
@@ -174,6 +178,7 @@ def test_float32_gradients(solver):
     assert single.dtype == np.float32 and single == pytest.approx(expected, rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_default_tolerance_gives_an_accurate_gradient():
     def loss(y, p, **options):
         return jnp.sum((jaxsbl.sbl(p[0], y, solver=jaxsbl.Rotated(), **options).mean - p[1]) ** 2)
@@ -199,6 +204,7 @@ def test_the_factorisations_own_derivatives(name):
     check_grads(jax.jit(jax.vmap(functions[name])), (a,), order=2, rtol=1e-4, eps=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [Rotated(), Exact("prune")], ids=["rotated", "exact"])
 def test_differentiating_leaves_the_value_alone_and_finds_the_limits_slope(solver):
     p = ref.problem(100, 200, 20, 20)

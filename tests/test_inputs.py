@@ -35,6 +35,14 @@ def test_containers(a, y):
     assert error(jaxsbl.sbl(a, y, P.v).mean, jaxsbl.sbl(P.a, P.y, P.v).mean) < 1e-12
 
 
+def test_a_callable_array_is_a_matrix():
+    class Parameter(np.ndarray):  # as in Flax
+        def __call__(self):
+            raise AssertionError
+
+    assert error(jaxsbl.sbl(P.a.view(Parameter), P.y, P.v).mean, jaxsbl.sbl(P.a, P.y, P.v).mean) < 1e-12
+
+
 def test_matlab_files(tmp_path):
     scipy.io.savemat(tmp_path / "problem.mat", {"A": P.a, "y": P.y[:, None], "v": P.v})
     data = scipy.io.loadmat(tmp_path / "problem.mat")
@@ -58,7 +66,7 @@ def test_invariance_to_units_and_order(seed, y_decades, column_decades):
     p, rng = ref.problem(snr_db=40, seed=seed), np.random.default_rng(seed)
     unit, units, order = 10**y_decades, 10 ** (column_decades * rng.uniform(-1, 1, 60)), rng.permutation(60)
     plain = jaxsbl.sbl(p.a, p.y, p.v)
-    order = order if ref.route(plain) == "quench" else np.arange(60)  # a chain's draws go by the columns' places
+    order = order if ref.answered_by(plain) == "quench" else np.arange(60)  # a chain's draws go by the columns' places
     moved = jaxsbl.sbl((p.a * units)[:, order], unit * p.y, unit**2 * p.v)
     back = units[order] / unit
     assert error(moved.mean * back, plain.mean[order]) < 1e-8
@@ -74,6 +82,7 @@ SPOILERS = {
 }
 
 
+@pytest.mark.slow
 @settings(SEEDED, max_examples=60)
 @given(
     st.sampled_from([(1, 1), (1, 6), (6, 1), (30, 60), (100, 110)]), st.sampled_from(list(SPOILERS)), st.integers(0, 99)

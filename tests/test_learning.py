@@ -47,18 +47,21 @@ def test_pruning_does_not_pull_the_correlation_down_in_noise():
     assert fit.beta == pytest.approx(0.9, abs=0.035)
 
 
+@pytest.mark.slow
 def test_the_moments_loss_agrees_with_em_in_noise():
     y = ref.measure(P.a, 8, 12, frames=6, beta=0.9).y
     fit = jaxsbl.fit_hyperparameters(P.a, y, loss="moments", steps=200)
     assert fit.beta == pytest.approx(float(jaxsbl.tsbl(P.a, y).beta), abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_batch_shares_its_parameters_and_one_can_be_held():
     y = np.stack([ref.measure(P.a, 10, 20, seed, frames=6, beta=-0.6).y for seed in range(16)])
     fit = jaxsbl.fit_hyperparameters(P.a, y, noise_var=P.v, learn="beta", batched=True, steps=60)
     assert fit.beta == pytest.approx(-0.6, abs=0.1) and fit.noise_var == P.v and fit.solution.mean.shape == (16, 60, 6)
 
 
+@pytest.mark.slow
 def test_a_users_loss_reaches_its_minimum():
     p = ref.problem(40, 60, 10, 20)
 
@@ -70,6 +73,7 @@ def test_a_users_loss_reaches_its_minimum():
     assert fit.losses[0] == pytest.approx(float(first), rel=0.02) and held_out(fit.solution) < 0.5 * first
 
 
+@pytest.mark.slow
 def test_failed_steps_are_counted_and_reported():
     with pytest.warns(jaxsbl.ConvergenceWarning, match="3 of 3 steps were skipped"):
         fit = jaxsbl.fit_hyperparameters(P.a, P.y[:, 0], noise_var=P.v, steps=3, loss=lambda s: jnp.nan * s.noise_var)

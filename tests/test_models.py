@@ -44,6 +44,7 @@ def test_the_textbook_rules_reach_the_evidences_peak_for_groups(update):
     assert error(one.mean, mean) < 1e-5
 
 
+@pytest.mark.slow
 def test_turning_uneven_groups_changes_nothing_else():
     a = problem(rho=0.9).a * np.geomspace(0.3, 3, 60)
     a[:, np.flatnonzero(LABELS == 4)[0]] = 0
@@ -110,6 +111,7 @@ def test_given_noise_is_the_textbook_gaussian_model():
     assert jaxsbl.log_evidence(p.a, y, gamma, covariance, 0.6) == pytest.approx(expected, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_one_program_serves_any_pattern_of_missing_rows_and_flags_bad_ones():
     p, rng = problem(40, 60, 4, 40), np.random.default_rng(0)
     variances = np.where(rng.random((6, 40)) < 0.25, np.inf, p.v)
@@ -124,6 +126,7 @@ def test_one_program_serves_any_pattern_of_missing_rows_and_flags_bad_ones():
     assert not batch.converged[2] or batch.variance[2].sum() > 0.1 * np.sum((np.asarray(batch.mean[2]) - p.x) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("m, frames", [(60, 1), (60, 20), (200, 1)])
 def test_learned_row_variances_find_the_bad_rows(m, frames):
     p, rng = problem(m, 100, 6, 30, frames=frames), np.random.default_rng(3)
@@ -178,6 +181,7 @@ def random_dictionaries(m, n, k):
     return a, x, a @ x + np.sqrt(levels)[:, None, None] * rng.standard_normal((2, m, 1)), levels
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("m, n, known", [(150, 300, False), (150, 300, True), (250, 100, False)])
 def test_random_dictionaries_take_vector_amp(m, n, known):
     a, x, y, levels = random_dictionaries(m, n, 50)
@@ -201,6 +205,7 @@ def test_one_coherent_dictionary_sends_all_to_the_exact_solver():
     assert solution.converged and solution.method_name == "exact" and error(solution.mean, x) < 1e-3
 
 
+@pytest.mark.slow
 def test_gradients_through_vector_amp_on_dictionaries():
     a, x, y, _ = random_dictionaries(30, 50, 6)
 
@@ -212,6 +217,7 @@ def test_gradients_through_vector_amp_on_dictionaries():
     assert jax.jit(jax.grad(loss))(0.0) == pytest.approx(float(loss(1e-6) - loss(-1e-6)) / 2e-6, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_everything_at_once_in_a_batch_of_dictionaries():
     a, x, y, levels = dictionaries()
     x, y = x.real, y - 1j * a @ x.imag
@@ -227,6 +233,7 @@ def test_everything_at_once_in_a_batch_of_dictionaries():
     assert error(batch.mean[0, 0], x[0]) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learned", [False, True])
 def test_gradients_match_finite_differences(learned):
     a, rng = problem(24, 30, rho=0.5).a, np.random.default_rng(0)
@@ -244,6 +251,7 @@ def test_gradients_match_finite_differences(learned):
     assert float(slope) == pytest.approx(float(ahead - behind) / 2e-5, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_layer_and_the_estimator_take_groups():
     from jaxsbl.sklearn import SBLRegressor
 

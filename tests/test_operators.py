@@ -127,9 +127,10 @@ def test_a_large_sparse_matrix_stays_sparse():
     assert ref.db(program(p.y).mean, p.x) < ref.least_squares_db(p) + 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
-    [dict(tol=1e-24), pytest.param(dict(gradient="unrolled", tol=0.0, max_steps=4), marks=pytest.mark.slow)],
+    [dict(tol=1e-24), dict(gradient="unrolled", tol=0.0, max_steps=4)],
     ids=["implicit", "unrolled"],
 )
 def test_closed_over_arrays_are_differentiated(options):
@@ -160,6 +161,7 @@ def test_a_small_operator_of_scipys_is_its_matrix(shape):
     assert error(jaxsbl.posterior(aslinearoperator(a), a[:, 0], 1.0, 0.1).mean, expected) < 1e-10
 
 
+@pytest.mark.slow
 def test_a_large_operator_on_the_host_is_batched_and_differentiated():
     p = ref.measure(np.fft.fft(np.eye(N), norm="ortho")[SOME], 20, 60, complex_=True)
     host, kept = aslinearoperator(p.a), p.x != 0

@@ -32,7 +32,7 @@ def is_never_negative(solution):
 def test_the_bound_recovers_more_non_zeros_than_any_sign_would_allow(tmp_path):
     p = positive(ref.problem(120, 240, 76, 60))
     solution = jaxsbl.sbl(p.a, p.y, positive=True)
-    assert solution.converged and ref.route(solution) == "rotated" and is_never_negative(solution)
+    assert solution.converged and ref.answered_by(solution) == "rotated" and is_never_negative(solution)
     assert db(solution.mean, p.x) < ref.least_squares_db(p) + 3
     assert 0.4 < np.sum((solution.mean - p.x) ** 2) / solution.variance.sum() < 2.5
     eqx.tree_serialise_leaves(tmp_path / "saved.eqx", solution)
@@ -90,14 +90,16 @@ def test_intervals_follow_a_half_normal():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("size, route", [((60, 80, 12), "rotated"), ((20, 30, 3), "quench")])
-def test_the_gradient_matches_finite_differences(size, route):
+@pytest.mark.parametrize("size, method", [((60, 80, 12), "rotated"), ((20, 30, 3), "quench")])
+def test_the_gradient_matches_finite_differences(size, method):
     p = positive(ref.problem(*size, 30))
-    layer = jaxsbl.SBLLayer(p.a, p.v, positive=True, tol=1e-22, solver=jaxsbl.Rotated() if route == "rotated" else None)
+    layer = jaxsbl.SBLLayer(
+        p.a, p.v, positive=True, tol=1e-22, solver=jaxsbl.Rotated() if method == "rotated" else None
+    )
     both = jax.jit(jax.value_and_grad(lambda y: (jnp.sum(jnp.sin((s := layer.solve(y)).mean)), s), has_aux=True))
     (_, solution), slope = both(p.y)
     step = 1e-7 * slope
-    assert ref.route(solution) == route and is_never_negative(solution)
+    assert ref.answered_by(solution) == method and is_never_negative(solution)
     assert (both(p.y + step)[0][0] - both(p.y - step)[0][0]) / 2 == pytest.approx(float(slope @ step), rel=1e-4)
 
 

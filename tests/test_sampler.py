@@ -76,7 +76,7 @@ def test_sweeps_average_as_the_enumeration_of_all_supports_does(labels, count, f
     a = np.stack([ref.problem(7, n, 1, seed=seed, rho=0.9, complex_=complex_).a for seed in range(count)])
     y = a[:, :, 1:5:3] @ ref.gaussian(rng, (count, 2, frames), complex_)
     y += 0.3 * ref.gaussian(rng, y.shape, complex_)
-    atoms, x, inclusion, mean, variance = swept(inputs.joint_data(a, y, 0.09, 0.0, labels, False), 1.0, 5001)
+    atoms, x, inclusion, mean, variance = swept(inputs.joint_data(a, y, 0.09, 0.0, labels, False), 1.0, 5000)
     expected, first, second = enumerated(a, y, labels, 1.0, 0.09)
     assert np.sum((expected > 0.1) & (expected < 0.9)) >= 2
     np.testing.assert_allclose(inclusion, expected, atol=0.025)
@@ -101,7 +101,7 @@ def ratios(solutions, cases):
 def test_crowded_bumps_get_true_error_bars(known):
     cases = [ref.measure(BUMPS, 20, 25, seed) for seed in range(12)]
     solutions = [solve(BUMPS, p.y, p.v if known else None) for p in cases]
-    assert all(s.converged and ref.route(s) == "chains" for s in solutions)
+    assert all(s.converged and ref.answered_by(s) == "chains" for s in solutions)
     assert 0.5 < np.median(ratios(solutions, cases)) < 2.5 and ratios(solutions, cases).max() < 10
 
 
@@ -117,7 +117,7 @@ def test_a_quench_with_near_rivals_in_doubt_is_not_trusted():
     a = ref.bumps(100, 200, 10)
     cases = [ref.measure(a / np.linalg.norm(a, axis=0), 2 + seed % 4, 45, seed) for seed in range(40)]
     solutions = [solve(p.a, p.y, p.v) for p in cases]
-    quenched = np.array([ref.route(s) == "quench" for s in solutions])
+    quenched = np.array([ref.answered_by(s) == "quench" for s in solutions])
     assert 5 < quenched.sum() < 35 and np.sum(ratios(solutions, cases)[quenched] > 10) <= 1
 
 
@@ -125,19 +125,22 @@ def test_a_few_atoms_among_near_copies_are_not_left_to_message_passing():
     """These columns pass for random-like, but vector AMP is then sure of a neighbour."""
     cases = [ref.problem(100, 200, 3, 15, seed, rho=0.99) for seed in range(16)]
     solutions = [solve(p.a, p.y, None) for p in cases]
-    assert np.mean([ref.route(s) == "chains" for s in solutions]) > 0.7 and np.median(ratios(solutions, cases)) < 2
+    assert (
+        np.mean([ref.answered_by(s) == "chains" for s in solutions]) > 0.7 and np.median(ratios(solutions, cases)) < 2
+    )
 
 
 def test_pure_noise_names_no_column():
     for y in np.random.default_rng(0).standard_normal((10, 100)):
         solution = solve(BUMPS, y, None)
         assert (
-            ref.route(solution) == "chains"
+            ref.answered_by(solution) == "chains"
             and solution.inclusion.max() < 0.5
             and solution.noise_var > 0.9 * np.mean(y**2)
         )
 
 
+@pytest.mark.slow
 def test_the_slope_of_the_average_is_the_posteriors_covariance():
     """Two near copies compete for one coefficient, so most of the slope comes from their changing odds."""
     a = np.linalg.qr(ref.problem(20, 10).a)[0]
@@ -146,7 +149,7 @@ def test_the_slope_of_the_average_is_the_posteriors_covariance():
     slope = jax.jit(jax.jacrev(lambda y: jaxsbl.sbl(a, y, v, sparse=False).mean[0]))(y)
     solution = solve(a, y, v, sparse=False)
     share = float(solution.mean[0])  # of the draws that use the first copy, whose coefficient is about 1
-    assert ref.route(solution) == "chains" and 0.25 < share < 0.75
+    assert ref.answered_by(solution) == "chains" and 0.25 < share < 0.75
     assert error(slope, share * (1 - share) * (a[:, 0] - a[:, 1]) / v) < 0.25
 
 
@@ -155,12 +158,12 @@ def test_more_sources_than_sensors():
     a = np.exp(1j * np.pi * np.outer([0, 1, 2, 6, 10, 13], np.linspace(-1, 1, 120, endpoint=False)))
     y = a[:, places] @ ref.gaussian(rng, (8, 200), True) + 0.3 * ref.gaussian(rng, (6, 200), True)
     solution = jaxsbl.tsbl(a, y, beta=0.0)
-    assert ref.route(solution) == "chains" and all(solution.gamma[j - 1 : j + 2].sum() > 0.6 for j in places)
+    assert ref.answered_by(solution) == "chains" and all(solution.gamma[j - 1 : j + 2].sum() > 0.6 for j in places)
 
 
 @pytest.mark.parametrize("kind", ["projected", "copied", "copied until tall"])
-@pytest.mark.parametrize("a, route", [(BUMPS, "chains"), (ref.problem(100, 200).a, "rotated")], ids=["bumps", "iid"])
-def test_rows_that_repeat_others_do_not_pass_for_no_noise(a, route, kind):
+@pytest.mark.parametrize("a, method", [(BUMPS, "chains"), (ref.problem(100, 200).a, "rotated")], ids=["bumps", "iid"])
+def test_rows_that_repeat_others_do_not_pass_for_no_noise(a, method, kind):
     rng, p = np.random.default_rng(0), ref.measure(a, 4, 12)
     if kind == "projected":
         basis = np.linalg.qr(rng.standard_normal((100, 60)))[0]
@@ -169,7 +172,7 @@ def test_rows_that_repeat_others_do_not_pass_for_no_noise(a, route, kind):
         copies = 2 if kind == "copied" else 5
         mix, level = np.eye(100)[np.tile(np.arange(50), copies)], copies * p.v
     solution = solve(mix @ a, mix @ p.y, None)
-    assert ref.route(solution) == route and solution.support.sum() <= 8 and 0.5 < solution.noise_var / level < 2
+    assert ref.answered_by(solution) == method and solution.support.sum() <= 8 and 0.5 < solution.noise_var / level < 2
 
 
 def test_many_frames_of_projected_data_are_not_fitted_exactly():

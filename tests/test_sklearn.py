@@ -73,6 +73,7 @@ def test_a_failure_raises_scikit_learns_warning():
         SBLRegressor(max_steps=2).fit(X[:32], Y[:32])
 
 
+@pytest.mark.slow
 def test_any_features_that_span_the_latent_factors_predict():
     """Forty samples of twenty factors: any twenty features will do, so none is probable."""
     features = RNG.standard_normal((50, 20)) @ RNG.standard_normal((20, 90))

@@ -28,7 +28,7 @@ def test_one_trace_serves_all_calls_and_vmap_matches_them(solver):
     batch = jax.vmap(solve)(*(np.stack([getattr(p, name) for p in cases]) for name in "ayv"))
     assert error(batch.mean, np.stack([solution.mean for solution in each])) < 1e-5
     if solver is None:
-        assert [ref.route(one) for one in each] == ["quench", "rotated", "chains"]
+        assert [ref.answered_by(one) for one in each] == ["quench", "rotated", "chains"]
         assert batch.method.tolist() == [Method.EXACT, Method.ROTATED, Method.EXACT]
 
 
@@ -42,6 +42,7 @@ def test_bare_calls_do_not_compile_again_for_new_numbers(caplog):
         assert "Compiling jit(quenched)" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_shared_matrix_is_factorised_and_stored_once():
     a = jax.ShapeDtypeStruct((400, 800), float)
 

@@ -32,7 +32,7 @@ def matrix(a: Any, *other_dtypes: DTypeLike, borrow: bool = False) -> Operator |
     if is_host_operator(a):
         host = HostOperator(a, working_dtype(a.dtype, *other_dtypes))
         return Dense(host.matrix()) if is_dense(host) else host
-    if callable(a):
+    if callable(a) and not hasattr(a, "shape"):  # Flax's parameters are callable too
         raise ValueError("A is a function: wrap it as jaxsbl.FunctionOperator(matvec, shape, dtype).")
     a = as_numbers("A", a)
     if a.ndim != 2 or not a.size:

@@ -22,7 +22,7 @@ Count = Int[Array, ""]
 Root = Inexact[Array, "f r r+c"]
 Rows = Inexact[Array, "f d r+c"]
 
-# The tableau is read this many rows at a time.
+# The tableau is read this many rows at a time, and has room for an even number of such blocks.
 BLOCK = 8
 # Products of unit columns are uncertain by this many units in the last place.
 PRODUCT_ULPS = 8
@@ -50,13 +50,9 @@ class Vacancy(NamedTuple):
 
 def room_for(layout: Layout, most: int | None = None) -> int:
     """Places for as many atoms as the rows could tell apart, and with several frames for twice as many."""
-    (count, _, g), (m, n), block = (
-        layout.shape,
-        layout.problem.matrix.shape,
-        _height(layout.shape[1]) // layout.shape[1],
-    )
+    (count, d, g), (m, n) = layout.shape, layout.problem.matrix.shape
     room = min(g, math.ceil(m / n * g * min(count * layout.problem.frames, 2)) + 1, most or g)
-    return block * math.ceil(room / block)
+    return room + -room % (2 * _height(d) // d)
 
 
 def least_ridge(layout: Layout, places: Count | Scalar) -> Scalar:

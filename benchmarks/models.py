@@ -14,32 +14,25 @@ X = jax.random.normal(jax.random.key(2), (N,)) * np.repeat(np.random.default_rng
 
 
 def measure(solve, a, x, *noise):
-    """Seconds for the whole solve and for one more step, the steps, and the error."""
+    """Seconds for the whole solve, with its error; and milliseconds for one more step."""
     y, noise_var = problems.add_noise(jax.random.key(1), jnp.einsum("...mn,...n->...m", a, x), 30)
     data = a, y, *(noise_var * shape for shape in noise)
     limited = jax.jit(lambda tol, *data: solve(*data, tol=tol, max_steps=300))
     (long, whole), (short, part) = (best_time(lambda tol=tol: limited(tol, *data), 5, 2.0) for tol in (0.0, 1e-6))
     assert part.converged
     step = (long - short) / int(whole.inner_steps - part.inner_steps)
-    return short, step, int(part.inner_steps), error_db(part.mean.ravel(), x.ravel())
+    return f"{short:.2g} ({error_db(part.mean.ravel(), x.ravel()):.1f})", f"{1e3 * step:.2g}"
 
 
 def using(solver, function=jaxsbl.sbl, **model):
     return lambda *data, **options: function(*data, solver=solver, **model, **options)
 
 
-def table(name, solver, models):
-    plain = measure(using(solver), DRAW.A, X, 1.0)
-    row(name, "plain", plain[0], plain[2], 1e3 * plain[1], 1.0, plain[3])
-    for model, (solve, *case) in models.items():
-        seconds, step, steps, error = measure(solve, *case)
-        row(name, model, seconds, steps, 1e3 * step, step / plain[1], error)
-
-
 def models(solver):
     halves = (DRAW.A[: M // 2] + 1j * DRAW.A[M // 2 :]).astype(complex)
     two = jnp.stack([DRAW.A, DRAW.A[::-1, ::-1]]), jnp.stack([X, -X])
     return {
+        "plain": (using(solver), DRAW.A, X, 1.0),
         "groups of 5": (using(solver, groups=BLOCK), DRAW.A, X, 1.0),
         "given variances": (using(solver), DRAW.A, X, jnp.linspace(0.9, 1.1, M)),
         "real x, M / 2 complex rows": (using(solver, real=True), halves, X, 1.0),
@@ -49,6 +42,7 @@ def models(solver):
 
 
 if __name__ == "__main__":
-    header("Solver", "Model", "Solve, s", "Steps", "A step, ms", "Over the plain step", "NMSE dB")
-    for name, solver in {"`Rotated()`": jaxsbl.Rotated(), '`Exact("prune")`': jaxsbl.Exact("prune")}.items():
-        table(name, solver, models(solver))
+    header("Model", "`Rotated()`", "A step, ms", '`Exact("prune")`', "A step, ms")
+    both = models(jaxsbl.Rotated()), models(jaxsbl.Exact("prune"))
+    for name in both[0]:
+        row(name, *(cell for cases in both for cell in measure(*cases[name])))

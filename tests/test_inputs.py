@@ -192,11 +192,13 @@ def test_the_memory_guard_reads_both_kinds_of_control_group(own, file, tmp_path)
 
 def test_nothing_moves_to_the_device_unasked():
     p = ref.problem(frames=2)
+    wide = ref.problem(100, 200, 30)
     a, y, variances = jax.device_put((p.a, p.y, np.full(30, p.v)))
     with jax.transfer_guard("disallow"):
         plain = jaxsbl.sbl(a, p.y[:, 0], p.v)
-        bounds = plain.interval(0.9)
+        bounds, passed = plain.interval(0.9), jaxsbl.sbl(wide.a, wide.y, wide.v)
         grouped = jaxsbl.tsbl(a, y, variances, 0.0, groups=2)
         fit = jax.jit(lambda a, y: jaxsbl.log_evidence(a, y, 1.0, 0.1))(a, y)
     assert plain.converged and grouped.converged and (bounds[0] <= bounds[1]).all()
+    assert passed.method_name == "rotated"
     assert float(fit) == pytest.approx(ref.log_density(p.a, p.y, np.ones(60), 0.1))

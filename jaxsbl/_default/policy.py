@@ -4,6 +4,7 @@ Under a transformation these are the branches of one program. A bare call compil
 """
 
 import math
+from functools import partial
 
 import equinox as eqx
 import numpy as np
@@ -66,18 +67,18 @@ def _sampling(call: Call, passes_messages: bool, strict: bool) -> tuple[Solved, 
     quenched, verdict = stages.quenched(call) if quenches else (None, Verdict(*np.zeros(2, bool)))
     clear, rivalled = on_host(verdict)
     if not passes_messages:
-        average = either(~clear, lambda: stages.sampled(call, quenched, ~clear), quenched)
+        average = either(~clear, partial(stages.sampled, call, quenched), quenched)
         return stages.refitted(call, average, True), average
 
     tried = ~clear & ~rivalled
-    fast, failed = either(tried, lambda: stages.on_trial(Rotated(), call, tried, strict), None) or (None, tried)
+    fast, failed = either(tried, partial(stages.on_trial, Rotated(), call, strict=strict), None) or (None, tried)
     failed = on_host(failed) | (~clear & rivalled)
-    average = either(failed, lambda: stages.sampled(call, quenched, failed), quenched)
-    return either(clear | failed, lambda: stages.refitted(call, average, clear | failed), fast), average
+    average = either(failed, partial(stages.sampled, call, quenched), quenched)
+    return either(clear | failed, partial(stages.refitted, call, average), fast), average
 
 
 def _falling_back(call: Call, fallback: Solver, passes_messages: bool) -> Solved:
     if not passes_messages:
         return alone(fallback, call)
     tried, failed = stages.on_trial(Rotated(), call, True)
-    return either(failed, lambda: stages.as_fallback(fallback, call, failed), tried)
+    return either(failed, partial(stages.as_fallback, fallback, call), tried)

@@ -43,7 +43,7 @@ def on_trial(solver: Solver, call: Call, wanted: Flag | bool, strict: bool = Fal
 
 
 @compiled
-def as_fallback(solver: Solver, call: Call, wanted: Flag) -> Solved:
+def as_fallback(solver: Solver, call: Call, wanted: Flag | bool) -> Solved:
     """The members of a batch take turns, and those that are not `wanted` take none."""
     if call.options.unrolled:
         return alone(solver, call, wanted)

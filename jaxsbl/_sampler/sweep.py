@@ -65,11 +65,10 @@ def sweep(
         # Choices that differ by no more than rounding are taken as equal, and a greedy place then stays as it is.
         top = jnp.max(logs)
         logs = jnp.minimum(logs - top + 3 * least * jnp.abs(top), 0)
-        greed = jnp.where(options == held, 1e-3, 0) + jnp.where(
-            options == g, jnp.maximum(LEAST_PRICE - cost, 0) - empty, 0
-        )
-        push = jnp.where(progress.random, drawn(luck.gumbel, draw + place, g + 1), greed)
-        chosen = lax.argmax(logs + push, 0, jnp.int32)
+        greed = jnp.where(options == g, jnp.maximum(LEAST_PRICE - cost, 0) - empty, 0)
+        greed += jnp.where(options == held, 1e-3, 0)
+        nudge = jnp.where(progress.random, drawn(luck.gumbel, draw + place, g + 1), greed)
+        chosen = lax.argmax(logs + nudge, 0, jnp.int32)
 
         def moved() -> Support:
             own = jnp.where(chosen < g, at(offered.gamma, chosen), at(gamma, place))

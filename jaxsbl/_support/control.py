@@ -88,7 +88,7 @@ def in_turns(function: Callable[..., Tree], *arguments: Any) -> Tree:
 def only_where(needed: Flag, function: Callable[..., Tree], *arguments: Any) -> Tree:
     """`function(*arguments)` if `needed`, else zeros. Under `vmap` the members take turns in one workspace."""
     plain, arrays = _of_arrays(function, arguments)
-    return one_by_one(lambda needed, arrays: either(needed, lambda: plain(arrays), None))(needed, arrays)
+    return one_by_one(lambda needed, arrays: either(needed, lambda _: plain(arrays), None))(needed, arrays)
 
 
 def _of_arrays(function: Callable[..., Tree], arguments: Any) -> tuple[Callable[[Any], Tree], Any]:
@@ -97,14 +97,16 @@ def _of_arrays(function: Callable[..., Tree], arguments: Any) -> tuple[Callable[
     return jax.jit(full_precision(lambda arrays: function(*eqx.combine(arrays, rest)))), arrays
 
 
-def either(flag: Flag, then: Callable[[], Tree], otherwise: Tree | None) -> Tree:
-    """`then()` where `flag` holds. A flag that is not traced compiles no branch.
+def either(flag: Flag, then: Callable[[Flag | bool], Tree], otherwise: Tree | None) -> Tree:
+    """`then(flag)` where `flag` holds. A flag that is not traced compiles no branch, and is passed as True.
 
     If it is traced, zeros stand for an `otherwise` of None. Call a jitted function, so that it is traced only once.
     """
     if not is_traced(flag):
-        return then() if flag else cast(Tree, otherwise)
+        return then(True) if flag else cast(Tree, otherwise)
     if otherwise is None:
-        zeros = jax.tree.map(lambda like: jnp.zeros_like(flag, like.dtype, like.shape), jax.eval_shape(then))
-        return lax.cond(anywhere(flag), then, lambda: zeros)
-    return lax.cond(anywhere(flag), lambda: select(left_out(flag), otherwise, then()), lambda: otherwise)
+        zeros = jax.tree.map(
+            lambda like: jnp.zeros_like(flag, like.dtype, like.shape), jax.eval_shape(lambda: then(flag))
+        )
+        return lax.cond(anywhere(flag), lambda: then(flag), lambda: zeros)
+    return lax.cond(anywhere(flag), lambda: select(left_out(flag), otherwise, then(flag)), lambda: otherwise)

@@ -70,7 +70,7 @@ def test_a_state_keeps_its_answer_and_runs_on(version, solver):
 
 
 def test_the_e_step_of_a_large_pruning_state_keeps_its_old_name():
-    assert vars(pickle.loads(b"cjaxsbl._solvers.exact\nShedding\n")(problem=1)) == {"problem": 1}
+    assert vars(pickle.loads(b"cjaxsbl._solvers.exact\nShedding\n.")(problem=1)) == {"problem": 1}
 
 
 @pytest.mark.parametrize("name", ["1-default", "1-history", "2-default", "2-ggamp-batch", "2-joint-history"])

@@ -81,8 +81,12 @@ def _fixed_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tup
     point = _fixed_point(*primals)  # so that higher derivatives see the point move
     pack, unpack = _coordinates(frozen(system), frozen(point))
     moving, fixed = eqx.partition(system, jax.tree.map(eqx.is_array, tangent, is_leaf=lambda x: x is None))
-    push = pack(jax.jvp(lambda moving: _update(eqx.combine(moving, fixed), point), (moving,), (tangent,))[1])
-    _, jacobian = jax.linearize(lambda point: _update(system, point), point)
+    # One linearisation serves both sides, so an E-step factorises once. Two would break Hessians.
+    _, linear = jax.linearize(lambda moving, point: _update(eqx.combine(moving, fixed), point), moving, point)
+    same_system, same_point = jax.tree.map(jnp.zeros_like, (moving, point))
+    push = pack(linear(tangent, same_point))
+    # Linearising the linear map drops its products with the system's zeros.
+    _, jacobian = jax.linearize(lambda point: linear(same_system, point), same_point)
 
     def solve(apply: Callable[[Vector], Vector], b: Vector) -> Vector:
         return _checked_solve(apply, b, change)

@@ -21,7 +21,7 @@ def measure(solve, a, x, *noise):
     (long, whole), (short, part) = (best_time(lambda tol=tol: limited(tol, *data), 5, 2.0) for tol in (0.0, 1e-6))
     assert part.converged
     step = (long - short) / int(whole.inner_steps - part.inner_steps)
-    return f"{short:.2g} ({error_db(part.mean.ravel(), x.ravel()):.1f})", f"{1e3 * step:.2g}"
+    return f"{short:.2g} ({error_db(part.mean.ravel(), x.ravel()):.1f})".replace("(-", "(−"), f"{1e3 * step:.2g}"
 
 
 def using(solver, function=jaxsbl.sbl, **model):

@@ -11,6 +11,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxsbl
 from jaxsbl import problems
+from jaxsbl.observations import Intervals
 
 jax.config.update("jax_enable_x64", True)
 P = ref.problem(100, 208, 24, 40, rho=0.6)
@@ -56,6 +57,20 @@ def virtual_devices():
     assert ref.answered_by(jaxsbl.sbl(P.a, few.y, P.v)) == "quench"
     means = np.asarray(mapped(np.stack([P.y, few.y] * 2)))
     assert ref.db(means[2], P.x) < ref.least_squares_db(P) + 3 and ref.error(means[3], few.x) < 0.01
+
+
+def other_models():
+    jax.config.update("jax_num_cpu_devices", 2)
+    mesh, p = jax.make_mesh((2,), ("devices",), axis_types=(AxisType.Explicit,)), ref.problem(80, 40, 3, 40)
+    a = jax.device_put(p.a, NamedSharding(mesh, PartitionSpec(None, "devices")))
+    grouped = jax.jit(lambda a, y: jaxsbl.sbl(a, y, groups=2, solver=jaxsbl.Rotated()).mean)(a, p.y)
+    assert ref.db(grouped, p.x) < -35
+    assert ref.db(jaxsbl.sbl(a, Intervals(p.y - p.v**0.5, p.y + p.v**0.5)).mean, p.x) < -35
+
+    mesh, rows = jax.make_mesh((2,), ("devices",), axis_types=(AxisType.Auto,)), PartitionSpec("devices")
+    draw = jax.vmap(lambda y: jaxsbl.sample(jax.random.key(0), p.a, y, draws=20))
+    draws = np.asarray(jax.jit(jax.shard_map(draw, mesh=mesh, in_specs=rows, out_specs=rows))(np.stack([p.y, -p.y])))
+    assert ref.db(draws[0].mean(axis=0), p.x) < -35 and ref.db(draws[1].mean(axis=0), -p.x) < -35
 
 
 def one_of_two(rank, folder):

@@ -24,6 +24,10 @@ def test_virtual_devices_give_the_one_device_answer():
     succeeds([*SCRIPT, "virtual_devices"])
 
 
+def test_groups_and_observations_work_with_explicit_axes_and_draws_in_shard_map():
+    succeeds([*SCRIPT, "other_models"])
+
+
 def test_two_processes_give_the_one_device_answer(tmp_path):
     if not shutil.which("unshare") or subprocess.run([*ISOLATED, "true"], capture_output=True).returncode:
         pytest.skip("cannot make a network namespace with loopback alone: that needs Linux, unshare and ip")

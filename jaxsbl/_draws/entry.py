@@ -47,7 +47,7 @@ def sample(
     problem = inputs.data(A, y, noise_var, beta, name="y", frames=True, groups=groups, real=real, positive=positive)
     options, count = inputs.options(None, None, real_dtype(problem.y.dtype), sparse=False), inputs.count("draws", draws)
     call, axes = frozen(as_call(problem, Auto(), options, None))
-    call = call._replace(structure=call.structure._replace(levels=LEVELS))
+    call = call._replace(structure=call.structure._replace(levels=LEVELS))  # groups' levels leave few exact zeros
     solved, average = by_default(call)
     warn(problem, options, solved.solution, 2)
     method = solved.solution.method
@@ -77,7 +77,7 @@ def _drawn(
                 # The last block is moved back to fit.
                 return lax.dynamic_update_slice_in_dim(result, x.mT.reshape(size, *mean.shape), number * size, 0)
 
-            return lax.fori_loop(0, -(-count // size), add, jnp.zeros((count, *mean.shape), mean.dtype))
+            return lax.fori_loop(0, -(-count // size), add, jnp.zeros_like(mean, shape=(count, *mean.shape)))
 
         if average is None or method == Method.ROTATED:
             return by(marginal.source(call, solved, count))

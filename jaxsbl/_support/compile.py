@@ -104,6 +104,10 @@ def _with_automatic_sharding(function: Callable[[Any], Tree], argument: Any) -> 
         return function(eqx.combine(arrays, rest))
 
     plain = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype), arrays)
-    layouts = jax.tree.map(layout, jax.eval_shape(on_arrays, plain))
+    # Flags and sizes among the outputs must stay Python's own.
+    shapes, static = eqx.partition(eqx.filter_eval_shape(on_arrays, plain), lambda x: type(x) is jax.ShapeDtypeStruct)
+    automatic = jax.sharding.auto_axes(
+        lambda arrays: eqx.filter(on_arrays(arrays), eqx.is_array), out_sharding=jax.tree.map(layout, shapes)
+    )
     with jax.sharding.use_abstract_mesh(mesh):
-        return jax.sharding.auto_axes(on_arrays, out_sharding=layouts)(arrays)
+        return eqx.combine(automatic(arrays), static)

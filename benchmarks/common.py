@@ -39,6 +39,14 @@ def error_db(estimate, x):
     return float(problems.decibels(problems.tnmse(estimate, x)))
 
 
+def in_db(value):
+    return f"{value:.1f}".replace("-", "−")
+
+
+def time_and_error(seconds, db):
+    return f"{seconds:.2g} ({in_db(db)})"
+
+
 def header(*names):
     print()
     row(*names)

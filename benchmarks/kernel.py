@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from baselines import dense_em
-from common import best_time, draw, error_db, header, row, timed
+from common import best_time, draw, error_db, header, row, time_and_error, timed
 
 import jaxsbl
 
@@ -35,14 +35,11 @@ def whole_solves(n):
     a, y, x, noise_var = draw(n)
     ours, solution = best_time(lambda: jaxsbl.sbl(a, y, 3 * noise_var, solver=jaxsbl.GGAMP()), 3)
     dense, mean = timed(lambda: dense_em(np.array(a), np.array(y), 3 * float(noise_var)))
-    return ours, error_db(solution.mean, x), dense, error_db(mean, x), dense / ours
+    return time_and_error(ours, error_db(solution.mean, x)), time_and_error(dense, error_db(mean, x))
 
 
 if __name__ == "__main__":
-    header("N", "Iteration, ms", "Over JAX's products", "Over NumPy's products")
+    header("N", "Iteration, ms", "Over JAX's products", "Over NumPy's", "`GGAMP()`", "Dense EM")
     for n in (1000, 4000):
         ours, in_jax, in_numpy = iteration_costs(n)
-        row(n, 1e3 * ours, ours / in_jax, ours / in_numpy)
-    header("N", "`GGAMP()`, s", "NMSE dB", "Dense EM in NumPy, s", "NMSE dB", "Speed-up")
-    for n in (1000, 4000):
-        row(n, *whole_solves(n))
+        row(n, 1e3 * ours, ours / in_jax, ours / in_numpy, *whole_solves(n))

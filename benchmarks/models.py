@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import best_time, error_db, header, row
+from common import best_time, error_db, header, row, time_and_error
 
 import jaxsbl
 from jaxsbl import problems
@@ -21,7 +21,7 @@ def measure(solve, a, x, *noise):
     (long, whole), (short, part) = (best_time(lambda tol=tol: limited(tol, *data), 5, 2.0) for tol in (0.0, 1e-6))
     assert part.converged
     step = (long - short) / int(whole.inner_steps - part.inner_steps)
-    return f"{short:.2g} ({error_db(part.mean.ravel(), x.ravel()):.1f})".replace("(-", "(−"), f"{1e3 * step:.2g}"
+    return time_and_error(short, error_db(part.mean.ravel(), x.ravel())), f"{1e3 * step:.2g}"
 
 
 def using(solver, function=jaxsbl.sbl, **model):

@@ -1,11 +1,12 @@
 """Other observations than y = A x + Gaussian noise, the classifier, and x ≥ 0, each beside its alternatives."""
 
 import warnings
+from itertools import starmap
 
 import fastrvm
 import jax
 import numpy as np
-from common import best_time, bumps, draw, error_db, header, row
+from common import best_time, bumps, draw, error_db, header, row, time_and_error
 from scipy.optimize import nnls
 from sklearn.datasets import load_breast_cancer, make_moons
 from sklearn.linear_model import LogisticRegressionCV
@@ -46,11 +47,7 @@ def likelihoods():
             results.append([(time, error_db(s.mean / size, x)) for (time, s), size in zip(both, sizes, strict=True)])
             results[-1].append((np.sum((both[0][1].mean - sizes[0] * x) ** 2) / both[0][1].variance.sum(), 0))
         *cells, (ratio, _) = np.median(results, axis=0)
-        row(name, *map(cell, cells), f"{ratio:.2g}")
-
-
-def cell(pair):
-    return f"{pair[0]:.2g} ({pair[1]:.1f})".replace("-", "−")
+        row(name, *starmap(time_and_error, cells), f"{ratio:.2g}")
 
 
 def labelled(seed):
@@ -99,7 +96,7 @@ def non_negative():
             methods = [lambda a=a, y=y, flag=flag: jaxsbl.sbl(a, y, positive=flag).mean for flag in (True, False)]
             methods.append(lambda a=a, y=y: nnls(a, y, maxiter=50_000)[0])
             results.append([(time, error_db(found, x)) for time, found in (best_time(m, 3, 0.3) for m in methods)])
-        row(name, *map(cell, np.median(results, axis=0)))
+        row(name, *starmap(time_and_error, np.median(results, axis=0)))
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import celer
 import jax
 import numpy as np
 from cases import cases
-from common import best_time, error_db, header, row
+from common import best_time, error_db, header, in_db, row
 from fastrvm import _sparsebayes_bindings as sparse_bayes
 from sklearn.linear_model import MultiTaskLasso, orthogonal_mp
 
@@ -89,7 +89,7 @@ def measured(ours, a, y, x, noise_var):
 
 def cell(seconds, db, ours):
     """In bold, whatever beats the default: a shorter time, or over 0.5 dB less error."""
-    time, error = f"{seconds:.2g}", f"{db:.1f}".replace("-", "−")
+    time, error = f"{seconds:.2g}", in_db(db)
     return f"{f'**{time}**' if seconds < ours[0] else time} ({f'**{error}**' if db < ours[1] - 0.5 else error})"
 
 

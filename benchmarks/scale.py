@@ -5,7 +5,7 @@ import sys
 
 import jax
 import jax.numpy as jnp
-from common import best_time, draw, error_db, header, peak_bytes, row, timed
+from common import best_time, draw, error_db, header, in_db, peak_bytes, row, timed
 
 import jaxsbl
 from jaxsbl import problems
@@ -52,7 +52,7 @@ def solve(name):
         seconds,
         gib,
         share,
-        error_db(solution.mean, x),
+        in_db(error_db(solution.mean, x)),
     )
 
 

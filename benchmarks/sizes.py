@@ -2,7 +2,7 @@
 
 import time
 
-from common import best_time, draw, error_db, header, peak_bytes, reset_peak, row, timed
+from common import best_time, draw, error_db, header, peak_bytes, reset_peak, row, time_and_error, timed
 
 import jaxsbl
 
@@ -11,7 +11,7 @@ def measure(n):
     a, y, x, noise_var = draw(n)
     for data in ((a, y), (jaxsbl.prepare(a), y), (a.astype("f"), y.astype("f"))):
         seconds, mean = best_time(lambda data=data: jaxsbl.sbl(*data, noise_var).mean, 7)
-        yield f"{seconds:.2g} ({error_db(mean, x):.1f})".replace("-", "−")
+        yield time_and_error(seconds, error_db(mean, x))
 
 
 def copies_of_a(n):

@@ -81,4 +81,4 @@ def _falling_back(call: Call, fallback: Solver, passes_messages: bool) -> Solved
     if not passes_messages:
         return alone(fallback, call)
     tried, failed = stages.on_trial(Rotated(), call, True)
-    return either(failed, partial(stages.as_fallback, fallback, call), tried)
+    return either(on_host(failed), partial(stages.as_fallback, fallback, call), tried)

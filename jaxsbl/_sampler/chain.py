@@ -89,7 +89,8 @@ def run(layout: Layout, kind: Kind, start: Start, number: Count, kept: int) -> S
             row = jnp.where(progress.tallying, following.tallied.astype(jnp.int32) - 1, kept)
             drew = Start(support.atoms, support.gamma, progress.noise_vars)
             draws = jax.tree.map(lambda stack, new: stack.at[row].set(new, mode="drop"), draws, drew)
-        return State(support._replace(gamma=gamma), tally, *outcome[:2], scale, x, residual, draws, following)
+        support = support._replace(gamma=gamma)
+        return State(support, tally, outcome.size, outcome.moves, scale, x, residual, draws, following)
 
     return lax.while_loop(going, advance, varying_alike((_first_state(layout, kind, start, kept), layout))[0])
 

@@ -16,6 +16,7 @@ from .._support.numerics import Scalar, single
 from ..operators import Dense
 from ..operators._internal import Stack, as_blocks, stacked_shape
 from .e_step import EStep, Outcome
+from .factorisation import Factorisation
 from .stacked import factorisation
 
 # It works on one column in THINNING as soon as the γ of the rest add up to a NEGLIGIBLE share of σ², and on all
@@ -26,17 +27,21 @@ Memory = tuple[Int[Array, ""], Any]  # the steps so far, and the whole E-step's 
 
 
 class Screening(EStep):
+    @property
+    def whole(self) -> Factorisation:
+        return factorisation(self.problem)
+
     def opening(self, guess: Inexact[Array, "t n"]) -> Problem:
-        return factorisation(self.problem).opening(guess)
+        return self.whole.opening(guess)
 
     def first_memory(self, hyper: Hyper, guess: Chain) -> Memory:
-        return jnp.zeros_like(hyper.noise_var, jnp.int32), factorisation(self.problem).first_memory(hyper, guess)
+        return jnp.zeros_like(hyper.noise_var, jnp.int32), self.whole.first_memory(hyper, guess)
 
     def run(self, hyper: Hyper, memory: Memory, tol: Scalar, unrolled: bool) -> Outcome:
         problem, (steps, inner), (count, _, n) = self.problem, memory, stacked_shape(self.problem.matrix.operator)
 
         def wholly() -> tuple[Moments, Any]:
-            return factorisation(problem).solved(hyper, inner, shortcut=not unrolled)
+            return self.whole.solved(hyper, inner, shortcut=not unrolled)
 
         def widened(part: Inexact[Array, "... k"]) -> Inexact[Array, "... n"]:
             return jnp.zeros_like(part, shape=(*part.shape[:-1], count * n)).at[..., index].set(part)
@@ -56,16 +61,16 @@ class Screening(EStep):
         return Outcome(moments, (steps + 1, inner))
 
     def refresh(self, hyper: Hyper, unknowns: Any) -> tuple[Moments, Any]:
-        return factorisation(self.problem).refresh(hyper, unknowns)
+        return self.whole.refresh(hyper, unknowns)
 
     def unknowns(self, memory: Memory) -> Any:
-        return factorisation(self.problem).unknowns(memory[1])
+        return self.whole.unknowns(memory[1])
 
     def units(self, noise_var: Scalar, unknowns: Any) -> Any:
-        return factorisation(self.problem).units(noise_var, unknowns)
+        return self.whole.units(noise_var, unknowns)
 
     def settled(self, unknowns: Any) -> tuple[EStep, Any]:
-        return factorisation(self.problem).settled(unknowns)
+        return self.whole.settled(unknowns)
 
 
 def _narrowed(problem: Problem, index: Int[Array, " k"]) -> Problem:

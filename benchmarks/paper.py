@@ -31,7 +31,7 @@ ITERATIVE = {1: ["ggamp", "default", "learned", "swamp", "madgamp"], FRAMES: ["g
 DENSE = {1: ["dense"], FRAMES: ["tmsbl"]}
 EM_STEPS = 150
 # No constant of the solvers was tuned on this key's draws.
-SEED = 2718
+SEED = 31415
 
 
 def clock(data):

@@ -116,6 +116,15 @@ def test_the_exact_search_holds_up_near_the_phase_transition():
     assert sum(gap(jaxsbl.sbl(p.a, p.y, p.v, solver=Exact("prune")), p) < 6 for p in cases) >= 5
 
 
+@pytest.mark.slow
+def test_a_chain_goes_on_from_message_passing_where_cooling_alone_fails():
+    """The columns are too coherent for vector AMP to answer, also if it is told to take all its steps."""
+    for seed, options in [(1, {}), (3, {}), (4, {}), (4, dict(tol=0.0, max_steps=300))]:
+        p = ref.problem(160, 800, 58, 60, seed, rho=0.9)
+        solution = jaxsbl.sbl(p.a, p.y, p.v, **options)
+        assert ref.answered_by(solution) == "chains" and gap(solution, p) < 2
+
+
 def test_clustered_supports_converge():
     a = RANDOM["correlated"]
     x = np.zeros(N)

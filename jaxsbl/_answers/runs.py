@@ -24,11 +24,12 @@ class Attempt(NamedTuple):
 def attempt(
     algorithm: Algorithm, guess: Estimate | None, options: Options, picky: bool = False, strict: bool = False
 ) -> Attempt:
-    """If `picky`, a matrix that does not suit the algorithm gets no steps. It is `judged` as `strict` says."""
+    """If `picky`, the algorithm takes no steps where it could not find x. It is `judged` as `strict` says."""
     algorithm, guess, options = options.for_loop((algorithm, guess, options))
     run, refit = Run.first(algorithm.begin(guess), algorithm.problem.valid), None
     if picky:
-        run = run._replace(status=jnp.where(run.running & ~suits(algorithm), Status.UNRELIABLE.value, run.status))
+        hopeless = run.running & ~suits(algorithm, only_to_search=True)
+        run = run._replace(status=jnp.where(hopeless, Status.UNRELIABLE.value, run.status))
     if isinstance(algorithm, VectorAMP):
         run, refit, history = averaged.finish(algorithm, options, run)
     else:

@@ -18,6 +18,7 @@ from .._solvers import CovarianceFree, Exact, Rotated, Solver
 from .._support.arrays import is_traced, on_host
 from .._support.compile import compiled
 from .._support.control import either
+from .._support.numerics import Flag
 from ..operators._internal import stacked_shape
 from . import stages
 
@@ -73,8 +74,13 @@ def _sampling(call: Call, passes_messages: bool, strict: bool) -> tuple[Solved, 
     tried = ~clear & ~rivalled
     fast, failed = either(tried, partial(stages.on_trial, Rotated(), call, strict=strict), None) or (None, tried)
     failed = on_host(failed) | (~clear & rivalled)
-    average = either(failed, partial(stages.sampled, call, quenched), quenched)
+    average = either(failed, partial(_sampled_after, call, quenched, fast), quenched)
     return either(clear | failed, partial(stages.refitted, call, average), fast), average
+
+
+def _sampled_after(call: Call, quenched: Average | None, fast: Solved | None, wanted: Flag | bool) -> Average:
+    last = quenched if quenched is None or fast is None else stages.handed_over(call, quenched, fast)
+    return stages.sampled(call, last, wanted)
 
 
 def _falling_back(call: Call, fallback: Solver, passes_messages: bool) -> Solved:

@@ -10,26 +10,29 @@ from .._answers import runs
 from .._answers import sampled as sampled_answers
 from .._answers.calls import Call, Solved, alone, posed, solved
 from .._answers.runs import Attempt
+from .._answers.units import to_working_units
 from .._loop.driver import Options
 from .._model.hyper import Estimate
 from .._model.prepared import is_dense
 from .._model.problem import Problem, pose
 from .._model.rotation import rotated
 from .._sampler.average import Average
+from .._sampler.chain import warm_start
 from .._sampler.chains import chains
+from .._sampler.layout import Layout
 from .._sampler.quench import Verdict, quench
 from .._sampler.rounds import rounds
-from .._solution import Method, Status
+from .._solution import Method
 from .._solvers import Exact, Solver
 from .._status.verdict import suits
 from .._support.compile import compiled
 from .._support.control import only_where
-from .._support.numerics import Flag, frozen
+from .._support.numerics import Flag, frozen, select
 
 
 @compiled
 def on_trial(solver: Solver, call: Call, wanted: Flag | bool, strict: bool = False) -> tuple[Solved, Flag]:
-    """Also whether the solver has failed. A matrix that does not suit it gets no steps."""
+    """Also whether the solver has failed. Where it could not find x, it takes no steps."""
     problem, guess, options = posed(solver, call, wanted)
     if options.unrolled:  # a few fixed steps are not meant to converge, so A alone decides
         suited = suits(solver.bind(problem))
@@ -37,7 +40,7 @@ def on_trial(solver: Solver, call: Call, wanted: Flag | bool, strict: bool = Fal
     algorithm = solver.bind(problem)
     tried = runs.attempt(algorithm, guess, options, not options.unrolled, strict)
     if not options.unrolled:  # with `tol=0`, running out of steps is what the user asked for
-        as_asked = options.tol is not None and (options.tol == 0) & (tried.run.status == Status.MAX_STEPS.value)
+        as_asked = options.tol is not None and (options.tol == 0) & tried.run.running & suits(algorithm)
         failed = problem.valid & ~(tried.run.settled | as_asked)
     return solved(solver.method, call, problem, runs.answer(algorithm, tried, options)), failed
 
@@ -71,6 +74,20 @@ def quenched(call: Call) -> tuple[Average | None, Verdict]:
     if observed:
         return None, verdict._replace(clear=jnp.zeros_like(verdict.clear))
     return found, verdict._replace(clear=(verdict.clear & options.sparse) | ~problem.valid)
+
+
+@compiled
+def handed_over(call: Call, quenched: Average, fast: Solved) -> Average:
+    """With vector AMP's atoms as the optimum that a chain goes on from, unless it found none or no sparse fit.
+
+    Near the phase transition it finds supports that a cooling chain misses, even where its error bars are no good.
+    """
+    problem, solution = frozen((posed(None, call, True)[0], fast.solution))
+    solution = dataclasses.replace(solution, gamma=jnp.where(solution.support, solution.gamma, 0))
+    guess, room = to_working_units(problem, solution), len(quenched.optimum.atoms)
+    assert guess is not None
+    start, size = warm_start(Layout.of(problem), room, guess)
+    return quenched._replace(optimum=select((size > 0) & (2 * size < room), start, quenched.optimum))
 
 
 @compiled

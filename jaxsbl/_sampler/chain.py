@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from .._model.hyper import Estimate
 from .._support.compile import varying_alike
 from .._support.control import count_up
 from .._support.kernels import largest, sums, total, totals
@@ -57,6 +58,19 @@ def cold_start(layout: Layout, room: int, unexplained: Inexact[Array, "f t m"]) 
     noise_vars, given = layout.noise_estimate(layout.misfit(unexplained), 0.0), layout.problem.given.noise_var
     noise_vars = noise_vars if given is None else jnp.maximum(noise_vars, given)
     return Start(jnp.full(room, layout.shape[2], jnp.int32), jnp.ones(room, noise_vars.dtype), noise_vars)
+
+
+def warm_start(layout: Layout, room: int, guess: Estimate) -> tuple[Start, Scalar]:
+    """The strongest atoms of a `guess` that stand above the noise that it leaves, and their number."""
+    cold, gamma = (
+        cold_start(layout, room, layout.residual(guess.posterior.mean)),
+        layout.problem.shared(guess.hyper.gamma),
+    )
+    gamma = gamma if layout.members is None else gamma[layout.members[: layout.shape[2]]]
+    gamma, atoms = lax.top_k(jnp.pad(jnp.where(layout.seen, gamma, 0), (0, room)), room)
+    used = gamma > jnp.min(cold.noise_vars)
+    start = Start(jnp.where(used, atoms, cold.atoms), jnp.where(used, gamma, cold.gamma), cold.noise_vars)
+    return start, total(used.astype(gamma.dtype))
 
 
 def stacked(tree: Tree, copies: int) -> Tree:

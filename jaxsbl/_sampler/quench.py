@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 
 from .._model.hyper import Estimate
 from .._model.problem import Problem
@@ -36,7 +35,10 @@ def quench(problem: Problem, guess: Estimate | None, most_sweeps: Count, with_dr
     (count, d, g), whole = layout.shape, room_for(layout)
     # With the chains' room it shares their compiled code, but a large tableau takes longer to clear than to use.
     room = whole if count * whole * (whole + g) * d * d <= FEW_ENTRIES else room_for(layout, QUENCH_ATOMS)
-    start = chain.cold_start(layout, room, layout.y) if guess is None else _warm_start(layout, room, guess)
+    start = chain.cold_start(layout, room, layout.y)
+    if guess is not None:
+        warm, guessed = chain.warm_start(layout, room, guess)
+        start = select(guessed < QUENCH_ATOMS, warm, start)
     end = chain.run(layout, Kind(none, none > 0, most_sweeps), start, none, 0)
 
     (atoms, gamma, noise_vars), more = end.optimum, (0, whole - room)
@@ -47,21 +49,6 @@ def quench(problem: Problem, guess: Estimate | None, most_sweeps: Count, with_dr
         Pool.of(end).marginals(layout), optimum, draws, shares, layout.missing, progress.sweeps, progress.finished
     )
     return found, _verdict(layout, end)
-
-
-def _warm_start(layout: Layout, room: int, guess: Estimate) -> Start:
-    """The atoms of a `guess` that stand above the noise that it leaves, unless they are too many for a quench."""
-    cold, gamma = (
-        chain.cold_start(layout, room, layout.residual(guess.posterior.mean)),
-        layout.problem.shared(guess.hyper.gamma),
-    )
-    gamma = gamma if layout.members is None else gamma[layout.members[: layout.shape[2]]]
-    gamma, atoms = lax.top_k(jnp.pad(jnp.where(layout.seen, gamma, 0), (0, room)), room)
-    used = gamma > jnp.min(cold.noise_vars)
-    warm = Start(jnp.where(used, atoms, cold.atoms), jnp.where(used, gamma, cold.gamma), cold.noise_vars)
-    return (
-        warm if room < QUENCH_ATOMS else select(used[QUENCH_ATOMS - 1], chain.cold_start(layout, room, layout.y), warm)
-    )
 
 
 def _verdict(layout: Layout, end: State) -> Verdict:

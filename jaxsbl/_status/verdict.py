@@ -20,8 +20,9 @@ from .._support.numerics import Flag, Scalar, abs2, frozen
 from ..hyperpriors import Flat
 from . import measures
 
-# The paper's families stay below these cosines, before and after levelling; lead fields and spectra exceed them.
-MOST_GGAMP_COHERENCE, MOST_COHERENCE = 0.98, 0.88
+# Message passing can find x up to the first cosine, which lead fields and spectra exceed. From the second, after
+# levelling, vector AMP is too sure of itself.
+MOST_COHERENCE, MOST_TRUSTED_COHERENCE = 0.98, 0.88
 # An operator is not rotated. If the paper's rule would damp it more than this, its spectrum is too uneven.
 FLAT_DAMPING = 0.7
 
@@ -46,15 +47,16 @@ MOST_WEAK_SHARE = 1e-3
 MODEST = 0.005
 
 
-def suits(algorithm: Algorithm) -> Flag:
-    """Whether A alone allows this algorithm to be trusted."""
+def suits(algorithm: Algorithm, only_to_search: bool = False) -> Flag:
+    """Whether A alone allows this algorithm to be trusted, or else to find a start for another."""
     e_step = algorithm.e_step if isinstance(algorithm, Alternation) else algorithm
     if not isinstance(e_step, MessagePassing | VectorAMP):
         return jnp.array(True)
     coherence, local = measures.overlap(e_step)
     if isinstance(e_step, MessagePassing):
-        return (coherence < MOST_GGAMP_COHERENCE) & ~local
-    return (coherence < MOST_COHERENCE) & ~local & (surveyed_damping(e_step.problem.matrix) > FLAT_DAMPING)
+        return (coherence < MOST_COHERENCE) & ~local
+    most = MOST_COHERENCE if only_to_search else MOST_TRUSTED_COHERENCE
+    return (coherence < most) & ~local & (surveyed_damping(e_step.problem.matrix) > FLAT_DAMPING)
 
 
 def judged(algorithm: Algorithm, run: Run, strict: bool = False) -> Run:

@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import reference as ref
 import scipy.sparse
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import cross_val_score
@@ -49,6 +50,24 @@ def test_predictions_are_bayesian_regression_with_doubt_about_the_other_features
     assert (std**2 > without_doubt).all() and (np.count_nonzero(model.coef_) < 10 or not sparse)
     low, high = model.interval(0.999)
     assert ((low <= WEIGHTS) & (high >= WEIGHTS)).all() and (low[3] > 0) and model.inclusion_[3] > 0.99
+
+
+@pytest.mark.parametrize("noise_var", [None, 0.09])
+def test_weights_that_are_not_sparse_get_a_gaussian_part_and_sparse_ones_do_not(noise_var):
+    rng = np.random.default_rng(3)
+    factors = rng.standard_normal((40, 90)) * 0.85 ** np.arange(40)[:, None]
+    a = rng.standard_normal((1040, 40)) @ factors + 0.3 * rng.standard_normal((1040, 90))
+    weights = np.stack([0.1 * rng.standard_normal(90), 2.0 * np.isin(np.arange(90), [3, 50])])
+    y = a @ weights.T + 0.3 * rng.standard_normal((1040, 1))
+    model = SBLRegressor(noise_var, sparse=False).fit(a[:40], y[:40])
+
+    ridge, variance, _ = ref.kronecker_posterior(a[:40] - a[:40].mean(axis=0), y[:40, 0], np.full(90, 0.01), 0.09)
+    errors = np.mean((model.predict(a[40:]) - y[40:]) ** 2, axis=0)
+    assert errors[0] < 1.2 * np.var(a[40:] @ ridge - y[40:, 0]) and errors[1] < 1.2 * 0.09
+    assert 0.5 < model.variance_[0].sum() / variance.sum() < 2
+    low, high = model.interval(0.9)
+    assert np.mean((low[0] <= weights[0]) & (weights[0] <= high[0])) > 0.75
+    assert np.flatnonzero(model.support_[1]).tolist() == [3, 50] and np.median(high[1] - low[1]) < 1e-3
 
 
 def test_a_pipeline_cross_validates_with_more_features_than_samples():

@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
@@ -12,6 +12,7 @@ from .._api import inputs
 from .._api.entry import prepare
 from .._api.solving import solve_quietly
 from .._default.policy import Auto
+from .._learning.background import with_background
 from .._learning.regression import Spread, kept_covariance, merged, padding, whitened
 from .._solution import Solution
 from .._support.intervals import credible_interval
@@ -26,7 +27,9 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     Args:
         noise_var: The noise variance, or None to learn it.
         fit_intercept: Whether to add an intercept, under a flat prior.
-        sparse, groups, positive, solver, tol, max_steps: As for `jaxsbl.sbl`. `sparse=False` predicts better.
+        sparse, groups, positive, solver, tol, max_steps: As for `jaxsbl.sbl`. `sparse=False` predicts better. With
+            more features than samples it also learns a small Gaussian part in every weight, unless `positive` or a
+            `solver` is given. `support_` and `inclusion_` then describe the part that stands out.
 
     Attributes:
         coef_: The posterior mean of the weights.
@@ -45,6 +48,7 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     coef_: Float[np.ndarray, "... n"]
     inclusion_: Float[np.ndarray, "... n"]
     _positive = False  # as it was when fitted
+    _has_background: Bool[np.ndarray, " #targets"] = np.zeros(1, bool)
 
     def __init__(
         self,
@@ -76,8 +80,13 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self._intercept_share = self.fit_intercept / weights.sum()
         X, targets = (whitened(part, weights, self.fit_intercept) for part in (X, targets))
 
-        solutions = self._solve(X, targets)
-        self._slabs = [s._averaging[1:3] for s in solutions]  # the mean and variance, given that a weight is not zero
+        solutions, self._has_background = self._fits(X, targets)
+        warn_of_failures(solutions, learned_noise=self.noise_var is None)
+        # The mean and variance, given that a weight is not zero.
+        self._slabs = [
+            (s.mean, s.variance) if never_zero else s._averaging[1:3]
+            for s, never_zero in zip(solutions, self._has_background, strict=True)
+        ]
         self._spreads = [Spread.of(X, s) for s in solutions]
         self._positive = bool(self.positive)
         pick = 0 if y.ndim == 1 else slice(None)
@@ -100,9 +109,10 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Bounds on the weights, shaped like `coef_`. See `Solution.interval`."""
         check_is_fitted(self)
         mean, variance = (np.reshape(part, self.coef_.shape) for part in zip(*self._slabs, strict=True))
+        inclusion = np.where(self._has_background[:, None], 1, self.inclusion_).reshape(mean.shape)
         with jax.enable_x64(True):
             return jax.device_get(
-                credible_interval(level, self.coef_, self.inclusion_, mean, variance, np.array(self._positive))
+                credible_interval(level, self.coef_, inclusion, mean, variance, np.array(self._positive))
             )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -116,12 +126,26 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def _solve(self, X: Float[np.ndarray, "m n"], targets: Float[np.ndarray, "m targets"]) -> list[Solution]:
+    @property
+    def _by_default(self) -> bool:
+        return self.solver is None or isinstance(self.solver, Auto)
+
+    def _fits(
+        self, X: Float[np.ndarray, "m n"], targets: Float[np.ndarray, "m targets"]
+    ) -> tuple[list[Solution], Bool[np.ndarray, " targets"]]:
+        """Also which of them have a background."""
         if isinstance(self.noise_var, str) or np.asarray(self.noise_var).size != 1:
             raise ValueError("noise_var must be one number or None here. For unequal noise, pass sample_weight to fit.")
+        if self.sparse or self.positive or not self._by_default or len(X) >= X.shape[1]:
+            return self._solve(X, targets), np.zeros(targets.shape[1], bool)
+        noise_var = None if self.noise_var is None else np.asarray(self.noise_var).real.item()
+        fits = [with_background(lambda X, y: self._solve(X, y[:, None])[0], X, y, noise_var) for y in targets.T]
+        return [solution for solution, _ in fits], np.array([has for _, has in fits])
+
+    def _solve(self, X: Float[np.ndarray, "m n"], targets: Float[np.ndarray, "m targets"]) -> list[Solution]:
+        m, n = X.shape
         # Folds, and the steps of feature elimination, then share their compiled code.
-        (m, n), default = X.shape, self.solver is None or isinstance(self.solver, Auto)
-        rows, columns = (padding(m), padding(n) if self.groups is None else 0) if default else (0, 0)
+        rows, columns = (padding(m), padding(n) if self.groups is None else 0) if self._by_default else (0, 0)
         X, targets = np.pad(X, ((0, rows), (0, columns))), np.pad(targets, ((0, rows), (0, 0)))
 
         def solved(a: Any, y: Float[np.ndarray, " m"]) -> Solution:
@@ -134,9 +158,7 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
         with jax.enable_x64(True):
             a = X if targets.shape[1] == 1 else prepare(X)
-            solutions = [solved(a, y) for y in targets.T]
-        warn_of_failures(solutions, learned_noise=self.noise_var is None)
-        return solutions
+            return [solved(a, y) for y in targets.T]
 
 
 def _from_first_format(state: dict[str, Any]) -> dict[str, Any]:

@@ -88,8 +88,9 @@ def test_data_frames_with_several_targets_in_float64_whatever_jax_uses():
 
 
 def test_a_failure_raises_scikit_learns_warning():
-    with pytest.warns(ConvergenceWarning, match="max_steps"):
+    with pytest.warns(ConvergenceWarning, match="max_steps") as caught:
         SBLRegressor(max_steps=2).fit(X[:32], Y[:32])
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.slow

@@ -81,7 +81,6 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         X, targets = (whitened(part, weights, self.fit_intercept) for part in (X, targets))
 
         solutions, self._has_background = self._fits(X, targets)
-        warn_of_failures(solutions, learned_noise=self.noise_var is None)
         # The mean and variance, given that a weight is not zero.
         self._slabs = [
             (s.mean, s.variance) if never_zero else s._averaging[1:3]
@@ -137,10 +136,13 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if isinstance(self.noise_var, str) or np.asarray(self.noise_var).size != 1:
             raise ValueError("noise_var must be one number or None here. For unequal noise, pass sample_weight to fit.")
         if self.sparse or self.positive or not self._by_default or len(X) >= X.shape[1]:
-            return self._solve(X, targets), np.zeros(targets.shape[1], bool)
-        noise_var = None if self.noise_var is None else np.asarray(self.noise_var).real.item()
-        fits = [with_background(lambda X, y: self._solve(X, y[:, None])[0], X, y, noise_var) for y in targets.T]
-        return [solution for solution, _ in fits], np.array([has for _, has in fits])
+            fits = [(solution, False) for solution in self._solve(X, targets)]
+        else:
+            noise_var = None if self.noise_var is None else np.asarray(self.noise_var).real.item()
+            fits = [with_background(lambda X, y: self._solve(X, y[:, None])[0], X, y, noise_var) for y in targets.T]
+        solutions = [solution for solution, _ in fits]
+        warn_of_failures(solutions, learned_noise=self.noise_var is None)
+        return solutions, np.array([has for _, has in fits])
 
     def _solve(self, X: Float[np.ndarray, "m n"], targets: Float[np.ndarray, "m targets"]) -> list[Solution]:
         m, n = X.shape

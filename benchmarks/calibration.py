@@ -68,13 +68,14 @@ def main():
     print(f"\nOver ten times the claimed error: {np.sum(result['ratio'] > 10, axis=(1, 2))}")
     print(f"Not converged: {result.failures.sum()} of {result.done.size}")
 
+    pyplot.rc("axes", prop_cycle=pyplot.cycler(color=[*pyplot.colormaps["tab10"].colors, "black"]))
     figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
     plot.sweep(result, "ratio", ax=left).get_legend().remove()
     for kind, shares in zip(KINDS, coverage, strict=True):
         right.plot(SNRS, shares, marker=".", label=kind)
     for ax, ideal in ((left, 1), (right, LEVEL)):
         ax.axhline(ideal, color="0.2", linestyle=":")
-    left.set(xlabel="SNR, dB", ylabel="true squared error over the claimed one", yscale="log")
+    left.set(xlabel="SNR, dB", ylabel="true over claimed squared error", yscale="log", ylim=(0.01, 5))
     right.set(xlabel="SNR, dB", ylabel=f"coverage of {LEVEL:.0%} intervals")
     figure.legend(*right.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     figure.savefig(Path(__file__).parent.parent / "docs" / "figures" / "calibration.png", dpi=90)

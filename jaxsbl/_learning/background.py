@@ -16,40 +16,48 @@ Target = Float[np.ndarray, " m"]
 
 # The background's power over the noise's, in the strongest direction of X.
 STRENGTHS = np.append(0, np.geomspace(1e-2, 1e8, 60))
-# It must gain these nats, as it does by chance in one fit of fifty.
+# It must gain these nats. By the χ² law for a variance at its bound, chance does so in about one fit of fifty.
 PRICE = 2.0
 MOST_ROUNDS = 6
 
 
 def with_background(
-    solve: Callable[[Matrix, Target], Solution], X: Matrix, y: Target, noise_var: float | None
-) -> tuple[Solution, bool]:
+    solve: Callable[[Matrix, Target], Solution],
+    X: Matrix,
+    targets: Float[np.ndarray, "m targets"],
+    noise_var: float | None,
+) -> list[tuple[Solution, bool]]:
     """In turn, the background's γ maximises the evidence of what the sparse part leaves, and `solve` fits that part.
 
-    Also whether there is a background. The solution's mean, variance and γ then count both parts.
+    For each target, also whether there is a background. The solution's mean, variance and γ then count both parts.
     """
     norms = np.linalg.norm(X, axis=0)
     scales = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
-    energies, vectors = np.linalg.eigh((X * scales) @ (X * scales).T)
+    unit_columns = X * scales
+    energies, vectors = np.linalg.eigh(unit_columns @ unit_columns.T)
     ratios = STRENGTHS / max(energies[-1], 1)  # γ / σ², for unit columns
     variances = 1 + np.outer(ratios, np.maximum(energies, 0))
 
-    level, residual = None, y
-    for _ in range(MOST_ROUNDS):
-        best = _most_evident(variances, residual @ vectors, noise_var)
-        if level is not None and abs(best - level) <= 1:
-            break
-        level, whitener = best, np.eye(len(y)) + vectors * (variances[best] ** -0.5 - 1) @ vectors.T
-        solution = solve(whitener @ X, whitener @ y)
-        residual = y - X @ solution.mean
-    if not level:
-        return solution, False
+    def fitted(y: Target) -> tuple[Solution, bool]:
+        level, residual = None, y
+        for _ in range(MOST_ROUNDS):
+            best = _most_evident(variances, residual @ vectors, noise_var)
+            if level is not None and abs(best - level) <= 1:
+                break
+            level, whitener = best, np.eye(len(y)) + vectors * (variances[best] ** -0.5 - 1) @ vectors.T
+            white = whitener @ X
+            solution = solve(white, whitener @ y)
+            residual = y - X @ solution.mean
+        if not level:
+            return solution, False
 
-    white, shares = whitener @ X, ratios[level] * scales**2
-    gamma = shares * solution.noise_var
-    mean = solution.mean + shares * (whitener @ residual @ white)
-    variance = solution.variance + gamma * np.maximum(1 - shares * np.sum(white**2, axis=0), 0)
-    return dataclasses.replace(solution, mean=mean, variance=variance, gamma=solution.gamma + gamma), True
+        shares = ratios[level] * scales**2
+        gamma = shares * solution.noise_var
+        mean = solution.mean + shares * (whitener @ residual @ white)
+        variance = solution.variance + gamma * np.maximum(1 - shares * np.sum(white**2, axis=0), 0)
+        return dataclasses.replace(solution, mean=mean, variance=variance, gamma=solution.gamma + gamma), True
+
+    return [fitted(y) for y in targets.T]
 
 
 def _most_evident(variances: Float[np.ndarray, "levels m"], residual: Target, noise_var: float | None) -> int:

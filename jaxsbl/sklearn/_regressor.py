@@ -139,7 +139,7 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             fits = [(solution, False) for solution in self._solve(X, targets)]
         else:
             noise_var = None if self.noise_var is None else np.asarray(self.noise_var).real.item()
-            fits = [with_background(lambda X, y: self._solve(X, y[:, None])[0], X, y, noise_var) for y in targets.T]
+            fits = with_background(lambda X, y: self._solve(X, y[:, None])[0], X, targets, noise_var)
         solutions = [solution for solution, _ in fits]
         warn_of_failures(solutions, learned_noise=self.noise_var is None)
         return solutions, np.array([has for _, has in fits])

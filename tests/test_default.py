@@ -11,6 +11,9 @@ from reference import error
 
 import jaxsbl
 from jaxsbl import Exact, Method, Rotated, Status
+from jaxsbl._api import inputs
+from jaxsbl._api.solving import as_call
+from jaxsbl._default import stages
 from jaxsbl._model.prepared import scaled
 from jaxsbl._support.compile import compiled
 from jaxsbl.operators import Dense
@@ -123,6 +126,16 @@ def test_a_chain_goes_on_from_message_passing_where_cooling_alone_fails():
         p = ref.problem(160, 800, 58, 60, seed, rho=0.9)
         solution = jaxsbl.sbl(p.a, p.y, p.v, **options)
         assert ref.answered_by(solution) == "chains" and gap(solution, p) < 2
+
+
+@pytest.mark.slow
+def test_untrusted_message_passing_takes_steps_only_to_start_a_chain():
+    p = ref.problem(160, 800, 58, 60, 1, rho=0.9)
+    data = inputs.data(p.a, p.y, p.v, None, name="y", frames=False)
+    call, _ = as_call(data, jaxsbl.Auto(), inputs.options(None, None, np.float64), None)
+    for as_start in (False, True):
+        tried, failed = stages.on_trial(Rotated(), call, True, as_start=as_start)
+        assert failed and (tried.solution.steps > 0) == as_start
 
 
 def test_clustered_supports_converge():

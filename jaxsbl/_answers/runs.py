@@ -9,7 +9,7 @@ from .._loop.driver import Options, Run
 from .._model.hyper import Estimate
 from .._solution import History, Status
 from .._solvers import Algorithm, Alternation, VectorAMP
-from .._status.verdict import judged, suits
+from .._status.verdict import judged
 from .._support.numerics import Flag
 from . import averaged, picked
 from .answer import Answer
@@ -22,14 +22,13 @@ class Attempt(NamedTuple):
 
 
 def attempt(
-    algorithm: Algorithm, guess: Estimate | None, options: Options, picky: bool = False, strict: bool = False
+    algorithm: Algorithm, guess: Estimate | None, options: Options, hopeless: Flag | None = None, strict: bool = False
 ) -> Attempt:
-    """If `picky`, the algorithm takes no steps where it could not find x. It is `judged` as `strict` says."""
+    """Where it is `hopeless`, the algorithm takes no steps. It is `judged` as `strict` says."""
     algorithm, guess, options = options.for_loop((algorithm, guess, options))
     run, refit = Run.first(algorithm.begin(guess), algorithm.problem.valid), None
-    if picky:
-        hopeless = run.running & ~suits(algorithm, only_to_search=True)
-        run = run._replace(status=jnp.where(hopeless, Status.UNRELIABLE.value, run.status))
+    if hopeless is not None:
+        run = run._replace(status=jnp.where(run.running & hopeless, Status.UNRELIABLE.value, run.status))
     if isinstance(algorithm, VectorAMP):
         run, refit, history = averaged.finish(algorithm, options, run)
     else:

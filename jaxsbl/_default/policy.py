@@ -72,7 +72,8 @@ def _sampling(call: Call, passes_messages: bool, strict: bool) -> tuple[Solved, 
         return stages.refitted(call, average, True), average
 
     tried = ~clear & ~rivalled
-    fast, failed = either(tried, partial(stages.on_trial, Rotated(), call, strict=strict), None) or (None, tried)
+    trial = partial(stages.on_trial, Rotated(), call, strict=strict, as_start=quenched is not None)
+    fast, failed = either(tried, trial, None) or (None, tried)
     failed = on_host(failed) | (~clear & rivalled)
     average = either(failed, partial(_sampled_after, call, quenched, fast), quenched)
     return either(clear | failed, partial(stages.refitted, call, average), fast), average

@@ -31,16 +31,22 @@ from .._support.numerics import Flag, frozen, select
 
 
 @compiled
-def on_trial(solver: Solver, call: Call, wanted: Flag | bool, strict: bool = False) -> tuple[Solved, Flag]:
-    """Also whether the solver has failed. Where it could not find x, it takes no steps."""
+def on_trial(
+    solver: Solver, call: Call, wanted: Flag | bool, strict: bool = False, as_start: bool = False
+) -> tuple[Solved, Flag]:
+    """Also whether the solver has failed. It takes no steps unless they could serve as an answer, or `as_start`."""
     problem, guess, options = posed(solver, call, wanted)
-    if options.unrolled:  # a few fixed steps are not meant to converge, so A alone decides
-        suited = suits(solver.bind(problem))
-        failed, problem = problem.valid & ~suited, dataclasses.replace(problem, valid=problem.valid & suited)
     algorithm = solver.bind(problem)
-    tried = runs.attempt(algorithm, guess, options, not options.unrolled, strict)
-    if not options.unrolled:  # with `tol=0`, running out of steps is what the user asked for
-        as_asked = options.tol is not None and (options.tol == 0) & tried.run.running & suits(algorithm)
+    suited = suits(frozen(algorithm))
+    if options.unrolled:  # a few fixed steps are not meant to converge, so A alone decides
+        failed, problem = problem.valid & ~suited, dataclasses.replace(problem, valid=problem.valid & suited)
+        algorithm = solver.bind(problem)
+        tried = runs.attempt(algorithm, guess, options, strict=strict)
+    else:
+        useful = suits(frozen(algorithm), as_start) if as_start else suited
+        tried = runs.attempt(algorithm, guess, options, ~useful, strict)
+        # With `tol=0`, running out of steps is what the user asked for.
+        as_asked = options.tol is not None and (options.tol == 0) & tried.run.running & suited
         failed = problem.valid & ~(tried.run.settled | as_asked)
     return solved(solver.method, call, problem, runs.answer(algorithm, tried, options)), failed
 

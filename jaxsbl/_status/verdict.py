@@ -47,15 +47,15 @@ MOST_WEAK_SHARE = 1e-3
 MODEST = 0.005
 
 
-def suits(algorithm: Algorithm, only_to_search: bool = False) -> Flag:
-    """Whether A alone allows this algorithm to be trusted, or else to find a start for another."""
+def suits(algorithm: Algorithm, as_start: bool = False) -> Flag:
+    """Whether A alone allows this algorithm to be trusted, or `as_start` to find a start for another."""
     e_step = algorithm.e_step if isinstance(algorithm, Alternation) else algorithm
     if not isinstance(e_step, MessagePassing | VectorAMP):
         return jnp.array(True)
     coherence, local = measures.overlap(e_step)
     if isinstance(e_step, MessagePassing):
         return (coherence < MOST_COHERENCE) & ~local
-    most = MOST_COHERENCE if only_to_search else MOST_TRUSTED_COHERENCE
+    most = MOST_COHERENCE if as_start else MOST_TRUSTED_COHERENCE
     return (coherence < most) & ~local & (surveyed_damping(e_step.problem.matrix) > FLAT_DAMPING)
 
 

@@ -1,17 +1,19 @@
-"""How true the default's error bars are, against the SNR. The noise level is learned."""
+"""How true the default's error bars are, against the SNR. The noise level is learned, except in the last counts."""
 
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import bumps, header, row
+from common import OVERCONFIDENT, bumps, header, row
 from matplotlib import pyplot
 
 import jaxsbl
 from jaxsbl import plot, problems
 
 SNRS, TRIALS, LEVEL = [10.0, 15.0, 20.0, 30.0, 40.0, 60.0], 24, 0.9
+# No constant of the solvers was tuned on this key's draws.
+SEED = 27182
 KINDS = {
     "i.i.d.": dict(family="iid"),
     "ρ = 0.9": dict(family="correlated", level=0.9),
@@ -37,36 +39,45 @@ def linked_markers(key, people, markers):
     return counts - jnp.mean(counts, axis=0)
 
 
+def true_over_claimed(solution, x):
+    return jnp.sum((solution.mean - x) ** 2) / jnp.sum(solution.variance)
+
+
 def trial(key, kind, snr_db):
     keys = jax.random.split(key, 4)
-    a, y, x, _ = problems.draw(keys[0], **({"n": 1000} | KINDS[kind]), snr_db=snr_db)
+    a, y, x, noise_var = problems.draw(keys[0], **({"n": 1000} | KINDS[kind]), snr_db=snr_db)
     if "power law" in kind:
         x = jax.random.permutation(keys[1], 1 / jnp.arange(1, 1001)) * jax.random.rademacher(keys[2], (1000,))
-        y, _ = problems.add_noise(keys[3], a @ x, snr_db)
+        y, noise_var = problems.add_noise(keys[3], a @ x, snr_db)
     if "bumps" in kind:
         a = bumps(*a.shape, 0.012)
-        y, _ = problems.add_noise(keys[3], a @ x, snr_db)
+        y, noise_var = problems.add_noise(keys[3], a @ x, snr_db)
     if "markers" in kind:
         a = linked_markers(keys[1], *a.shape)
-        y, _ = problems.add_noise(keys[3], a @ x, snr_db - 20)
-    solution = jaxsbl.sbl(a, y)
+        y, noise_var = problems.add_noise(keys[3], a @ x, snr_db - 20)
+    solution, given = jaxsbl.sbl(a, y), jaxsbl.sbl(a, y, noise_var)
     (low, high), probable = solution.interval(LEVEL), solution.inclusion > 0.9
     return {
-        "ratio": jnp.sum((solution.mean - x) ** 2) / jnp.sum(solution.variance),
+        "ratio": true_over_claimed(solution, x),
+        "ratio given": true_over_claimed(given, x),
         "covered": jnp.sum(probable & (low <= x) & (x <= high)),
         "probable": jnp.sum(probable),
         "converged": solution.converged,
+        "converged given": given.converged,
     }
 
 
 def main():
-    result = jaxsbl.sweep(trial, jax.random.key(0), {"kind": list(KINDS), "snr_db": SNRS}, TRIALS, chunk_size=1)
+    result = jaxsbl.sweep(trial, jax.random.key(SEED), {"kind": list(KINDS), "snr_db": SNRS}, TRIALS, chunk_size=1)
     coverage = result["covered"].sum(axis=-1) / result["probable"].sum(axis=-1)
     header("Problem", *(f"{snr_db:g} dB" for snr_db in SNRS))
     for kind, ratios, shares in zip(KINDS, np.median(result["ratio"], axis=-1), coverage, strict=True):
         row(kind, *(f"{ratio:.2f}, {share:.0%}" for ratio, share in zip(ratios, shares, strict=True)))
-    print(f"\nOver ten times the claimed error: {np.sum(result['ratio'] > 10, axis=(1, 2))}")
-    print(f"Not converged: {result.failures.sum()} of {result.done.size}")
+    for noise, suffix in {"learned": "", "given": " given"}.items():
+        converged = result[f"converged{suffix}"]
+        counts = np.sum(converged & (result[f"ratio{suffix}"] > OVERCONFIDENT), axis=(1, 2))
+        print(f"\nWith σ² {noise}, {converged.sum()} of {converged.size} runs converged. Overconfident among them:")
+        print({kind: int(count) for kind, count in zip(KINDS, counts, strict=True) if count})
 
     pyplot.rc("axes", prop_cycle=pyplot.cycler(color=[*pyplot.colormaps["tab10"].colors, "black"]))
     figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 4.2), layout="constrained")

@@ -9,6 +9,9 @@ from jaxsbl import problems
 
 jax.config.update("jax_enable_x64", True)
 
+# A run is overconfident if it errs by this many times its claim.
+OVERCONFIDENT = 10
+
 
 def timed(call):
     began = time.perf_counter()

@@ -1,13 +1,13 @@
 """The tables for paper.py."""
 
 import numpy as np
-from common import header, row
+from common import OVERCONFIDENT, header, row
 from paper_figures import STYLES, errors
 
 from jaxsbl import Status
 
-# A run has failed if it ends this far above the genie. It is overconfident if it errs by this many times its claim.
-FAILED_DB, OVERCONFIDENT = 20, 10
+# A run has failed if it ends this far above the genie.
+FAILED_DB = 20
 
 
 def gaps(result, name):

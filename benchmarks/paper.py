@@ -1,7 +1,8 @@
-"""Regenerate the paper's experiments. An interrupted run resumes from --runs."""
+"""Regenerate the paper's experiments. After an interruption, --resume keeps those that had finished."""
 
 import argparse
 import functools
+import tempfile
 import time
 from pathlib import Path
 
@@ -119,29 +120,41 @@ def experiments(methods, n, sizes, levels, ratios):
     return plan | {"cost": (cost, {"rho": [0.0, 0.9]}, [])} if methods is DENSE else plan
 
 
+def finished(folder, trial, grid, static, trials):
+    """An experiment's result, from its folder if that exists. `sweep` cannot resume one, since times never repeat."""
+    if not folder.exists():
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
+            partial = Path(scratch) / folder.name
+            # One trial at a time, so that each is timed alone.
+            jaxsbl.sweep(trial, jax.random.key(SEED), grid, trials, static=static, chunk_size=1, folder=partial)
+            partial.rename(folder)
+    return jaxsbl.load_sweep(folder)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="N = 200 and few points; the figures go to --runs")
     parser.add_argument("--trials", type=int, default=10, help="at each point; default: 10")
     parser.add_argument("--dense-trials", type=int, default=3, help="at most so many for SBL and TMSBL; default: 3")
     parser.add_argument("--runs", type=Path, default=ROOT / "runs", help="where results are saved")
+    parser.add_argument("--resume", action="store_true", help="take the experiments in --runs as they are")
     args = parser.parse_args()
     if args.quick:
         extent = 200, [200], [0, 5, 10], [0.5]
     else:
         extent = 1000, [250, 500, 1000, 2000], range(11), [0.15, 0.2, 0.25, 0.3, 0.4, 0.5]
     runs = args.runs / ("quick" if args.quick else "full")
+    if runs.exists() and not args.resume:
+        parser.error(f"{runs} exists. Pass --resume if its results come from this code, or choose other --runs.")
     results = {}
     for methods, suffix, trials in (
         (ITERATIVE, "", args.trials),
         (DENSE, "-dense", min(args.trials, args.dense_trials)),
     ):
-        for name, (trial, grid, static) in experiments(methods, *extent).items():
-            folder = runs / (name + suffix)
-            print(folder.name, flush=True)
-            # One trial at a time, so that each is timed alone.
-            result = jaxsbl.sweep(trial, jax.random.key(SEED), grid, trials, static=static, chunk_size=1, folder=folder)
-            results.setdefault(name, []).append(result)
+        for name, experiment in experiments(methods, *extent).items():
+            print(name + suffix, flush=True)
+            results.setdefault(name, []).append(finished(runs / (name + suffix), *experiment, trials))
             jax.clear_caches()  # all the programs together would exhaust the process's memory maps
     levels = {name: values for name, (_, values) in FAMILIES.items()}
     paper_figures.draw(results, levels, FRAMES, runs if args.quick else ROOT.parent / "docs" / "figures")

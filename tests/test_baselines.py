@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import paper
 import pytest
 import reference as ref
 from baselines import adaptive, dense, madgamp, prior, swamp, tmsbl
@@ -51,3 +52,21 @@ def test_mean_removal_keeps_the_measurements():
     a, definitions = adaptive.without_means(p.a)
     np.testing.assert_allclose(a @ np.append(p.x, definitions @ p.x), np.append(p.a @ p.x, [0, 0]), atol=1e-12)
     assert abs(a[:-2, :-2].mean(axis=0)).max() < 1e-12 and abs(a[:-2, :-2].mean(axis=1)).max() < 1e-12
+
+
+def test_the_papers_timed_experiments_resume(tmp_path):
+    def trial(key, snr_db):
+        began, x = paper.clock(jax.random.normal(key, (3,)))
+        return {"seconds": paper.clock(x * snr_db)[0] - began}
+
+    def interrupted(key, snr_db):
+        if snr_db == 30:
+            raise KeyboardInterrupt
+        return trial(key, snr_db)
+
+    folder, grid = tmp_path / "timed", {"snr_db": [60.0, 30.0]}
+    with pytest.raises(KeyboardInterrupt):
+        paper.finished(folder, interrupted, grid, ["snr_db"], 2)
+    first, again = (paper.finished(folder, trial, grid, [], 2) for _ in range(2))
+    assert (first["seconds"] > 0).all() and (again["seconds"] == first["seconds"]).all()
+    assert again.grid["snr_db"].tolist() == [60, 30] and list(tmp_path.iterdir()) == [folder]

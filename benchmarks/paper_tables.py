@@ -26,7 +26,7 @@ def summarise(results, families, many):
                 gap, seconds = gaps(result, name)[i, k], result[f"{name} seconds"][i, k]
                 failed = np.mean(gap > FAILED_DB)
                 cells.append(
-                    f"{np.median(gap):.1f} dB, {np.median(seconds):.2g} s" + f", {failed:.0%}" * (failed > 0).item()
+                    f"{np.median(gap):z.1f} dB, {np.median(seconds):.2g} s" + f", {failed:.0%}" * (failed > 0).item()
                 )
             row(f"{list(families)[k]}, {both[0].grid['snr_db'][i]:g} dB", *cells)
 

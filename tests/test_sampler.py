@@ -105,6 +105,16 @@ def test_crowded_bumps_get_true_error_bars(known):
     assert 0.5 < np.median(ratios(solutions, cases)) < 2.5 and ratios(solutions, cases).max() < 10
 
 
+@pytest.mark.slow
+def test_chains_that_stick_alike_among_overlapping_bumps_are_seldom_believed():
+    """Neighbours of opposite sign have imitations that no single move leads out of."""
+    a = ref.bumps(150, 300, 4)
+    cases = [ref.measure(a / np.linalg.norm(a, axis=0), 12, 45, seed) for seed in range(300)]
+    solutions = [solve(p.a, p.y, p.v) for p in cases]
+    assert np.mean([ref.answered_by(s) == "chains" for s in solutions]) > 0.5
+    assert np.mean(ratios(solutions, cases) > 10) <= 0.02
+
+
 def test_crowded_bumps_are_placed_once_the_noise_allows_and_twice_alike():
     cases = [ref.measure(BUMPS, 20, 70, seed) for seed in range(8)]
     solutions = [solve(BUMPS, p.y, p.v) for p in cases]

@@ -10,15 +10,20 @@ from jaxtyping import Array, Float, Inexact
 
 from .._model.problem import Problem
 from .._support.compile import varying_alike
-from .._support.kernels import in_one_kernel, sums
+from .._support.kernels import in_one_kernel, largest, sums
 from .._support.numerics import Flag, Scalar, abs2, select, unrolled_sum
 from . import chain
 from .average import Average, Pool
-from .chain import Start, stacked
-from .layout import FEW_ENTRIES, Layout
+from .blocks import diagonals
+from .chain import Start, State, stacked
+from .layout import FEW_ENTRIES, Layout, taken
 from .schedule import MANY_ATOMS, MOST_CHAINS, Kind, samples_for
-from .tableau import Count, room_for
+from .tableau import Count, room_for, spreads
 from .tally import Tally
+
+# Atoms overlap if the others span over half of one, which inflates its variance by this factor. Two chains then often
+# stick in the same wrong place, so their agreement proves little, and all the chains run.
+OVERLAPPING = 2.0
 
 
 class Ending(NamedTuple):
@@ -61,15 +66,17 @@ def chains(problem: Problem, last: Average | None, with_draws: bool, most_sweeps
         progress = end.progress
         ending = Ending(progress.score / progress.tallied, end.x, end.optimum, end.draws, progress.tallied)
         endings = jax.tree.map(lambda stack, new: stack.at[number].set(new), so_far.endings, ending)
-        weights, agreed = _weighed(endings.score, end.size)
+        share, agreed = _weighed(endings.score, number, end.size, _inflation(layout, end))
+        weights = ((1 - share) * so_far.weights).at[number].set(share)
         sweeps, finished = so_far.sweeps + progress.sweeps, so_far.finished & progress.finished
-        pool = so_far.pool.joined(Pool.of(end), weights[number])
+        pool = so_far.pool.joined(Pool.of(end), share)
         return Gathered(pool, endings, weights, number + 1, sweeps, finished, agreed)
 
     tally = Tally.empty(layout.shape, problem.y)
     endings = stacked(Ending(zero - jnp.inf, problem.zeros, cold, stacked(cold, kept), zero + 1), MOST_CHAINS)
     pool = Pool(tally.weight, zero, tally)
-    first = Gathered(pool, endings, endings.score, none, none if last is None else last.sweeps, none == 0, none > 0)
+    sweeps = none if last is None else last.sweeps
+    first = Gathered(pool, endings, stacked(zero, MOST_CHAINS), none, sweeps, none == 0, none > 0)
     pool, endings, weights, _, sweeps, finished, _ = lax.while_loop(going, gather, varying_alike(first))
 
     marginals = pool.marginals(layout)
@@ -81,11 +88,19 @@ def chains(problem: Problem, last: Average | None, with_draws: bool, most_sweeps
     return Average(marginals, optimum, draws, shares.ravel(), layout.missing, sweeps, finished)
 
 
+def _inflation(layout: Layout, end: State) -> Scalar:
+    """The largest variance inflation factor among the atoms."""
+    d, support = layout.shape[1], end.support
+    energies = taken(unrolled_sum(diagonals(layout.own_grams())), support.atoms)
+    return largest(energies * spreads(layout, support.tableau, end.progress.places)) / d**2
+
+
 @in_one_kernel
-def _weighed(scores: Float[Array, " chains"], atoms: Scalar) -> tuple[Float[Array, " chains"], Flag]:
-    """The chains' weights, and whether two agree. A score's own scatter grows with the number of `atoms`."""
-    behind = jnp.max(scores) - scores
-    # A chain that is stuck scores far below the best. Halving the scores keeps its near rivals in the error bars.
-    odds = jnp.exp(-behind / 2)
-    close = behind < jnp.where(atoms > MANY_ATOMS, jnp.inf, jnp.sqrt(atoms + 1))
-    return odds / unrolled_sum(odds), unrolled_sum(close.astype(jnp.int32)) > 1
+def _weighed(scores: Float[Array, " chains"], number: Count, atoms: Scalar, inflation: Scalar) -> tuple[Scalar, Flag]:
+    """The last chain's share of the weight, and whether enough have run."""
+    behind, scatter = jnp.max(scores) - scores, jnp.sqrt(atoms + 1)
+    # A chain that is stuck scores far below the best. Within a score's own scatter it may be the right one in places,
+    # so it must count in the error bars.
+    odds = jnp.exp(-behind / jnp.maximum(scatter, 2))
+    agreed = (unrolled_sum((behind < scatter).astype(jnp.int32)) > 1) & (inflation < OVERLAPPING)
+    return odds[number] / unrolled_sum(odds), agreed | ((atoms > MANY_ATOMS) & (number > 0))

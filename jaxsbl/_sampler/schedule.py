@@ -14,7 +14,7 @@ from .._support.numerics import Flag, Scalar, gamma_variates
 from .layout import ByDictionary
 from .tableau import Count
 
-# Two chains run, and up to this many until two agree on the best score. Each tallies this many sweeps of one frame.
+# Two chains run, and up to this many where they leave doubt. Each tallies this many sweeps of one frame.
 MOST_CHAINS, SAMPLES = 4, 20
 # A sweep costs the square of the number of atoms. Beyond this many the samples are fewer, and only two chains run.
 MANY_ATOMS = 100

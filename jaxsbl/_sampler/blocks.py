@@ -40,6 +40,11 @@ def diagonals(blocks: Blocks) -> Float[Array, "d f g"]:
     return jnp.stack([blocks[:, i, i].real for i in range(blocks.shape[1])])
 
 
+def energies(blocks: Blocks) -> Float[Array, "f g"]:
+    """The blocks' traces."""
+    return unrolled_sum(diagonals(blocks))
+
+
 def grams(rows: Inexact[Array, "f _ c"], d: int) -> Blocks:
     """The products within each group of columns."""
     rows = rows.reshape(*rows.shape[:2], d, -1).swapaxes(0, 1)

@@ -43,6 +43,7 @@ class State(NamedTuple):
     size: Scalar  # the number of atoms
     moves: Scalar  # in the last sweep
     scale: Scalar  # of the law of γ
+    spreads: Float[Array, "f k"]  # the atoms' variances over σ²
     x: Inexact[Array, "t n"]  # the mean, given the support
     residual: Inexact[Array, "f t m"]
     draws: Start  # the ends of the sweeps that were tallied, along a first axis
@@ -95,7 +96,8 @@ def run(layout: Layout, kind: Kind, start: Start, number: Count, kept: int) -> S
 
         x = layout.unpacked(support.tableau.mean, 1, layout.positions(support.atoms))
         normal, residual = drawn(luck.normal, draw, 2 * room + count).astype(state.scale.dtype), layout.residual(x)
-        variances = progress.noise_vars[:, None] * tableau.spreads(layout, support.tableau, progress.places)
+        spreads = tableau.spreads(layout, support.tableau, progress.places)
+        variances = progress.noise_vars[:, None] * spreads
         gamma, scale = _next_gamma(layout, support, variances, state.scale, progress, normal[count:].reshape(2, room))
         outcome = _outcome(layout, state.support.atoms, support, variances, residual, log_posterior, normal[:count])
         following, draws = advanced(kind, progress, outcome, problem.given.noise_var, limits), state.draws
@@ -104,7 +106,7 @@ def run(layout: Layout, kind: Kind, start: Start, number: Count, kept: int) -> S
             drew = Start(support.atoms, support.gamma, progress.noise_vars)
             draws = jax.tree.map(lambda stack, new: stack.at[row].set(new, mode="drop"), draws, drew)
         support = support._replace(gamma=gamma)
-        return State(support, tally, outcome.size, outcome.moves, scale, x, residual, draws, following)
+        return State(support, tally, outcome.size, outcome.moves, scale, spreads, x, residual, draws, following)
 
     return lax.while_loop(going, advance, varying_alike((_first_state(layout, kind, start, kept), layout))[0])
 
@@ -123,7 +125,8 @@ def _first_state(layout: Layout, kind: Kind, start: Start, kept: int) -> State:
     support = Support(start.atoms, start.gamma, free, blank)
     scale = jnp.where(count > 0, count / precision, problem.energy / problem.frames + problem.floor)
     progress = first_progress(kind, start.noise_vars, count, len(start.atoms))
-    return State(support, tally, count, count, scale, problem.zeros, layout.y, stacked(start, kept), progress)
+    spreads, draws = stacked(0 * start.gamma, len(start.noise_vars)), stacked(start, kept)
+    return State(support, tally, count, count, scale, spreads, problem.zeros, layout.y, draws, progress)
 
 
 def _renewed(layout: Layout, own_grams: Array, state: State, gumbel: Float[Array, " k"]) -> tuple[Support, Scalar]:

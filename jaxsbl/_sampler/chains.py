@@ -14,16 +14,16 @@ from .._support.kernels import in_one_kernel, largest, sums
 from .._support.numerics import Flag, Scalar, abs2, select, unrolled_sum
 from . import chain
 from .average import Average, Pool
-from .blocks import diagonals
-from .chain import Start, State, stacked
+from .blocks import energies
+from .chain import Start, stacked
 from .layout import FEW_ENTRIES, Layout, taken
 from .schedule import MANY_ATOMS, MOST_CHAINS, Kind, samples_for
-from .tableau import Count, room_for, spreads
+from .tableau import Count, room_for
 from .tally import Tally
 
-# Atoms overlap if the others span over half of one, which inflates its variance by this factor. Two chains then often
-# stick in the same wrong place, so their agreement proves little, and all the chains run.
-OVERLAPPING = 2.0
+# Atoms are collinear if the others span over half of one, which inflates its variance by this factor. Two chains then
+# often stick in the same wrong place, so their agreement proves little, and all the chains run.
+COLLINEAR = 2.0
 
 
 class Ending(NamedTuple):
@@ -43,7 +43,7 @@ class Gathered(NamedTuple):
     chains: Count  # so far
     sweeps: Count
     finished: Flag
-    agreed: Flag
+    enough: Flag  # chains have run
 
 
 @eqx.filter_jit
@@ -53,9 +53,10 @@ def chains(problem: Problem, last: Average | None, with_draws: bool, most_sweeps
     cold, none, zero = chain.cold_start(layout, room_for(layout), layout.y), 0 * most_sweeps, 0 * problem.y_unit
     if m * n > FEW_ENTRIES and n <= 3 * m:  # a move then reads a row of AᴴA, and not all of A
         layout = layout.with_gram()
+    own = energies(layout.own_grams())
 
     def going(so_far: Gathered) -> Flag:
-        return ~so_far.agreed & (so_far.chains < MOST_CHAINS)
+        return ~so_far.enough & (so_far.chains < MOST_CHAINS)
 
     def gather(so_far: Gathered) -> Gathered:
         number = so_far.chains
@@ -66,11 +67,12 @@ def chains(problem: Problem, last: Average | None, with_draws: bool, most_sweeps
         progress = end.progress
         ending = Ending(progress.score / progress.tallied, end.x, end.optimum, end.draws, progress.tallied)
         endings = jax.tree.map(lambda stack, new: stack.at[number].set(new), so_far.endings, ending)
-        share, agreed = _weighed(endings.score, number, end.size, _inflation(layout, end))
+        inflation = largest(taken(own, end.support.atoms) * end.spreads) / layout.shape[1] ** 2
+        share, enough = _weighed(endings.score, number, end.size, inflation)
         weights = ((1 - share) * so_far.weights).at[number].set(share)
         sweeps, finished = so_far.sweeps + progress.sweeps, so_far.finished & progress.finished
         pool = so_far.pool.joined(Pool.of(end), share)
-        return Gathered(pool, endings, weights, number + 1, sweeps, finished, agreed)
+        return Gathered(pool, endings, weights, number + 1, sweeps, finished, enough)
 
     tally = Tally.empty(layout.shape, problem.y)
     endings = stacked(Ending(zero - jnp.inf, problem.zeros, cold, stacked(cold, kept), zero + 1), MOST_CHAINS)
@@ -88,19 +90,12 @@ def chains(problem: Problem, last: Average | None, with_draws: bool, most_sweeps
     return Average(marginals, optimum, draws, shares.ravel(), layout.missing, sweeps, finished)
 
 
-def _inflation(layout: Layout, end: State) -> Scalar:
-    """The largest variance inflation factor among the atoms."""
-    d, support = layout.shape[1], end.support
-    energies = taken(unrolled_sum(diagonals(layout.own_grams())), support.atoms)
-    return largest(energies * spreads(layout, support.tableau, end.progress.places)) / d**2
-
-
 @in_one_kernel
 def _weighed(scores: Float[Array, " chains"], number: Count, atoms: Scalar, inflation: Scalar) -> tuple[Scalar, Flag]:
-    """The last chain's share of the weight, and whether enough have run."""
+    """The last chain's share of the weight, and whether enough have run, given the largest variance `inflation`."""
     behind, scatter = jnp.max(scores) - scores, jnp.sqrt(atoms + 1)
     # A chain that is stuck scores far below the best. Within a score's own scatter it may be the right one in places,
     # so it must count in the error bars.
     odds = jnp.exp(-behind / jnp.maximum(scatter, 2))
-    agreed = (unrolled_sum((behind < scatter).astype(jnp.int32)) > 1) & (inflation < OVERLAPPING)
+    agreed = (unrolled_sum((behind < scatter).astype(jnp.int32)) > 1) & (inflation < COLLINEAR)
     return odds[number] / unrolled_sum(odds), agreed | ((atoms > MANY_ATOMS) & (number > 0))

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from .._support.numerics import Flag, Scalar, abs2, half_dimension, single, unrolled_sum
 from .._support.truncation import above_zero
-from .blocks import Blocks, Vectors, applied, diagonals, whiteners, with_ridge
+from .blocks import Blocks, Vectors, applied, diagonals, energies, whiteners, with_ridge
 from .layout import ByDictionary
 
 
@@ -33,7 +33,7 @@ def offers(s: Blocks, q: Vectors, gamma: Scalar, raised: Flag, noise_vars: ByDic
     """At the place's `gamma`. If that may be `raised`, a group whose evidence peaks at a larger one takes that."""
     (_, frames, d, _), noise_vars, power = q.shape, noise_vars[:, None], jnp.sum(abs2(q), axis=(1, 2))
     # One scoring step from γ = 0. For a single column, it reaches the peak.
-    weights, excess = (jnp.min(noise_vars) / noise_vars) ** 2, power / frames - noise_vars * unrolled_sum(diagonals(s))
+    weights, excess = (jnp.min(noise_vars) / noise_vars) ** 2, power / frames - noise_vars * energies(s)
     best = jnp.sum(weights * excess, axis=0) / (
         jnp.sum(weights[:, None, None] * abs2(s), axis=(0, 1, 2)) + least_ridge**2
     )

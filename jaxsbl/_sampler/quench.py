@@ -10,7 +10,7 @@ from .._support.kernels import total, totals
 from .._support.numerics import Flag, Scalar, abs2, divide, eps, select, tail, unrolled_sum
 from . import chain
 from .average import Average, Pool
-from .blocks import diagonals
+from .blocks import energies
 from .chain import Start, State, stacked
 from .layout import FEW_ENTRIES, Layout
 from .schedule import MOST_CHAINS, QUENCH_ATOMS, Kind, samples_for
@@ -52,8 +52,8 @@ def quench(problem: Problem, guess: Estimate | None, most_sweeps: Count, with_dr
 
 
 def _verdict(layout: Layout, end: State) -> Verdict:
-    problem, (count, _, g), support = layout.problem, layout.shape, end.support
-    own, left = (unrolled_sum(diagonals(s).reshape(-1, g)) for s in (layout.own_grams(), support.tableau.s))
+    problem, count, support = layout.problem, layout.shape[0], end.support
+    own, left = (unrolled_sum(energies(s)) for s in (layout.own_grams(), support.tableau.s))
     chance, explained = jnp.where(support.free, end.tally.weight, 0), 1 - divide(left, own)
     change = jnp.where(layout.seen & ~support.free, 1 - end.tally.weight, chance)
     doubt, overlap, unexplained, whole_energy = totals(change, chance * explained, left, own)

@@ -15,6 +15,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import jaxsbl
 from jaxsbl import Status
+from jaxsbl._learning.background import with_background
 from jaxsbl.sklearn import SBLRegressor
 
 RNG = np.random.default_rng(0)
@@ -68,6 +69,34 @@ def test_weights_that_are_not_sparse_get_a_gaussian_part_and_sparse_ones_do_not(
     low, high = model.interval(0.9)
     assert np.mean((low[0] <= weights[0]) & (weights[0] <= high[0])) > 0.75
     assert np.flatnonzero(model.support_[1]).tolist() == [3, 50] and np.median(high[1] - low[1]) < 1e-3
+
+
+def test_a_given_noise_level_does_not_let_the_gaussian_part_hide_sparse_weights():
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        a = rng.standard_normal((1060, 200))
+        y = a[:, :15] @ rng.standard_normal(15) + 0.01 * rng.standard_normal(1060)
+        model = SBLRegressor(1e-4, sparse=False).fit(a[:60], y[:60])
+        told_the_support = np.linalg.lstsq(a[:60, :15], y[:60])[0]
+        assert np.var(model.predict(a[60:]) - y[60:]) < 2 * np.var(a[60:, :15] @ told_the_support - y[60:])
+
+
+def test_the_gaussian_part_maximises_the_evidence_though_the_other_weights_can_fit_much_of_it():
+    rng = np.random.default_rng(0)
+    a, sizes = rng.standard_normal((60, 200)), np.geomspace(1e-10, 100, 300)
+    a, gamma = a / np.linalg.norm(a, axis=0), np.where(np.arange(200) < 40, 30.0, 0)
+    y = a @ (np.sqrt(gamma + 0.3) * rng.standard_normal(200)) + 0.1 * rng.standard_normal(60)
+
+    def most_evident(y, known, shape):
+        covariances = known + sizes[:, None, None] * shape
+        return sizes[np.argmin(np.linalg.slogdet(covariances)[1] + np.linalg.inv(covariances) @ y @ y)]
+
+    def solve(a, y, noise_var):
+        noise_var = noise_var or most_evident(y, a * gamma @ a.T, np.eye(60))
+        return jax.device_get(jaxsbl.posterior(a, y, gamma, noise_var, solver=jaxsbl.Exact()))
+
+    [(solution, _)] = with_background(solve, a, y[:, None], 0.01)
+    assert solution.gamma[-1] == pytest.approx(most_evident(y, a * gamma @ a.T + 0.01 * np.eye(60), a @ a.T), rel=0.25)
 
 
 def test_a_pipeline_cross_validates_with_more_features_than_samples():

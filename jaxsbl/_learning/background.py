@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._solution import Solution
+from .regression import Spread
 
 Matrix = Float[np.ndarray, "m n"]
 Target = Float[np.ndarray, " m"]
@@ -22,12 +23,12 @@ MOST_ROUNDS = 6
 
 
 def with_background(
-    solve: Callable[[Matrix, Target], Solution],
+    solve: Callable[[Matrix, Target, float | None], Solution],
     X: Matrix,
     targets: Float[np.ndarray, "m targets"],
     noise_var: float | None,
 ) -> list[tuple[Solution, bool]]:
-    """In turn, the background's γ maximises the evidence of what the sparse part leaves, and `solve` fits that part.
+    """EM for the background's γ, with `solve` as the E-step for the sparse part.
 
     For each target, also whether there is a background. The solution's mean, variance and γ then count both parts.
     """
@@ -35,35 +36,42 @@ def with_background(
     scales = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
     unit_columns = X * scales
     energies, vectors = np.linalg.eigh(unit_columns @ unit_columns.T)
+    rotated = vectors.T @ X
     ratios = STRENGTHS / max(energies[-1], 1)  # γ / σ², for unit columns
     variances = 1 + np.outer(ratios, np.maximum(energies, 0))
 
-    def fitted(y: Target) -> tuple[Solution, bool]:
-        level, residual = None, y
-        for _ in range(MOST_ROUNDS):
-            best = _most_evident(variances, residual @ vectors, noise_var)
-            if level is not None and abs(best - level) <= 1:
-                break
-            level, whitener = best, np.eye(len(y)) + vectors * (variances[best] ** -0.5 - 1) @ vectors.T
-            white = whitener @ X
-            solution = solve(white, whitener @ y)
-            residual = y - X @ solution.mean
-        if not level:
-            return solution, False
-
-        shares = ratios[level] * scales**2
-        gamma = shares * solution.noise_var
+    def step(y: Target, level: int, given: float | None) -> tuple[Solution, Target]:
+        """Both parts, and the expected powers of what the sparse one leaves."""
+        whitener = np.eye(len(y)) + vectors * (variances[level] ** -0.5 - 1) @ vectors.T
+        white, shares = whitener @ X, ratios[level] * scales**2
+        solution = solve(white, whitener @ y, given)
+        residual, gamma = y - X @ solution.mean, shares * solution.noise_var
+        # The mean alone fits some of the background, which would then shrink in each round.
+        powers = (residual @ vectors) ** 2 + Spread.of(white, solution).along(rotated)
         mean = solution.mean + shares * (whitener @ residual @ white)
         variance = solution.variance + gamma * np.maximum(1 - shares * np.sum(white**2, axis=0), 0)
-        return dataclasses.replace(solution, mean=mean, variance=variance, gamma=solution.gamma + gamma), True
+        return dataclasses.replace(solution, mean=mean, variance=variance, gamma=solution.gamma + gamma), powers
+
+    def fitted(y: Target) -> tuple[Solution, bool]:
+        level, powers = None, (y @ vectors) ** 2
+        for _ in range(MOST_ROUNDS):
+            best = _most_evident(variances, powers, None)
+            if level is not None and abs(best - level) <= 1:
+                break
+            level, (solution, powers) = best, step(y, best, None)
+        # A given σ² enters last. Before, it would hold the background at the size of y, which hides the sparse part.
+        if noise_var is not None:
+            level = _most_evident(variances, powers, noise_var)
+            solution, _ = step(y, level, noise_var)
+        return solution, bool(level)
 
     return [fitted(y) for y in targets.T]
 
 
-def _most_evident(variances: Float[np.ndarray, "levels m"], residual: Target, noise_var: float | None) -> int:
-    """`variances` are over σ², and along the same directions as the `residual`."""
-    if not (power := np.mean(residual**2)) > 0:
+def _most_evident(variances: Float[np.ndarray, "levels m"], powers: Target, noise_var: float | None) -> int:
+    """`variances` are over σ², and along the same directions as the residual's `powers`."""
+    if not (power := np.mean(powers)) > 0:
         return 0
-    misfits, least = np.sum(residual**2 / power / variances, axis=1), np.finfo(float).eps
-    fit = len(residual) * np.log(misfits) if noise_var is None else misfits / max(noise_var / power, least)
+    misfits, least = np.sum(powers / power / variances, axis=1), np.finfo(float).eps
+    fit = len(powers) * np.log(misfits) if noise_var is None else misfits / max(noise_var / power, least)
     return int(np.argmin((fit + np.sum(np.log(variances), axis=1)) / 2 + PRICE * (STRENGTHS > 0)))

@@ -136,15 +136,17 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if isinstance(self.noise_var, str) or np.asarray(self.noise_var).size != 1:
             raise ValueError("noise_var must be one number or None here. For unequal noise, pass sample_weight to fit.")
         if self.sparse or self.positive or not self._by_default or len(X) >= X.shape[1]:
-            fits = [(solution, False) for solution in self._solve(X, targets)]
+            fits = [(solution, False) for solution in self._solve(X, targets, self.noise_var)]
         else:
             noise_var = None if self.noise_var is None else np.asarray(self.noise_var).real.item()
-            fits = with_background(lambda X, y: self._solve(X, y[:, None])[0], X, targets, noise_var)
+            fits = with_background(lambda X, y, given: self._solve(X, y[:, None], given)[0], X, targets, noise_var)
         solutions = [solution for solution, _ in fits]
         warn_of_failures(solutions, learned_noise=self.noise_var is None)
         return solutions, np.array([has for _, has in fits])
 
-    def _solve(self, X: Float[np.ndarray, "m n"], targets: Float[np.ndarray, "m targets"]) -> list[Solution]:
+    def _solve(
+        self, X: Float[np.ndarray, "m n"], targets: Float[np.ndarray, "m targets"], noise_var: float | None
+    ) -> list[Solution]:
         m, n = X.shape
         # Folds, and the steps of feature elimination, then share their compiled code.
         rows, columns = (padding(m), padding(n) if self.groups is None else 0) if self._by_default else (0, 0)
@@ -152,7 +154,7 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
         def solved(a: Any, y: Float[np.ndarray, " m"]) -> Solution:
             problem = inputs.data(
-                a, y, self.noise_var, None, name="y", frames=False, groups=self.groups, positive=self.positive
+                a, y, noise_var, None, name="y", frames=False, groups=self.groups, positive=self.positive
             )
             problem = problem.with_model(padding=jax.device_put(np.float64(rows)))
             options = inputs.options(self.tol, self.max_steps, np.float64, sparse=self.sparse)

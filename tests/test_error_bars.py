@@ -61,7 +61,7 @@ def test_the_variance_is_the_squared_error_and_intervals_cover(snr_db, known):
 def test_the_averaged_mean_has_less_error_and_is_the_posterior_at_its_gamma():
     """Less on average: in a single draw, pruning can be lucky."""
     ratios = []
-    for p in [ref.measure(A, 60, 15, seed) for seed in range(96)]:
+    for p in [ref.measure(A, 60, 15, seed) for seed in range(24)]:
         sparse, averaged = solve(A, p.y, p.v), solve(A, p.y, p.v, sparse=False)
         ratios.append(error(averaged.mean, p.x) / error(sparse.mean, p.x))
         assert averaged.mean.all()

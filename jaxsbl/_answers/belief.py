@@ -15,9 +15,8 @@ from .._support.numerics import divide, unrolled_sum
 ByColumn = Float[Array, " n"]
 
 # A sparse answer fades a coefficient in between these probabilities, which keeps it continuous in y.
-# The refit makes the rest answer for what is dropped: on ill-conditioned matrices, a start at 1/3 adds a third of a dB.
-# A lower one adds false positives.
-FADE = 1 / 5, 1 / 2
+# On ill-conditioned matrices higher ones add to the error, and lower ones to the false positives.
+FADE = 1 / 3, 1 / 2
 
 
 class Belief(NamedTuple):

@@ -62,9 +62,13 @@ def trial(key, kind, snr_db):
         "ratio given": true_over_claimed(given, x),
         "covered": jnp.sum(probable & (low <= x) & (x <= high)),
         "probable": jnp.sum(probable),
-        "converged": solution.converged,
-        "converged given": given.converged,
+        "status": solution.status,
+        "status given": given.status,
     }
+
+
+def by_kind(runs):
+    return {kind: int(count) for kind, count in zip(KINDS, runs.sum(axis=(1, 2)), strict=True) if count}
 
 
 def main():
@@ -74,10 +78,12 @@ def main():
     for kind, ratios, shares in zip(KINDS, np.median(result["ratio"], axis=-1), coverage, strict=True):
         row(kind, *(f"{ratio:.2f}, {share:.0%}" for ratio, share in zip(ratios, shares, strict=True)))
     for noise, suffix in {"learned": "", "given": " given"}.items():
-        converged = result[f"converged{suffix}"]
-        counts = np.sum(converged & (result[f"ratio{suffix}"] > OVERCONFIDENT), axis=(1, 2))
-        print(f"\nWith σ² {noise}, {converged.sum()} of {converged.size} runs converged. Overconfident among them:")
-        print({kind: int(count) for kind, count in zip(KINDS, counts, strict=True) if count})
+        status = result[f"status{suffix}"]
+        converged = status == jaxsbl.Status.CONVERGED
+        print(f"\nWith σ² {noise}, {converged.sum()} of {converged.size} runs converged.")
+        print("Overconfident among them:", by_kind(converged & (result[f"ratio{suffix}"] > OVERCONFIDENT)))
+        for flag in np.unique(status[~converged]):
+            print(f"{jaxsbl.Status(flag).name}:", by_kind(status == flag))
 
     pyplot.rc("axes", prop_cycle=pyplot.cycler(color=[*pyplot.colormaps["tab10"].colors, "black"]))
     figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 4.2), layout="constrained")

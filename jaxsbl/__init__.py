@@ -14,7 +14,8 @@ from ._learning.layer import SBLLayer
 from ._model.prepared import Prepared
 from ._solution import ConvergenceWarning, History, Method, PrecisionWarning, Solution, Status
 from ._solvers import GGAMP, CovarianceFree, Exact, Rotated
-from ._sweeps import SweepResult, load_sweep, sweep
+from ._sweeps.result import SweepResult
+from ._sweeps.run import load_sweep, sweep
 from .operators import FunctionOperator
 
 __all__ = [

@@ -18,6 +18,7 @@ MOVED = {
     "_prepared": "_model.prepared",
     "_solvers.auto": "_default.policy",
     "_stepping": "_api.stepping",
+    "_sweeps._result": "_sweeps.result",
 }
 
 _Iterate = namedtuple("_Iterate", "hyper moments memory schedule change settled status steps inner_steps")

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from ._solution import Solution
 from ._support.extras import needs
-from ._sweeps import SweepResult
+from ._sweeps.result import SweepResult
 
 with needs("plot"):
     from matplotlib import pyplot

@@ -1,7 +1,9 @@
 import json
+import os
 import signal
 import subprocess
 import sys
+import threading
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -99,7 +101,7 @@ def test_another_sweeps_folder_is_refused(tmp_path):
         "key": jax.random.key(4),
         "trial": closing_over(np.eye(100)[50]),
     }
-    with pytest.raises(ValueError, match="holds another sweep: the trial"):
+    with pytest.raises(ValueError, match="holds another sweep: .*trial"):
         run(changes["trial"], grid={"n": [3], "shift": [5.0]}, folder=tmp_path)
     with pytest.raises(ValueError, match="holds another sweep: the grid's parameters"):
         run(lambda key, n: same(key, n, 0.0), grid={"n": [2]}, folder=tmp_path)
@@ -124,15 +126,16 @@ def test_format_version_one_opens_and_resumes(tmp_path):
     (tmp_path / "sweep.json").write_text(json.dumps(manifest))
     np.savez(tmp_path / "chunk-00001-0000000-0000000.npz", point=1, trials=[0], **{"output/value": [-5.0]})
     np.testing.assert_array_equal(jaxsbl.load_sweep(tmp_path)["value"], [[np.nan, np.nan], [-5, np.nan]])
-    with pytest.warns(UserWarning, match="checked by name only"):
-        result = run(lambda key, shift: shift, grid={"shift": [1.0, 2.0]}, trials=2, static=[], folder=tmp_path)
-    assert result["value"].tolist() == [[1, 1], [-5, 2]]
+    options = dict(grid={"shift": [1.0, 2.0]}, trials=2, static=[], folder=tmp_path)
+    with pytest.raises(ValueError, match="its trials give another 'value'"):
+        run(lambda key, shift: shift, **options)
+    assert run(lambda key, shift: shift - 7, **options)["value"].tolist() == [[-6, -6], [-5, -5]]
 
     (tmp_path / "chunk-00000-0000000-0000001.npz").write_bytes(b"PK\x03\x04 cut short")
     with pytest.raises(ValueError, match="chunk-00000.* is damaged"):
         jaxsbl.load_sweep(tmp_path)
-    (tmp_path / "sweep.json").write_text(json.dumps(manifest | {"format_version": 3}))
-    with pytest.raises(ValueError, match="format version 3"):
+    (tmp_path / "sweep.json").write_text(json.dumps(manifest | {"format_version": 99}))
+    with pytest.raises(ValueError, match="format version 99"):
         jaxsbl.load_sweep(tmp_path)
 
 
@@ -140,28 +143,17 @@ def test_a_folder_that_version_one_wrote_grows(tmp_path):
     def trial(key, scale, kind):
         return {"x": scale * jax.random.normal(key), "x.npy": jnp.asarray(len(kind) * scale, jnp.bfloat16)}
 
-    trial.__qualname__ = "trial"
     zipfile.ZipFile(Path(__file__).parent / "saved" / "format-1-sweep.zip").extractall(tmp_path)
     old, chunks = jaxsbl.load_sweep(tmp_path), {path: path.read_bytes() for path in tmp_path.glob("chunk-*")}
     assert old.done.all() and old["x.npy"][:, :, 0].tolist() == [[1, 2], [3, 6]]
     grid = {"kind": ["p", "qq"], "scale": [1.0, 2.0, 3.0]}
-    with pytest.warns(UserWarning, match="checked by name only"):
-        grown = run(trial, grid=grid, trials=5, static=[], folder=tmp_path)
+    grown = run(trial, grid=grid, trials=5, static=[], folder=tmp_path)
     np.testing.assert_array_equal(grown["x"][:, ::2, :3], old["x"].swapaxes(0, 1))
     fresh = run(trial, grid=grid, trials=5, static=[])
     np.testing.assert_allclose(grown["x"], fresh["x"], rtol=1e-12)  # versions of JAX round their draws differently
     np.testing.assert_array_equal(grown["x.npy"], fresh["x.npy"])
     assert_same(jaxsbl.load_sweep(tmp_path), grown)
     assert all(path.read_bytes() == content for path, content in chunks.items())
-
-
-def test_a_first_format_record_with_todays_software_resumes(tmp_path):
-    """Version 0.1 recorded whichever version was installed, which need not be its own."""
-    run(trials=2, folder=tmp_path)
-    record = json.loads((tmp_path / "sweep.json").read_text()) | {"format_version": 1}
-    del record["python"], record["callbacks"]
-    (tmp_path / "sweep.json").write_text(json.dumps(record))
-    assert_same(run(folder=tmp_path), run())
 
 
 def on_host(function):
@@ -171,14 +163,12 @@ def on_host(function):
     return trial
 
 
-def test_a_folder_grows_and_runs_only_what_is_missing(tmp_path):
-    calls = []
-    counted = on_host(lambda shift: calls.append(float(shift)) or np.float64(shift))
+def test_a_folder_grows_in_its_trials_and_its_grid(tmp_path):
+    counted = on_host(np.float64)
     for shifts, trials in [([1, 3], 2), ([1, 2.5, 3], 4), ([7.0], 1), ([3.0, 1.0], 3)]:
         result = run(counted, grid={"shift": shifts}, trials=trials, static=[], chunk_size=1, folder=tmp_path)
         assert result["value"].tolist() == [[shift] * trials for shift in shifts]
-    assert len(list(tmp_path.glob("chunk-*"))) == 13 and calls.count(7) <= 2
-    assert 13 < len(calls) <= 13 + 3 * 3 + 2 * 2  # each later call reruns three chunks, and those that changed type
+    assert len(list(tmp_path.glob("chunk-*"))) == 13
     whole = jaxsbl.load_sweep(tmp_path)
     assert whole.grid["shift"].tolist() == [1, 2.5, 3, 7] and whole.done.sum(axis=1).tolist() == [4, 4, 4, 1]
 
@@ -207,7 +197,7 @@ class Scaling:
 def test_callbacks_are_told_apart(build, tmp_path):
     options = {"grid": {"shift": [1.0]}, "static": [], "folder": tmp_path}
     run(on_host(build(1)), trials=2, **options)
-    with pytest.raises(ValueError, match="holds another sweep: the trial's callbacks"):
+    with pytest.raises(ValueError, match="its trials give another 'value'"):
         run(on_host(build(2)), trials=4, **options)
     assert run(on_host(build(1)), trials=4, **options)["value"].tolist() == [[1] * 4]
 
@@ -295,3 +285,151 @@ def test_a_string_can_be_dropped_from_the_grid_and_from_the_trial(tmp_path):
     np.testing.assert_array_equal(one["value"][0, :2], both["value"][0])
     with pytest.raises(ValueError, match="holds another sweep: the trial function"):
         run(choosing(p=1.0001), grid={"kind": ["p"]}, static=[], folder=tmp_path)
+
+
+def upgrade_software(folder):
+    """Make the folder one from other libraries, whose digests cannot be compared."""
+    for path in folder.glob("*.json"):
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"software": "older libraries"}))
+
+
+def assert_refused(folder, function, **options):
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    with pytest.raises(ValueError, match="holds another sweep.*Choose another folder"):
+        run(function, folder=folder, **options)
+    assert before == {path: path.read_bytes() for path in folder.iterdir()}
+    assert jaxsbl.load_sweep(folder).done.all()
+
+
+def test_resuming_reruns_few_of_the_saved_trials(tmp_path):
+    draws = []
+
+    def counted(key, shift):
+        return on_host(lambda x: draws.append(float(x)) or np.float64(x))(key, shift + jax.random.normal(key))
+
+    options = dict(grid={"shift": [0.0, 100.0]}, static=[], chunk_size=4, folder=tmp_path)
+    run(counted, trials=100, **options)
+    saved = set(draws)
+    draws.clear()
+    run(counted, trials=104, **options)
+    assert len(set(draws) - saved) == 8 and 8 <= len(draws) - 8 <= 16  # a chunk at each point, and the extremes
+
+
+@pytest.mark.parametrize("upgraded", [False, True])
+@pytest.mark.parametrize("nested", [False, True])
+def test_another_large_matrix_of_the_same_norm_is_refused(tmp_path, upgraded, nested):
+    def through(matrix):
+        product = (jax.jit if nested else lambda f: f)(lambda x: matrix @ x)
+        return lambda key: jnp.sum(product(jax.random.normal(key, (40,))) ** 2)
+
+    matrix = np.random.default_rng(0).standard_normal((40, 40))
+    run(through(matrix), grid={}, static=[], trials=2, folder=tmp_path)
+    if upgraded:
+        upgrade_software(tmp_path)
+    assert_refused(tmp_path, through(matrix.T), grid={}, static=[])
+    assert run(through(matrix), grid={}, static=[], folder=tmp_path).done.all()
+
+
+def test_a_change_in_data_that_few_trials_read_is_refused(tmp_path):
+    def looking_up(table):
+        return lambda key: jnp.asarray(table)[jax.random.randint(key, (), 0, len(table))]
+
+    table = np.linspace(0, 1, 1000)
+    saved = run(looking_up(table), grid={}, static=[], trials=400, folder=tmp_path)["value"]
+    table = np.where(table == np.sort(saved)[200], 0, table)
+    assert_refused(tmp_path, looking_up(table), grid={}, static=[], trials=500)
+
+
+CHANGES = {
+    "all outputs": lambda value, n, shift: 100 * value,
+    "one static value": lambda value, n, shift: value + 1 if n == 5 else value,
+    "one traced value": lambda value, n, shift: jnp.where(shift == 20, value + 1, value),
+    "a little, beside a large constant": lambda value, n, shift: jnp.where(shift > 0, value + 0.01, value),
+    "the greatest trial": lambda value, n, shift: jnp.minimum(value, 20.95),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_changed_trial_is_refused_after_an_upgrade(tmp_path, change):
+    def first(key, n, shift):
+        return shift + jax.random.uniform(key)
+
+    run(first, trials=100, folder=tmp_path)
+    upgrade_software(tmp_path)
+    assert_refused(tmp_path, lambda key, n, shift: CHANGES[change](first(key, n, shift), n, shift), trials=120)
+    assert_same(run(first, trials=120, folder=tmp_path), run(first, trials=120))
+
+
+@pytest.mark.parametrize("chunk_size", [1, 16])
+@pytest.mark.parametrize("before, after", [(0.98, 1.0), (0.5, 0.6), (0.1, 0.07)])
+def test_an_outcome_of_0_or_1_does_not_agree_by_luck(tmp_path, before, after, chunk_size):
+    """Only one point of seven is in doubt, as at a phase transition."""
+
+    def succeeding(rate):
+        return lambda key, k: (jax.random.uniform(key) < jnp.where(k == 2, rate, jnp.where(k < 2, 1.0, 0.0))).astype(
+            float
+        )
+
+    options = dict(grid={"k": range(7)}, static=[], chunk_size=chunk_size)
+    saved = run(succeeding(before), trials=100, folder=tmp_path, **options)
+    assert (saved["value"] != run(succeeding(after), trials=100, **options)["value"]).any()
+    upgrade_software(tmp_path)
+    assert_refused(tmp_path, succeeding(after), trials=120, **options)
+
+
+def test_an_output_that_is_only_rounding_resumes_with_another_chunk_size(tmp_path):
+    matrix = np.random.default_rng(0).standard_normal((50, 50))
+    inverse = np.linalg.inv(matrix)
+
+    def residual(key):
+        x = jax.random.normal(key, (50,))
+        return jnp.sum((inverse @ (matrix @ x) - x) ** 2)
+
+    first = run(residual, grid={}, static=[], trials=3, chunk_size=1, folder=tmp_path)
+    assert not np.allclose(first["value"], run(residual, grid={}, static=[])["value"][:3], rtol=1e-3, atol=0)
+    np.testing.assert_array_equal(run(residual, grid={}, static=[], folder=tmp_path)["value"][:3], first["value"])
+
+
+def test_outputs_may_be_numbered(tmp_path):
+    for trials in (2, 4):
+        result = run(lambda key, n, shift: {0: shift, 1: n}, trials=trials, folder=tmp_path)
+    assert result[0][0, 1].tolist() == [10] * 4 and jaxsbl.load_sweep(tmp_path)["1"][1, 0].tolist() == [5] * 4
+    with pytest.raises(TypeError, match="all strings or none"):
+        run(lambda key, n, shift: {0: shift, "0": n})
+
+
+def test_a_second_sweep_waits_for_the_first_results_without_hard_links(tmp_path, monkeypatch):
+    """The two differ only on the host, so nothing but a rerun can tell them apart."""
+    monkeypatch.delattr(os, "link")
+    running = threading.Event()
+
+    def slowly(shift):
+        running.set()
+        threading.Event().wait(0.5)
+        return np.float64(shift)
+
+    options = dict(grid={"shift": [1.0]}, static=[], chunk_size=1, folder=tmp_path)
+    with ThreadPoolExecutor(1) as pool:
+        first = pool.submit(run, on_host(slowly), trials=1, **options)
+        running.wait()
+        with pytest.raises(ValueError, match="its trials give another"):
+            run(on_host(lambda shift: np.float64(2 * shift)), trials=3, **options)
+    assert first.result()["value"].tolist() == jaxsbl.load_sweep(tmp_path)["value"].tolist() == [[1]]
+
+
+def test_a_refused_rename_is_tried_again_and_leaves_no_partial_file(tmp_path, monkeypatch):
+    replace, refusals = os.replace, iter([True, False, True, True, False])
+
+    def reluctant(*paths):
+        if next(refusals, False):
+            raise PermissionError("The file is being used by another process.")
+        replace(*paths)
+
+    monkeypatch.setattr(os, "replace", reluctant)
+    monkeypatch.setattr("time.sleep", lambda seconds: None)
+    assert_same(run(folder=tmp_path), run())
+    refusals = iter([True] * 100)
+    with pytest.raises(PermissionError):
+        run(folder=tmp_path, trials=9)
+    assert {path.suffix for path in tmp_path.iterdir()} == {".json", ".npz"}
+    assert_same(jaxsbl.load_sweep(tmp_path), run())

@@ -15,8 +15,9 @@ from .._model.prepared import Prepared
 from .._model.problem import Given
 from .._solution import PrecisionWarning, Solution
 from .._support.arrays import Numbers, as_inexact, as_numbers, check_range, is_traced, with_precision, working_dtype
+from .._support.memory import require_memory
 from .._support.numerics import Scalar, is_complex, is_single, noise_floor, real_dtype
-from ..operators import Operator
+from ..operators import Dense, Operator
 from ..operators._internal import Stack, stacked_shape
 from . import models
 from .matrices import dictionaries, matrix
@@ -25,6 +26,8 @@ from .observed import Observation, values_of
 
 # Steps are counted in 32 bits. No run gets this far.
 MOST_STEPS = 2**30
+# Every solver holds at least this many arrays like x and y.
+COPIES_OF_X = 10
 
 
 class Data(NamedTuple):
@@ -118,12 +121,24 @@ def _modelled(
     rounded = isinstance(y, np.ndarray) and y.dtype in (np.float64, np.complex128) and is_single(real)
     if (by_rows := models.with_noise(model, noise_var, m, real, complex_data, exact)) is not None:
         model, noise_var, y = by_rows, None, models.without_missing(by_rows, name, y)
+    _require_room_for_frames(a, y)
     check_range(name, y, real)
     measured = as_inexact(name, y, real)
     given = Given(None, *noise_and_beta(noise_var, beta, real))
     if given.beta is None and measured.size == len(measured):
         given = given._replace(beta=as_inexact("beta", 0, real))
     return Data(a, measured, given, model, float(np.mean(np.abs(y) ** 2)) if rounded and not is_traced(y) else None)
+
+
+def _require_room_for_frames(a: Operator | Prepared, y: Numbers) -> None:
+    m, n = a.shape
+    frames = y.size // len(y)
+    require_memory(
+        COPIES_OF_X * (m + n) * frames * with_precision(y.dtype, real_dtype(a.dtype)).itemsize,
+        f"Solving for {n:,} coefficients in {frames:,} frame(s)",
+        "Solve fewer at a time.",
+        beside=a.matrix if isinstance(a, Dense) else y,
+    )
 
 
 def switch(name: str, value: Any) -> bool:
@@ -168,6 +183,8 @@ def options(
     tol = scalar("tol", tol, real, lambda value: value >= 0, "a squared change, so it cannot be negative")
     report = progress if callable(progress) else _print_progress if progress else None
     steps = None if max_steps is None else min(count("max_steps", max_steps), MOST_STEPS)
+    if history and steps:
+        require_memory(2 * 4 * steps * np.dtype(real).itemsize, f"A history of {steps:,} steps", "Lower max_steps.")
     return Options(tol, steps, gradient == "unrolled", bool(history), report, switch("sparse", sparse))
 
 

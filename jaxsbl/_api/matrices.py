@@ -10,7 +10,7 @@ from jaxtyping import Array, Inexact
 from .._model.prepared import Prepared, is_dense, unprepared
 from .._support.arrays import as_inexact, as_numbers, check_range, is_traced, with_precision, working_dtype
 from .._support.compile import compiled
-from .._support.memory import require_room
+from .._support.memory import require_room_to_factorise
 from ..operators import Dense, Operator, Sparse
 from ..operators._checks import WRONG_ADJOINT, given_adjoints, has_true_adjoints
 from ..operators._host import HostOperator, is_host_operator
@@ -39,7 +39,7 @@ def matrix(a: Any, *other_dtypes: DTypeLike, borrow: bool = False) -> Operator |
         hint = {1: " For one column pass A[:, None].", 3: " For a batch use jax.vmap."}.get(a.ndim, "")
         raise ValueError(f"A must be an (M, N) matrix with at least one entry, but has shape {a.shape}.{hint}")
     real = working_dtype(a.dtype, *other_dtypes)
-    require_room(a.shape, with_precision(a.dtype, real))
+    require_room_to_factorise(a.shape, with_precision(a.dtype, real), beside=a)
     check_range("A", a, real)
     return Dense(as_inexact("A", a, real, borrow=borrow))
 
@@ -50,14 +50,14 @@ def dictionaries(a: Any, *other_dtypes: DTypeLike) -> Inexact[Array, "f m n"]:
         if len(shapes := {one.shape for one in each}) > 1:
             cause = "To even out the rows, pad with zeros and give those an infinite variance."
             raise ValueError(f"The dictionaries must all have one shape, not {sorted(shapes)}. {cause}")
-        require_room(each[0].shape, each[0].dtype, len(each))
+        require_room_to_factorise(each[0].shape, each[0].dtype, len(each))
         return jnp.stack([one.to_dense() for one in each])
     blocks = None if isinstance(a, Operator | Prepared) else as_numbers("A", a)
     if blocks is None or blocks.ndim != 3 or not blocks.size:
         shape = (a if blocks is None else blocks).shape
         raise ValueError(f"A must be (F, M, N) or a list of F matrices, but has shape {shape}. For one, use tsbl.")
     real = working_dtype(blocks.dtype, *other_dtypes)
-    require_room(blocks.shape[1:], with_precision(blocks.dtype, real), len(blocks))
+    require_room_to_factorise(blocks.shape[1:], with_precision(blocks.dtype, real), len(blocks), beside=blocks)
     check_range("A", blocks, real)
     return as_inexact("A", blocks, real, borrow=True)
 

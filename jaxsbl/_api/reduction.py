@@ -15,7 +15,7 @@ from .._model.prepared import Prepared, is_dense, unprepared
 from .._model.problem import Given, Pools, Structure
 from .._solution import Solution
 from .._support.compile import compiled
-from .._support.memory import require_room
+from .._support.memory import require_room_to_factorise
 from ..operators import Dense, Operator
 from ..operators._internal import RealParts, Stack, Weighted, as_blocks, side_by_side, stacked_shape
 from .models import Model
@@ -59,7 +59,7 @@ def reduced(
 
     if is_dense(a) or model.per_row:
         if not is_dense(a):
-            require_room(a.shape, a.dtype)
+            require_room_to_factorise(a.shape, a.dtype)
         blocks = new_rows(as_blocks(a))
         if turn and model.pieces is not None:
             axes = principal_axes(model.pieces, side_by_side(blocks))

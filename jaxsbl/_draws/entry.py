@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact
 
@@ -18,6 +19,7 @@ from .._solution import LEVELS, Method, has_no_answer
 from .._support.arrays import is_traced
 from .._support.compile import compiled
 from .._support.control import only_where
+from .._support.memory import require_memory
 from .._support.numerics import frozen, real_dtype
 from . import chained, marginal
 
@@ -46,6 +48,7 @@ def sample(
         raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), not {type(key).__name__}.")
     problem = inputs.data(A, y, noise_var, beta, name="y", frames=True, groups=groups, real=real, positive=positive)
     options, count = inputs.options(None, None, real_dtype(problem.y.dtype), sparse=False), inputs.count("draws", draws)
+    _require_room_for_draws(problem, count)
     call, axes = frozen(as_call(problem, Auto(), options, None))
     call = call._replace(structure=call.structure._replace(levels=LEVELS))  # groups' levels leave few exact zeros
     solved, average = by_default(call)
@@ -53,6 +56,17 @@ def sample(
     method = solved.solution.method
     # Outside a transformation, only the way that is needed is compiled.
     return _drawn(key, call, solved, average, axes, count, None if is_traced(method) else Method(int(method)))
+
+
+def _require_room_for_draws(problem: inputs.Data, count: int) -> None:
+    """The draws are copied once."""
+    entries = problem.a.shape[1] * problem.y.size // len(problem.y)
+    dtype = np.promote_types(problem.a.dtype, problem.y.dtype)
+    require_memory(
+        2 * count * entries * (real_dtype(dtype) if problem.model.real else dtype).itemsize,
+        f"Holding {count:,} draws of {entries:,} numbers",
+        "Ask for fewer draws at a time, each time with another key.",
+    )
 
 
 @compiled

@@ -15,6 +15,7 @@ from .._solution import ConvergenceWarning, Status, WithStatus
 from .._support import lapack
 from .._support.arrays import as_inexact, as_numbers, check_range, is_traced, working_dtype
 from .._support.compile import compiled, full_precision
+from .._support.memory import require_memory
 from .._support.numerics import Scalar, all_finite, divide, frozen, is_complex, noise_floor, norm, over_square
 from .evidence import Scene
 from .peak import peak
@@ -66,6 +67,11 @@ def gridless_sbl(
     if not callable(atom):
         raise TypeError(f"atom must be a function from a position to a column, not {type(atom).__name__}.")
     real = working_dtype(y.dtype, grid.dtype)
+    require_memory(
+        ((len(grid) + max_atoms) * y.size // len(y) + len(grid) * len(y)) * real.itemsize,
+        f"Searching {len(grid):,} points of the grid for {max_atoms:,} sources",
+        "Use a coarser grid, or a smaller max_atoms.",
+    )
     check_range("y", y, real)
     grid, y = as_inexact("grid", grid, real), as_inexact("y", y, real)
     found, finite = _solved(atom, grid, y, inputs.noise_and_beta(noise_var, None, real)[0], max_atoms)

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from .._support.kernels import sums
-from .._support.memory import require_room
+from .._support.memory import require_room_to_factorise
 from .._support.numerics import Flag, Scalar, all_finite, divide, eps
 from .._support.spectra import range_basis
 from ..operators import Dense, Operator
@@ -106,7 +106,7 @@ def unprepared(a: Operator | Prepared) -> Operator:
 def compressed(a: Prepared) -> Prepared:
     """A as a dense matrix with no more rows than columns."""
     if not is_dense(a):
-        require_room(a.shape, a.dtype)
+        require_room_to_factorise(a.shape, a.dtype)
         a = Prepared(Dense(a.operator.to_dense()), None, a.column_norms, a.finite)
     rows, columns = a.operator.shape
     if rows <= columns:

@@ -1,6 +1,1 @@
-"""Monte Carlo sweeps."""
-
-from ._result import SweepResult
-from ._run import load_sweep, sweep
-
-__all__ = ["SweepResult", "load_sweep", "sweep"]
+"""Monte Carlo sweeps, and the folders in which they are saved."""

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 
 from .._api.inputs import count
 from .._support.compile import compiled
+from .._support.memory import require_memory
 from .._support.numerics import Scalar
 from . import _matrices as matrices
 from ._signals import add_noise, sparse_signal
@@ -55,6 +56,10 @@ def draw(
         raise ValueError(f"family must be one of {FAMILIES}, not {family!r}.")
     n = count("n", n)
     m, frames = max(n // 2, 1) if m is None else count("m", m), None if frames is None else count("frames", frames)
+    numbers = m * n + (m + n) * (frames or 1)
+    require_memory(
+        numbers * jax.dtypes.canonicalize_dtype(dtype).itemsize, f"A {m} x {n} problem", "Draw a smaller one."
+    )
     return _draw(key, family, level, n, m, k, snr_db, frames, beta, dtype)
 
 

@@ -12,7 +12,7 @@ from sklearn import exceptions
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from .._solution import Solution, Status
-from .._support.memory import require_room
+from .._support.memory import require_room_to_factorise
 
 # scikit-learn's checks swap the process's warning filters, which two threads at once would leave swapped.
 _CHECKING = threading.Lock()
@@ -28,7 +28,7 @@ def training_data(
     rows: Int[np.ndarray, " m"] = np.flatnonzero(weights)
     if len(rows) < least:
         raise ValueError(f"sample_weight leaves {len(rows)} sample(s) that are not zero, but {least} are needed.")
-    require_room((len(rows), X.shape[1]), np.float64)
+    require_room_to_factorise((len(rows), X.shape[1]), np.float64)
     return dense(X[rows] if len(rows) < len(y) else X), y[rows], weights[rows]
 
 

@@ -3,6 +3,7 @@
 from types import SimpleNamespace
 
 import numpy as np
+from jax.extend.core import jaxprs_in_params
 
 
 def gaussian(rng, shape, complex_=False):
@@ -161,3 +162,11 @@ def answered_by(solution):
     if solution.method_name != "exact":
         return solution.method_name
     return "quench" if solution.inner_steps - solution.steps < 20 else "chains"
+
+
+def equations(jaxpr):
+    """Those of a traced program, and of all the programs within it."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)

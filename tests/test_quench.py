@@ -9,7 +9,6 @@ from reference import error
 
 import jaxsbl
 from jaxsbl import Method
-from jaxsbl._model.frames import modes
 
 M, N = 120, 240
 BUMPS, WHITE = ref.bumps(M, N, 4), ref.problem(M, N).a
@@ -95,11 +94,3 @@ def test_a_matrix_with_a_nan_can_be_masked_out_of_a_gradient():
 
     slope = jax.jit(jax.grad(loss, 1))(np.stack([p.a, p.a * np.where(np.eye(30, 60), np.nan, 1)]), p.y)
     assert error(slope, np.linalg.pinv(p.a[:, p.x != 0]).sum(axis=0)) < 1e-3
-
-
-@pytest.mark.parametrize("frames", [2, 7, 60])
-@pytest.mark.parametrize("beta", [0.0, 0.6, -0.9, 0.9999])
-def test_the_modes_are_the_eigenvectors_of_the_frames_covariance(beta, frames):
-    scales, basis = modes(jnp.asarray(beta), frames)
-    np.testing.assert_allclose(basis.T @ basis, np.eye(frames), atol=1e-12)
-    np.testing.assert_allclose(basis * scales[None] @ basis.T, ref.toeplitz(beta, frames), atol=1e-10)

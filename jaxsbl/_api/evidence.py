@@ -64,7 +64,7 @@ def _white_log_evidence(problem: Problem) -> Scalar:
     # eigenvalues meet; the off-diagonal part, zero in value, carries the first two derivatives instead.
     matrix = problem.matrix.operator.to_dense()
     basis = covariance_basis(matrix, gamma).conj()
-    rows, frames = basis.T @ matrix, frame_basis.T @ problem.y @ basis
+    rows, frames = basis.T @ matrix, frame_basis.to_modes(problem.y) @ basis
     gram = jnp.einsum("in,jn->ij", rows * gamma, rows.conj())
     coupling = jnp.where(jnp.eye(len(gram), dtype=bool), 0, gram - lax.stop_gradient(gram))
     variances = scales * (abs2(rows) @ gamma) + noise_var

@@ -31,7 +31,7 @@ def source(call: Call, solved: Solved, count: int) -> tuple[int, Callable[[Array
         least = problem.floor**0.5 * problem.y_unit
         readings = Readings(call.y, 1 / jnp.maximum(jnp.sqrt(solution.noise_var), least))
     (scales, basis), weights, dtype = modes(solution.beta, problem.frames), readings.weights, problem.y.dtype
-    y = basis.T @ (weights * readings.y.reshape(len(call.y), -1).T)
+    y = basis.to_modes(weights * readings.y.reshape(len(call.y), -1).T)
     column_sizes = jnp.mean(weights) * problem.matrix.column_norms
 
     def one(key: Array) -> Inexact[Array, "t n"]:
@@ -47,7 +47,7 @@ def source(call: Call, solved: Solved, count: int) -> tuple[int, Callable[[Array
         pull = steps * a.adjoint(weights * (y + jax.random.normal(keys[1], y.shape, dtype)))
         pull += jnp.where(widths > 0, prior * jax.random.normal(keys[2], widths.shape, dtype), 0)
         close = ACCURACY * jnp.sqrt(jnp.sum(widths > 0, dtype=prior.dtype))
-        x = basis @ (steps * cg(precision, pull, tol=10 * eps(dtype), atol=close, maxiter=MOST_STEPS)[0])
+        x = basis.to_frames(steps * cg(precision, pull, tol=10 * eps(dtype), atol=close, maxiter=MOST_STEPS)[0])
         return jnp.abs(x) if problem.structure.positive else x
 
     size = max(min(count, MOST_AT_ONCE, MOST_NUMBERS // solution.mean.size), 1)

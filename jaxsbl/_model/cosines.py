@@ -10,35 +10,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._support.numerics import Scalar, product_modulo, unrolled_sum
+from .._support.numerics import Scalar, unrolled_sum
 from .frames import Chain, lag_correlation
 from .problem import Problem
+from .sinusoids import Basis, make_basis
 
 
 class Cosines(NamedTuple):
-    """The columns of `basis` are the modes. With a `sign` of −1, every other frame is negated: β is then −β."""
+    """With a `sign` of −1, the basis negates every other frame: β is then −β."""
 
-    basis: Float[Array, "t t"]
+    basis: Basis
     sign: Scalar
 
     def to_modes(self, frames: Inexact[Array, "t n"]) -> Inexact[Array, "t n"]:
-        return frames if len(frames) == 1 else self.basis.T @ frames
+        return self.basis.to_modes(frames)
 
     def to_frames(self, modes: Inexact[Array, "... t n"]) -> Inexact[Array, "... t n"]:
-        return modes if len(self.basis) == 1 else self.basis @ modes
+        return self.basis.to_frames(modes)
 
 
 def cosines(problem: Problem) -> Cosines:
     """Cosines nearly decorrelate frames only if β > 0, so the sign follows β, or y if β is to be learned."""
-    frames, beta = problem.frames, problem.given.beta
-    lean = lag_correlation(problem.y) if beta is None else beta
-    sign = jnp.where((lean < 0) & (frames > 1), -1, jnp.ones_like(problem.y_unit))
-    time, mode = jnp.arange(frames)[:, None], jnp.arange(frames)
-    turns = product_modulo(2 * time + 1, mode, 4 * frames).astype(
-        sign.dtype
-    )  # reduced in integers, which lose no digits
-    basis = jnp.cos(np.pi / (2 * frames) * turns) * _heights(frames).astype(sign.dtype)
-    return Cosines(jnp.where(time % 2 == 1, sign, 1) * basis, sign)
+    beta = lag_correlation(problem.y) if problem.given.beta is None else problem.given.beta
+    sign = jnp.where((beta < 0) & (problem.frames > 1), -1, jnp.ones_like(problem.y_unit))
+    return Cosines(make_basis(problem.frames, sign), sign)
 
 
 class Inverse(NamedTuple):
@@ -82,9 +77,10 @@ class Smoother(NamedTuple):
         return self.gamma * (self.h * shift - unrolled_sum(self.lean * pull))
 
     def in_frames(self, cosines: Cosines, r: Inexact[Array, "t n"]) -> Chain:
-        basis, lean = cosines.basis, cosines.to_frames(self.lean)
-        variance = basis**2 @ self.h - unrolled_sum(self.weight * lean**2)
-        lag = (basis[1:] * basis[:-1]) @ self.h - unrolled_sum(self.weight * lean[:, 1:] * lean[:, :-1])
+        lean = cosines.to_frames(self.lean)
+        variance, lag = cosines.basis.frame_covariances(self.h)
+        variance -= unrolled_sum(self.weight * lean**2)
+        lag -= unrolled_sum(self.weight * lean[:, 1:] * lean[:, :-1])
         return Chain(cosines.to_frames(self.mean(r)), self.gamma * variance, self.gamma * lag)
 
 

@@ -1,14 +1,14 @@
 """The AR(1) prior over frames, with unit variance: its covariance is K[s, t] = β^|s − t|."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Float, Inexact
 
-from .._support.numerics import Scalar, abs2, divide, falling_root, inner, largest_correlation, product_modulo, sqrt
+from .._support.numerics import Scalar, abs2, divide, falling_root, inner, largest_correlation, sqrt
 from .._support.truncation import above_zero
+from .sinusoids import Basis, make_basis
 
 Pair = Any  # two arrays of one length
 
@@ -70,20 +70,20 @@ def lag_correlation(frames: Inexact[Array, "t m"]) -> Scalar:
     return jnp.clip(divide(jnp.sum(inner(frames[1:], frames[:-1])), power), -limit, limit)
 
 
-def modes(beta: Scalar, frames: int) -> tuple[Float[Array, " t"], Float[Array, "t t"]]:
+def modes(beta: Scalar, frames: int) -> tuple[Float[Array, " t"], Basis]:
     """K's eigenvalues and eigenvectors: in this basis the frames are independent.
 
     They are sinusoids (Kac, Murdock and Szegő), each with a phase that solves one equation. Unlike the result of a
     factorisation, they have derivatives at β = 0, where the eigenvalues meet, and their signs never flip.
     """
+    one = jnp.ones_like(beta)
     if frames == 1:
-        return jnp.ones(1, beta.dtype), jnp.ones((1, 1), beta.dtype)
-    count, span = jnp.arange(1, frames + 1), frames + 1
-    order = count.astype(beta.dtype)
+        return one[None], make_basis(frames, one)
+    order = jnp.arange(frames, dtype=beta.dtype)
 
     def halved(phase: Float[Array, " t"]) -> Pair:
         """The cosine and sine of half the frequency, in which nothing cancels as |β| nears 1."""
-        half = (jnp.pi * order - 2 * phase) / (2 * span)
+        half = (jnp.pi * (order + 1) - 2 * phase) / (2 * (frames + 1))
         return jnp.cos(half), jnp.sin(half)
 
     def mismatch(phase: Float[Array, " t"]) -> Float[Array, " t"]:
@@ -91,24 +91,15 @@ def modes(beta: Scalar, frames: int) -> tuple[Float[Array, " t"], Float[Array, "
         return jnp.arctan2(2 * beta * sin * cos, (1 - beta) * cos**2 + (1 + beta) * sin**2) - phase
 
     phase = falling_root(mismatch, jnp.pi / 2, jnp.zeros_like(beta, shape=frames))
-
-    def turned(times: Int[Array, " s"]) -> Float[Array, "t s"]:
-        turns = product_modulo(count[:, None], times[None], 2 * span).astype(beta.dtype)  # integers lose no digits
-        return (jnp.pi * turns - 2 * jnp.outer(phase, times.astype(beta.dtype))) / span
-
-    # The addition theorem needs √T sines for each mode in place of T, if a product keeps XLA from fusing them.
-    block = math.isqrt(frames) + 1
-    coarse, fine = turned(block * jnp.arange(block)) + phase[:, None], turned(1 + jnp.arange(block))
-    sums = jnp.stack([jnp.sin(coarse), jnp.cos(coarse)], 2) @ jnp.stack([jnp.cos(fine), jnp.sin(fine)], 1)
-    basis = sums.reshape(frames, -1)[:, :frames].T
     cos, sin = halved(phase)
     scales = (1 - beta) * (1 + beta) / (((1 - beta) * cos) ** 2 + ((1 + beta) * sin) ** 2)
-    return scales, basis / jnp.sqrt(jnp.sum(basis**2, axis=0, keepdims=True))
+    detuning = (frames * (jnp.pi - 2 * phase) - jnp.pi * order) / (frames + 1)
+    return scales, make_basis(frames, one, detuning)
 
 
-def from_modes(basis: Float[Array, "t t"], mean: Inexact[Array, "t n"], variance: Float[Array, "t n"]) -> Chain:
+def from_modes(basis: Basis, mean: Inexact[Array, "t n"], variance: Float[Array, "t n"]) -> Chain:
     """The frames' posterior, from that of the independent modes."""
-    return Chain(basis @ mean, basis**2 @ variance, (basis[1:] * basis[:-1]) @ variance)
+    return Chain(basis.to_frames(mean), *basis.frame_covariances(variance))
 
 
 def independent_frames(beta: Scalar, frames: int) -> Scalar:

@@ -92,7 +92,7 @@ def _gaussian(
         return mean, sums(abs2(half).T)[0], total(abs2(residual)), volume, penalty, rows, error
 
     def to_modes(frames: Inexact[Array, "f t _"]) -> Inexact[Array, "t f _"]:
-        return jnp.einsum("ts,ftm->sfm", basis.astype(frames.dtype), frames)
+        return basis.to_modes(frames).swapaxes(0, 1)
 
     ridges = noise_vars[:, None] / (scales[:, None, None] * jnp.repeat(gamma, d))
     whole, pull = ridges, None
@@ -104,10 +104,10 @@ def _gaussian(
     )
     posterior = jax.vmap(from_modes, (None, 1, 1))(basis, mean, jnp.where(used, noise_vars[:, None] * spread, 0))
     determined = jnp.where(used, jnp.sum(jnp.maximum(1 - ridges * spread, 0), axis=0), 0)
-    draw = None if error is None else jnp.einsum("ts,sfr->ftr", basis, mean + jnp.sqrt(noise_vars)[:, None] * error)
+    draw = None if error is None else basis.to_frames((mean + jnp.sqrt(noise_vars)[:, None] * error).swapaxes(0, 1))
     misfit = jnp.sum(misfit, axis=0) + layout.problem.leftover
     cost = jnp.sum(volume + penalty / noise_vars + layout.rows * jnp.log(noise_vars)) + jnp.sum(misfit / noise_vars)
-    rows = None if rows is None else (basis @ rows[0][:, 0], jnp.mean(rows[1][:, 0], axis=0))
+    rows = None if rows is None else (basis.to_frames(rows[0][:, 0]), jnp.mean(rows[1][:, 0], axis=0))
     return Fit(posterior, determined, draw, misfit, -layout.half * cost, rows)
 
 

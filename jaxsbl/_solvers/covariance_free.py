@@ -77,7 +77,7 @@ class Probing(EStep):
     max_iterations: int = eqx.field(static=True)
 
     def first_memory(self, hyper: Hyper, guess: Chain) -> Systems:
-        mean = modes(hyper.beta, self.problem.frames)[1].T @ guess.mean
+        mean = modes(hyper.beta, self.problem.frames)[1].to_modes(guess.mean)
         return jnp.pad(mean[:, None], ((0, 0), (0, self.probes), (0, 0)))
 
     def run(self, hyper: Hyper, memory: Systems, tol: Scalar, unrolled: bool) -> Outcome:
@@ -95,7 +95,7 @@ class Probing(EStep):
         forward, adjoint = jax.vmap(operator.forward), jax.vmap(operator.adjoint)
         scales, basis = modes(hyper.beta, len(y))
         sigma = jnp.sqrt(hyper.noise_var)
-        data = jnp.concatenate([(basis.T @ y)[:, None] / sigma, self._signs(0, y.shape[1])], axis=1)
+        data = jnp.concatenate([basis.to_modes(y)[:, None] / sigma, self._signs(0, y.shape[1])], axis=1)
         xi = jnp.pad(self._signs(1, len(hyper.gamma)), ((0, 0), (1, 0), (0, 0)))
 
         # In units of σ, and scaled so that the normal equations have a unit diagonal.

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Inexact, Int
 from .._model.frames import Chain, from_modes
 from .._model.hyper import Hyper, Moments
 from .._model.problem import Problem
+from .._model.sinusoids import Basis
 from .._support.numerics import Scalar, abs2, divide
 
 
@@ -60,7 +61,7 @@ class EStep(eqx.Module):
 def moments_from_modes(
     problem: Problem,
     gamma: Float[Array, " n"],
-    modes: tuple[Float[Array, " t"], Float[Array, "t t"]],
+    modes: tuple[Float[Array, " t"], Basis],
     q: Inexact[Array, "t n"],
     s: Float[Array, "t n"],
     kept: Float[Array, "t n"],

@@ -33,7 +33,7 @@ class Factorisation(EStep):
     def solved(self, hyper: Hyper, memory: Any, shortcut: bool) -> tuple[Moments, Any]:
         """The `shortcut` for β = 0 has the wrong derivative in β."""
         problem, (scales, basis) = self.problem, modes(hyper.beta, self.problem.frames)
-        found = statistics(problem.matrix.operator.to_dense(), basis.T @ problem.y, hyper, scales, shortcut)
+        found = statistics(problem.matrix.operator.to_dense(), basis.to_modes(problem.y), hyper, scales, shortcut)
         return moments_from_modes(problem, hyper.gamma, (scales, basis), *found), None
 
 

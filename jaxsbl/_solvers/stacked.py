@@ -59,7 +59,7 @@ class Stacked(Factorisation):
             outside = jnp.maximum(1 - jnp.sum(abs2(rows), axis=0), 0)
             return (q, s, kept), hyper.noise_var * jnp.sum(both[1][:, n:], axis=0) + problem.frames * outside
 
-        y = (basis.T.astype(problem.y.dtype) @ problem.y).reshape(-1, count, m).swapaxes(0, 1)
+        y = basis.to_modes(problem.y).reshape(-1, count, m).swapaxes(0, 1)
         found, freedom = lax.map(one, (blocks, y, hyper.gamma.reshape(count, n)))
         q, s, kept = (part.swapaxes(0, 1).reshape(problem.frames, -1) for part in found)
         moments = moments_from_modes(problem, hyper.gamma, (scales, basis), q, s, kept)

@@ -154,9 +154,3 @@ def all_finite(tree: object) -> Flag:
 def frozen(tree: Tree) -> Tree:
     """The same pytree, with no derivative flowing through its arrays."""
     return jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
-
-
-def product_modulo(a: Int[Array, "..."], b: Int[Array, "..."], modulus: int) -> Int[Array, "..."]:
-    """a · b % modulus, also where the product would overflow 32 bits. All three must lie below 2²⁰."""
-    high, low = jnp.divmod(b, 1024)
-    return (a * high % modulus * 1024 + a * low) % modulus

@@ -1,15 +1,16 @@
 """A batch's gradient must return. Batched LAPACK calls can make it wait for ever."""
 
 import os
+import re
 import subprocess
 import sys
 
 import jax
 import numpy as np
 import pytest
-from jax.extend.core import jaxprs_in_params
 
 import jaxsbl
+from jaxsbl._support import lapack
 
 PROGRAM = """
 import os
@@ -32,13 +33,18 @@ def test_the_gradient_of_a_batch_returns_on_two_cores():
     assert subprocess.check_output([sys.executable, "-c", PROGRAM], env=plain, text=True, timeout=200).strip() == "True"
 
 
-def factorised(jaxpr):
-    """The shape of each matrix that goes to LAPACK."""
-    for equation in jaxpr.eqns:
-        if equation.primitive.name in ("cholesky", "triangular_solve", "qr", "geqrf", "eigh", "svd", "lu"):
-            yield equation.invars[0].aval.shape
-        for inner in jaxprs_in_params(equation.params):
-            yield from factorised(inner)
+def factorised_ranks(traced, platform):
+    """The number of axes of each operand that goes to a factorisation, once the program is lowered for a platform."""
+    text = traced.lower(lowering_platforms=(platform,)).as_text()
+    calls = re.findall(r"custom_call @lapack_(\w+).* : \(tensor<((?:\d+x)*)", text)
+    return {(name, shape.count("x")) for name, shape in calls}
+
+
+def test_the_guard_follows_the_platform_that_runs_the_work(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    traced = jax.jit(jax.vmap(lapack.cholesky)).trace(np.ones((3, 4, 4)))
+    assert {rank for _, rank in factorised_ranks(traced, "cpu")} == {2}
+    assert "while" not in traced.lower(lowering_platforms=("tpu",)).as_text()
 
 
 @pytest.mark.slow
@@ -49,7 +55,6 @@ def factorised(jaxpr):
 )
 def test_no_factorisation_is_batched(shape, dtype, options):
     slopes = jax.vmap(jax.grad(lambda a, y: jaxsbl.tsbl(a, y, **options).variance.sum()))
-    shapes = set(
-        factorised(jax.make_jaxpr(slopes)(np.ones((2, *shape), dtype), np.ones((2, shape[0], 2), dtype)).jaxpr)
-    )
-    assert len(shapes) > 2 and {len(shape) for shape in shapes} == {2}
+    traced = jax.jit(slopes).trace(np.ones((2, *shape), dtype), np.ones((2, shape[0], 2), dtype))
+    found = factorised_ranks(traced, "cpu")
+    assert len(found) > 2 and {rank for _, rank in found} == {2}

@@ -7,15 +7,16 @@ from typing import Any, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 import jaxlib
-from jax.extend.core import find_top_trace, take_current_trace
+from jax.extend.core import get_opaque_trace_state
 from jax.sharding import NamedSharding, PartitionSpec
 
 P = ParamSpec("P")
 Tree = TypeVar("Tree")
 
 
-# A call that is not part of a larger program may choose the compiler's settings. This one saves a third of its time.
-QUICK_BUILD = {"xla_cpu_use_fusion_emitters": False}
+# A call that is not part of a larger program may choose the compiler's settings. This one saves a third of its time
+# on a CPU, and other devices ignore it. Later compilers do not have it.
+QUICK_BUILD = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else None
 
 
 def standard_promotion(function: Callable[P, Tree]) -> Callable[P, Tree]:
@@ -52,23 +53,21 @@ def compiled(function: Callable[P, Tree]) -> Callable[P, Tree]:
         return _with_automatic_sharding(lambda both: function(*both[0], **both[1]), varying_alike((args, kwargs)))
 
     jit: Any = eqx.filter_jit
-    nested, alone = jit(precise), functools.cache(lambda: jit(precise, compiler_options=_options()))
+    nested = jit(precise)
+    alone = jit(precise, compiler_options=QUICK_BUILD)
 
     @functools.wraps(function)
     def either(*args: P.args, **kwargs: P.kwargs) -> Tree:
-        return (alone() if _is_top_level() else nested)(*args, **kwargs)
+        return (alone if _is_top_level() else nested)(*args, **kwargs)
 
     return either
 
 
-def _options() -> dict[str, Any]:
-    """Only for the compiler that is known to have them."""
-    return QUICK_BUILD if jax.default_backend() == "cpu" and jaxlib.__version__.startswith("0.10.") else {}
-
-
 def _is_top_level() -> bool:
-    with take_current_trace() as current:
-        return current is find_top_trace(())
+    """Whether no transformation is under way."""
+    with jax.core.eval_context():
+        bare = get_opaque_trace_state()
+    return get_opaque_trace_state() == bare
 
 
 def varying_alike(tree: Tree) -> Tree:

@@ -22,7 +22,7 @@ Square = Inexact[Array, "m m"]
 
 def unbatched(function: Callable[..., Tree], *arrays: Array) -> Tree:
     """`function(*arrays)`, which must not need a derivative."""
-    return (one_by_one(function) if jax.default_backend() == "cpu" else function)(*arrays)
+    return lax.platform_dependent(*arrays, cpu=one_by_one(function), default=function)
 
 
 def eigh(lower: Square) -> tuple[Float[Array, " m"], Square]:

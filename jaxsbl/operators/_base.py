@@ -11,7 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from .._support.compile import standard_promotion
+from .._support.compile import full_precision
+from .._support.memory import require_memory
 from .._support.numerics import Scalar, divide, is_complex, norm, real_dtype, sqrt
 from ._checks import RESCALING, rounding_in
 
@@ -41,15 +42,17 @@ class Operator(eqx.Module):
         _, transpose = jax.vjp(self.matvec, jnp.zeros_like(y, shape=self.shape[1]))
         return transpose(y.conj())[0].conj()
 
+    @full_precision
     def forward(self, x: Inexact[Array, "t n"]) -> Inexact[Array, "t m"]:
         """A applied to each row of x. A real operator takes complex rows too."""
         return self._rowwise(jax.vmap(self.matvec), x)
 
+    @full_precision
     def adjoint(self, y: Inexact[Array, "t m"]) -> Inexact[Array, "t n"]:
         """Aᴴ applied to each row of y."""
         return self._rowwise(jax.vmap(self.rmatvec), y)
 
-    @standard_promotion
+    @full_precision
     def column_norms(self) -> Float[Array, " n"]:
         """The norm of each column; by default estimated from random probes."""
 
@@ -76,7 +79,7 @@ class Operator(eqx.Module):
         equal = (jnp.var(squares) < 1.5 * scatter) & (jnp.min(squares) > 0.02 * jnp.mean(squares))
         return unit * sqrt(jnp.where(equal, jnp.mean(squares), squares))
 
-    @standard_promotion
+    @full_precision
     def spectral_norm(self) -> Scalar:
         """‖A‖₂; by default estimated by the power method."""
 
@@ -88,10 +91,13 @@ class Operator(eqx.Module):
         start = self.adjoint(jax.random.normal(jax.random.key(0), (1, self.shape[0]), self.dtype))
         return lax.scan(jax.checkpoint(step), start, length=POWER_STEPS)[1][-1]
 
-    @standard_promotion
+    @full_precision
     def to_dense(self) -> Inexact[Array, "m n"]:
         """The matrix itself."""
         m, n = self.shape
+        require_memory(
+            2 * m * n * np.dtype(self.dtype).itemsize, f"A dense {m} x {n} matrix", "Keep it as an operator."
+        )
 
         def products(scale: float) -> Inexact[Array, "m n"]:
             inputs = scale * jnp.eye(min(m, n), dtype=self.dtype)
@@ -100,7 +106,7 @@ class Operator(eqx.Module):
         matrix, rounding = rounding_in(products)
         return matrix - lax.stop_gradient(rounding)
 
-    @standard_promotion
+    @full_precision
     def __matmul__(self, other: Any) -> Any:
         if isinstance(other, Operator):
             return Composition(self, other)

@@ -24,10 +24,11 @@ class Dense(Operator):
 
     def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
         # Under `vmap`, the barrier stops XLA from swapping the operands, which makes the product 2 to 3 times slower.
-        return jax.lax.optimization_barrier(self.matrix @ x)
+        return jax.lax.optimization_barrier(jnp.matmul(self.matrix, x, precision="highest"))
 
     def rmatvec(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
-        return (y.conj() @ self.matrix).conj()  # in a loop, several times faster than transposing the matrix
+        # In a loop, this is several times faster than transposing the matrix.
+        return jnp.matmul(y.conj(), self.matrix, precision="highest").conj()
 
     @standard_promotion
     def column_norms(self) -> Float[Array, " n"]:

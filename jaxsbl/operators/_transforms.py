@@ -13,6 +13,7 @@ import numpy as np
 from jax.scipy.fft import dctn, idctn
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
+from scipy.fft import next_fast_len
 
 from .._support.arrays import as_inexact, is_traced
 from .._support.compile import standard_promotion
@@ -166,7 +167,7 @@ class Convolution(Operator):
             raise ValueError(f"A kernel of length {taps} has no {mode} convolution with a signal of length {size}.")
         full = size + taps - 1
         self.offset = (taps - 1) // 2 if mode == "same" else 0
-        self.period = size if mode == "circular" else _fast_length(full)
+        self.period = size if mode == "circular" else next_fast_len(full, real=True)
         self.shape, self.dtype = (full if mode == "full" else size, size), self.kernel.dtype
 
     def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
@@ -189,8 +190,3 @@ class Convolution(Operator):
         there, back = (jnp.fft.fft, jnp.fft.ifft) if is_complex(self.dtype) else (jnp.fft.rfft, jnp.fft.irfft)
         response = there(kernel, self.period)
         return back(there(x, self.period) * (response.conj() if correlate else response), self.period)
-
-
-def _fast_length(least: int) -> int:
-    """The first length from `least` up that is a power of two times a small smooth number."""
-    return min(factor << (math.ceil(least / factor) - 1).bit_length() for factor in (1, 3, 5, 9))

@@ -8,7 +8,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 
-from .._support.compile import standard_promotion
+from .._support.compile import full_precision, standard_promotion
 from .._support.lapack import unbatched
 from .._support.numerics import real_dtype
 
@@ -25,7 +25,7 @@ def correlated_matrix(key: PRNGKeyArray, m: int, n: int, rho: ArrayLike, dtype: 
     return autoregressive(iid_matrix(key, m, n, dtype), rho)
 
 
-@standard_promotion
+@full_precision
 def low_rank_matrix(key: PRNGKeyArray, m: int, n: int, rank_ratio: ArrayLike, dtype: DTypeLike = float) -> Matrix:
     """H G / N, for standard Gaussian H (M × R) and G (R × N), with R = `rank_ratio` · N rounded and at most M."""
     left, right = jax.random.split(key)
@@ -33,7 +33,7 @@ def low_rank_matrix(key: PRNGKeyArray, m: int, n: int, rank_ratio: ArrayLike, dt
     return (jax.random.normal(left, (m, m), dtype) * used) @ jax.random.normal(right, (m, n), dtype) / n
 
 
-@standard_promotion
+@full_precision
 def ill_conditioned_matrix(key: PRNGKeyArray, m: int, n: int, kappa: ArrayLike, dtype: DTypeLike = float) -> Matrix:
     """Random singular vectors, and geometric singular values with condition number `kappa` and ‖A‖_F² = M."""
     left, _, right = unbatched(lambda a: jnp.linalg.svd(a, full_matrices=False), iid_matrix(key, m, n, dtype))

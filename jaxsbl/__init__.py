@@ -1,19 +1,23 @@
 """Sparse Bayesian learning in JAX: recover a sparse x from y = A x + noise, with uncertainty and nothing to tune."""
 
-from . import _moved, hyperpriors, observations, operators, problems  # noqa: F401
+from . import hyperpriors, observations, operators, problems
+from ._amp.rotated import Rotated
 from ._api.entry import joint_sbl, posterior, prepare, sbl, tsbl
 from ._api.evidence import log_evidence
-from ._api.loading import load_solution
 from ._api.stepping import State, init, step
-from ._default.policy import Auto
+from ._core.default import Auto
+from ._core.prepared import Prepared
 from ._draws.entry import sample
 from ._draws.sets import credible_sets
+from ._em.covariance_free import CovarianceFree
+from ._em.exact import Exact
+from ._em.ggamp import GGAMP
 from ._gridless.entry import GridlessSolution, gridless_sbl
 from ._learning.fit import Fit, fit_hyperparameters
 from ._learning.layer import SBLLayer
-from ._model.prepared import Prepared
+from ._pickling import publish
+from ._saved import load_solution
 from ._solution import ConvergenceWarning, History, Method, PrecisionWarning, Solution, Status
-from ._solvers import GGAMP, CovarianceFree, Exact, Rotated
 from ._sweeps.result import SweepResult
 from ._sweeps.run import load_sweep, sweep
 from .operators import FunctionOperator
@@ -57,3 +61,5 @@ __all__ = [
     "sweep",
     "tsbl",
 ]
+
+publish(globals())

@@ -39,12 +39,11 @@ class Pickled:
 
     def __setstate__(self, state: Fields) -> None:
         if "format" not in state:
-            from ._saved import migrate  # which imports every public class
+            from ._saved import migrate
 
             fields = migrate(type(self), state)
-        elif state["format"] > FORMAT:
-            raise ValueError(f"This pickle has format {state['format']}; this jaxsbl reads up to {FORMAT}. Upgrade it.")
         else:
+            check_format(state["format"])
             fields = _map_plain(to_device_whole, state["fields"]) if state["on_device"] else state["fields"]
         vars(self).update(self._from_plain(fields))
 
@@ -59,6 +58,11 @@ class Pickled:
         twin = object.__new__(type(self))
         vars(twin).update(copy.deepcopy(vars(self), memo))
         return twin
+
+
+def check_format(number: int) -> None:
+    if number > FORMAT:
+        raise ValueError(f"This pickle has format {number}; this jaxsbl reads up to {FORMAT}. Upgrade jaxsbl.")
 
 
 def publish(namespace: dict[str, Any]) -> None:

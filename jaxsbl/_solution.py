@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from ._support.arrays import on_device
-from ._support.compile import compiled
-from ._support.intervals import credible_interval
+from ._numerics.arrays import on_device
+from ._numerics.compile import compiled
+from ._numerics.intervals import credible_interval
+from ._pickling import Fields, Pickled
 
 # Of γ in a learned prior, as a rule. Three lost a dB on an ECG.
 LEVELS = 4
@@ -71,7 +72,7 @@ class WithStatus:
         return np.array([MESSAGES[status] for status in Status])[np.asarray(self.status)].tolist()
 
 
-class History(eqx.Module):
+class History(Pickled, eqx.Module):
     """One entry for each of `max_steps` steps. Entries after the last step repeat it."""
 
     change: Float[Array, " steps"]
@@ -100,7 +101,7 @@ class Averaging(NamedTuple):
     restart: Restart
 
 
-class Solution(eqx.Module, WithStatus):
+class Solution(Pickled, eqx.Module, WithStatus):
     """The posterior of x and the hyperparameters behind it, in the user's units.
 
     Attributes:
@@ -138,9 +139,14 @@ class Solution(eqx.Module, WithStatus):
         if self._averaging is None:
             object.__setattr__(self, "_averaging", _with_gamma_known(self))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"_averaging": None} | state)  # earlier releases had none where γ was taken as known
-        self.__post_init__()
+    def _to_plain(self) -> Fields:
+        averaging = self._averaging._replace(restart=self._averaging.restart._asdict())  # type: ignore[arg-type]
+        return vars(self) | {"_averaging": averaging._asdict()}
+
+    @classmethod
+    def _from_plain(cls, saved: Fields) -> Fields:
+        averaging = saved["_averaging"]
+        return saved | {"_averaging": Averaging(**averaging | {"restart": Restart(**averaging["restart"])})}
 
     @property
     def inclusion(self) -> Float[Array, " n"]:
@@ -177,7 +183,7 @@ def _with_gamma_known(solution: Solution) -> Averaging:
     """For a solver that does not average. Every solution has these arrays, so that any two share a pytree."""
     mean, variance, lag, batch = solution.mean, solution.variance, solution.lag_covariance, solution.status.shape
     xp: Any = np if isinstance(mean, np.ndarray) else jnp
-    support = solution.support.astype(variance.dtype)
+    support = xp.asarray(solution.support, variance.dtype)
     inclusion = xp.broadcast_to(support if lag.ndim == support.ndim + 1 else support[..., None, :], lag.shape[:-1])
     frames, columns = lag.shape[-1] + 1, math.prod(lag.shape[len(batch) : -1])
     levels, weights, width = (xp.zeros_like(variance, shape=(*batch, size)) for size in (LEVELS, LEVELS + 1, frames))

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ._support.arrays import as_inexact, is_traced
+from ._numerics.arrays import as_inexact, is_traced
+from ._pickling import Pickled
 
 __all__ = ["Flat", "Hyperprior", "Laplace", "StudentT"]
 
@@ -45,7 +46,7 @@ class Hyperprior(eqx.Module):
         return jnp.where(power > tiny, jnp.exp(lax.fori_loop(0, NEWTON_STEPS, newton, start)), 0)
 
 
-class Flat(Hyperprior):
+class Flat(Pickled, Hyperprior):
     """No preference: γ maximises the evidence alone."""
 
     def log_density(self, gamma: Variances) -> Variances:
@@ -55,7 +56,7 @@ class Flat(Hyperprior):
         return power
 
 
-class Laplace(Hyperprior):
+class Laplace(Pickled, Hyperprior):
     """An exponential prior on γ, under which a real x has the density ∝ exp(−rate |x|)."""
 
     rate: Float[Array, "..."]
@@ -70,7 +71,7 @@ class Laplace(Hyperprior):
         return 2 * power / (1 + jnp.sqrt(1 + 2 * self.rate**2 * power / weight))
 
 
-class StudentT(Hyperprior):
+class StudentT(Pickled, Hyperprior):
     """An inverse-gamma prior on γ, under which a real x / scale is Student's t. It keeps every γ above zero."""
 
     dof: Float[Array, "..."]

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from ._support.arrays import Numbers, as_numbers, is_traced, on_device, with_precision, working_dtype
-from ._support.numerics import is_complex
+from ._numerics.arrays import Numbers, as_numbers, is_traced, on_device, with_precision, working_dtype
+from ._numerics.scalars import is_complex
+from ._pickling import Pickled
 
 __all__ = ["Counts", "Intervals", "Signs"]
 
 
-class Signs(eqx.Module):
+class Signs(Pickled, eqx.Module):
     """The sign of A x + noise. Signs do not fix the scale, so x comes in units where σ² is `noise_var`, or else 1.
 
     Args:
@@ -33,7 +34,7 @@ class Signs(eqx.Module):
         self.signs = on_device(signs)
 
 
-class Intervals(eqx.Module):
+class Intervals(Pickled, eqx.Module):
     """low ≤ A x + noise ≤ high: quantised, clipped or censored readings.
 
     Args:
@@ -54,7 +55,7 @@ class Intervals(eqx.Module):
             _refuse((low == np.inf) | (high == -np.inf), "Both bounds are the same infinity")
 
 
-class Counts(eqx.Module):
+class Counts(Pickled, eqx.Module):
     """Poisson counts with the mean exp(A x + offset).
 
     Args:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from ._numerics.extras import needs
 from ._solution import Solution
-from ._support.extras import needs
 from ._sweeps.result import SweepResult
 
 with needs("plot"):

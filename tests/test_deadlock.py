@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxsbl
-from jaxsbl._support import lapack
+from jaxsbl._numerics import lapack
 
 PROGRAM = """
 import os

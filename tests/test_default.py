@@ -13,9 +13,9 @@ import jaxsbl
 from jaxsbl import Exact, Method, Rotated, Status
 from jaxsbl._api import inputs
 from jaxsbl._api.solving import as_call
-from jaxsbl._default import stages
-from jaxsbl._model.prepared import scaled
-from jaxsbl._support.compile import compiled
+from jaxsbl._core import stages
+from jaxsbl._core.prepared import scaled
+from jaxsbl._numerics.compile import compiled
 from jaxsbl.operators import Dense
 
 M, N = 120, 240

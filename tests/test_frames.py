@@ -9,9 +9,9 @@ import scipy.fft
 from jax.test_util import check_grads
 
 import jaxsbl
-from jaxsbl._model.frames import from_modes, modes
-from jaxsbl._model.sinusoids import MOST_MATRIX_FRAMES, make_basis
-from jaxsbl._support.compile import compiled
+from jaxsbl._core.frames import from_modes, modes
+from jaxsbl._core.sinusoids import MOST_MATRIX_FRAMES, make_basis
+from jaxsbl._numerics.compile import compiled
 
 MANY = MOST_MATRIX_FRAMES + 3
 

@@ -9,7 +9,7 @@ from jax.test_util import check_grads
 
 import jaxsbl
 from jaxsbl import GGAMP, CovarianceFree, Exact, Rotated
-from jaxsbl._support import lapack
+from jaxsbl._numerics import lapack
 from jaxsbl.hyperpriors import StudentT
 
 TIGHT = dict(tol=1e-26, max_steps=4000)

@@ -13,7 +13,7 @@ from reference import error
 
 import jaxsbl
 from jaxsbl import Status
-from jaxsbl._support.memory import container_limit
+from jaxsbl._numerics.memory import container_limit
 
 P = ref.problem(snr_db=50)
 FRAMES = np.stack([P.y, P.y, P.y], axis=1)

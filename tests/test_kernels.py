@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax.test_util import check_grads
 
-from jaxsbl._support.kernels import in_one_kernel, largest, sums, total
+from jaxsbl._numerics.kernels import in_one_kernel, largest, sums, total
 
 
 @pytest.mark.parametrize("n", [1, 7, 10_001])

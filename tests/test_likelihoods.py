@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 from jaxsbl._likelihoods import bounded, outliers, poisson
-from jaxsbl._support.compile import compiled
-from jaxsbl._support.truncation import above_zero, between
+from jaxsbl._numerics.compile import compiled
+from jaxsbl._numerics.truncation import above_zero, between
 
 
 def moments(log_density, low, high):

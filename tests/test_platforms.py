@@ -14,8 +14,8 @@ import reference as ref
 
 import jaxsbl
 from jaxsbl import operators, problems
-from jaxsbl._support import memory
-from jaxsbl._support.compile import _is_top_level
+from jaxsbl._numerics import memory
+from jaxsbl._numerics.compile import _is_top_level
 
 KEY = jax.random.key(0)
 P = ref.problem()

@@ -10,12 +10,12 @@ from reference import db
 from scipy import stats
 
 import jaxsbl
-from jaxsbl._model.prepared import scaled
-from jaxsbl._model.problem import Given, Structure, pose
+from jaxsbl._core.prepared import scaled
+from jaxsbl._core.problem import Given, Structure, pose
+from jaxsbl._numerics.compile import compiled
+from jaxsbl._numerics.intervals import credible_interval
 from jaxsbl._sampler.fit import Settings, fitted
 from jaxsbl._sampler.layout import Layout
-from jaxsbl._support.compile import compiled
-from jaxsbl._support.intervals import credible_interval
 from jaxsbl.observations import Intervals
 from jaxsbl.sklearn import SBLRegressor
 

@@ -13,14 +13,14 @@ from reference import error
 import jaxsbl
 from jaxsbl._api import inputs
 from jaxsbl._api.reduction import reduced
-from jaxsbl._model.prepared import scaled
-from jaxsbl._model.problem import pose
+from jaxsbl._core.prepared import scaled
+from jaxsbl._core.problem import pose
+from jaxsbl._numerics.compile import compiled
 from jaxsbl._sampler import chain, tableau
 from jaxsbl._sampler.layout import Layout
 from jaxsbl._sampler.luck import Luck
 from jaxsbl._sampler.schedule import Kind
 from jaxsbl._sampler.sweep import SPARSENESS, sweep
-from jaxsbl._support.compile import compiled
 
 solve = jax.jit(jaxsbl.sbl, static_argnames="sparse")
 

@@ -15,8 +15,8 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import jaxsbl
 from jaxsbl import Status
-from jaxsbl._learning.background import with_background
 from jaxsbl.sklearn import SBLRegressor
+from jaxsbl.sklearn._background import with_background
 
 RNG = np.random.default_rng(0)
 X = RNG.standard_normal((40, 90)) * RNG.uniform(0.1, 10, 90) + RNG.uniform(-500, 500, 90)

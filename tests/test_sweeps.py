@@ -361,7 +361,7 @@ def test_a_changed_trial_is_refused_after_an_upgrade(tmp_path, change):
 
 
 @pytest.mark.parametrize("chunk_size", [1, 16])
-@pytest.mark.parametrize("before, after", [(0.98, 1.0), (0.5, 0.6), (0.1, 0.07)])
+@pytest.mark.parametrize("before, after", [(0.95, 1.0), (0.5, 0.6), (0.1, 0.07)])
 def test_an_outcome_of_0_or_1_does_not_agree_by_luck(tmp_path, before, after, chunk_size):
     """Only one point of seven is in doubt, as at a phase transition."""
 

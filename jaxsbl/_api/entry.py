@@ -5,15 +5,17 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._default.policy import Auto
-from .._loop.driver import Options
-from .._model.prepared import Prepared, is_dense, scaled
-from .._model.rotation import rotated
+from .._core.default import Auto
+from .._core.loop import Options
+from .._core.prepared import Prepared, is_dense, scaled
+from .._core.rotation import rotated
+from .._core.solver import Solver
+from .._em.covariance_free import CovarianceFree
+from .._em.exact import Exact
+from .._numerics.arrays import on_device
+from .._numerics.compile import compiled
+from .._numerics.scalars import real_dtype
 from .._solution import Solution
-from .._solvers import CovarianceFree, Exact, Solver
-from .._support.arrays import on_device
-from .._support.compile import compiled
-from .._support.numerics import real_dtype
 from . import inputs
 from .matrices import matrix
 from .solving import solve

@@ -8,15 +8,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from .._answers.units import given_gamma, to_working_units
-from .._model.frames import Chain, energy, modes, spread
-from .._model.prepared import Prepared, compressed, scaled
-from .._model.problem import PLAIN, Given, Problem, pose
+from .._core.frames import Chain, energy, modes, spread
+from .._core.prepared import Prepared, compressed, scaled
+from .._core.problem import PLAIN, Given, Problem, pose
+from .._core.units import given_gamma, to_working_units
+from .._numerics.arrays import is_traced
+from .._numerics.compile import compiled
+from .._numerics.scalars import Flag, Scalar, abs2, half_dimension, inner, noise_floor
+from .._numerics.spectra import covariance_basis
 from .._solution import PrecisionWarning, Solution
-from .._support.arrays import is_traced
-from .._support.compile import compiled
-from .._support.numerics import Flag, Scalar, abs2, half_dimension, inner, noise_floor
-from .._support.spectra import covariance_basis
 from ..operators import Operator
 from . import inputs
 from .models import Model

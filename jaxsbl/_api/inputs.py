@@ -10,15 +10,15 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact
 
-from .._loop.driver import Options
-from .._model.prepared import Prepared
-from .._model.problem import Given
+from .._core.loop import Options
+from .._core.prepared import Prepared
+from .._core.problem import Given
+from .._numerics.arrays import Numbers, as_inexact, as_numbers, check_range, is_traced, with_precision, working_dtype
+from .._numerics.memory import require_memory
+from .._numerics.scalars import Scalar, is_complex, is_single, noise_floor, real_dtype
 from .._solution import PrecisionWarning, Solution
-from .._support.arrays import Numbers, as_inexact, as_numbers, check_range, is_traced, with_precision, working_dtype
-from .._support.memory import require_memory
-from .._support.numerics import Scalar, is_complex, is_single, noise_floor, real_dtype
 from ..operators import Dense, Operator
-from ..operators._internal import Stack, stacked_shape
+from ..operators._wrappers import Stack, stacked_shape
 from . import models
 from .matrices import dictionaries, matrix
 from .models import Model

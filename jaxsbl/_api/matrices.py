@@ -7,14 +7,14 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Inexact
 
-from .._model.prepared import Prepared, is_dense, unprepared
-from .._support.arrays import as_inexact, as_numbers, check_range, is_traced, with_precision, working_dtype
-from .._support.compile import compiled
-from .._support.memory import require_room_to_factorise
+from .._core.prepared import Prepared, is_dense, unprepared
+from .._numerics.arrays import as_inexact, as_numbers, check_range, is_traced, with_precision, working_dtype
+from .._numerics.compile import compiled
+from .._numerics.memory import require_room_to_factorise
 from ..operators import Dense, Operator, Sparse
 from ..operators._checks import WRONG_ADJOINT, given_adjoints, has_true_adjoints
-from ..operators._host import HostOperator, is_host_operator
 from ..operators._matrices import is_sparse
+from ..operators._on_host import HostOperator, is_host_operator
 
 
 def matrix(a: Any, *other_dtypes: DTypeLike, borrow: bool = False) -> Operator | Prepared:

@@ -7,11 +7,11 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Inexact
 
-from .._model.groups import Groups
-from .._model.noise import FAULTS, Whitening, whitening
-from .._support.arrays import Numbers, as_numbers, is_traced, on_device, with_precision
-from .._support.compile import compiled
-from .._support.numerics import Scalar, is_complex
+from .._core.groups import Groups
+from .._core.noise import FAULTS, Whitening, whitening
+from .._numerics.arrays import Numbers, as_numbers, is_traced, on_device, with_precision
+from .._numerics.compile import compiled
+from .._numerics.scalars import Scalar, is_complex
 from ..observations import Counts, Signs
 from .observed import Labels, Observation, values_of
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Inexact
 from .._likelihoods import bounded, outliers, poisson
 from .._likelihoods.base import Likelihood, Parts
 from .._likelihoods.sites import Observed
-from .._support.numerics import is_complex
+from .._numerics.scalars import is_complex
 from ..observations import Counts, Intervals, Signs
 
 Observation = Signs | Intervals | Counts

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._model.groups import Axes, principal_axes
-from .._model.prepared import Prepared, is_dense, unprepared
-from .._model.problem import Given, Pools, Structure
+from .._core.groups import Axes, principal_axes
+from .._core.prepared import Prepared, is_dense, unprepared
+from .._core.problem import Given, Pools, Structure
+from .._numerics.compile import compiled
+from .._numerics.memory import require_room_to_factorise
 from .._solution import Solution
-from .._support.compile import compiled
-from .._support.memory import require_room_to_factorise
 from ..operators import Dense, Operator
-from ..operators._internal import RealParts, Stack, Weighted, as_blocks, side_by_side, stacked_shape
+from ..operators._wrappers import RealParts, Stack, Weighted, as_blocks, side_by_side, stacked_shape
 from .models import Model
 from .observed import observed
 

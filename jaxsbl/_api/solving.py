@@ -5,17 +5,20 @@ import warnings
 
 import numpy as np
 
-from .._answers.calls import Call, Solved, alone
-from .._default.policy import Auto, by_default
-from .._loop.driver import Options
-from .._model.groups import Axes
-from .._model.problem import Structure
-from .._model.rotation import ROUGH_TOL
-from .._rules import EM, MacKay, Prune
+from .._amp.rotated import Rotated
+from .._core.calls import Call, Solved, alone
+from .._core.default import Auto, by_default
+from .._core.groups import Axes
+from .._core.loop import Options
+from .._core.problem import Structure
+from .._core.rotation import ROUGH_TOL
+from .._core.solver import Solver
+from .._em.alternation import Alternating
+from .._em.classic import EM, MacKay
+from .._em.exact import Exact
+from .._em.prune import Prune
+from .._numerics.arrays import is_traced
 from .._solution import ConvergenceWarning, Solution, Status
-from .._solvers import Exact, Rotated, Solver
-from .._solvers.alternation import Alternating
-from .._support.arrays import is_traced
 from . import inputs
 from .models import Model
 from .reduction import reduced, restored

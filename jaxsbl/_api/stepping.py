@@ -4,26 +4,30 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Inexact
 
-from .._answers import runs
-from .._answers.units import to_user_units, to_working_units
-from .._loop import driver
-from .._loop.driver import Run
-from .._model.prepared import Prepared, scaled
-from .._model.problem import Given, pose
+from .._core import loop as driver
+from .._core import runs
+from .._core.loop import Run
+from .._core.prepared import Prepared, scaled
+from .._core.problem import Given, Problem, Structure, pose
+from .._core.solver import Algorithm, Solver
+from .._core.units import to_user_units, to_working_units
+from .._em.ggamp import GGAMP
+from .._numerics.compile import compiled
+from .._numerics.control import repeat
+from .._numerics.scalars import Flag, is_single, noise_floor, real_dtype
+from .._pickling import Fields, Pickled
 from .._solution import Solution
-from .._solvers import GGAMP, Algorithm, Solver
-from .._support.compile import compiled
-from .._support.control import repeat
-from .._support.numerics import Flag, real_dtype
 from ..operators import Operator
 from . import inputs
 from .entry import Gradient
-from .old_states import upgraded
+
+SAVED_PROBLEM = ("matrix", "y", "leftover", "y_unit", "x_unit", "valid")
 
 
-class State(eqx.Module):
+class State(Pickled, eqx.Module):
     """A run between two EM steps: a pytree that holds the problem too. Its fields are private."""
 
     solver: Solver
@@ -33,9 +37,6 @@ class State(eqx.Module):
     given: Given
     ndim: int = eqx.field(static=True)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(upgraded(state) if "iterate" in state else state)
-
     @property
     def running(self) -> Flag:
         """Whether the run has neither converged nor failed."""
@@ -44,6 +45,53 @@ class State(eqx.Module):
     def solution(self) -> Solution:
         """The answer so far."""
         return _solution(self)
+
+    def _to_plain(self) -> Fields:
+        """The problem and the progress. What the solver derives from the problem is derived again on loading."""
+        problem = self.algorithm.problem
+        return {
+            "solver": self.solver,
+            "tol": self.options.tol,
+            "unrolled": self.options.unrolled,
+            "ndim": self.ndim,
+            "given": self.given._asdict(),
+            "problem": {name: getattr(problem, name) for name in SAVED_PROBLEM}
+            | {"given": problem.given._asdict(), "missing": problem.structure.missing},
+            "run": self.run._replace(state=None)._asdict(),
+            "iterate": {name: jax.tree.leaves(part) for name, part in self.run.state._asdict().items()},
+        }
+
+    @classmethod
+    def _from_plain(cls, saved: Fields) -> Fields:
+        """A part of the iterate that was not saved is as at the start of a run."""
+        solver = saved["solver"]
+        parts = saved["problem"]
+        problem = Problem(
+            **{name: parts[name] for name in SAVED_PROBLEM},
+            given=Given(**parts["given"]),
+            structure=Structure(missing=parts["missing"]),
+            weights=None,
+            floor=noise_floor(parts["y"].dtype),
+        )
+        bind = _bind
+        for _ in range(problem.valid.ndim):  # the axes of a batch
+            bind = eqx.filter_vmap(bind)
+        with jax.enable_x64(jax.enable_x64.value or not is_single(problem.y.dtype)):
+            algorithm, first = bind(solver, problem)
+        iterate = first._replace(
+            **{
+                name: jax.tree.structure(getattr(first, name)).unflatten(part)
+                for name, part in saved["iterate"].items()
+            }
+        )
+        return {
+            "solver": solver,
+            "algorithm": algorithm,
+            "options": driver.Options(saved["tol"], solver.max_steps, saved["unrolled"]),
+            "run": Run(**saved["run"] | {"state": iterate}),
+            "given": Given(**saved["given"]),
+            "ndim": saved["ndim"],
+        }
 
 
 def init(
@@ -99,6 +147,12 @@ def _init(
     algorithm = solver.bind(problem)
     run = Run.first(algorithm.begin(to_working_units(problem, start)), problem.valid)
     return State(solver, algorithm, options.for_solver(solver), run, given, y.ndim)
+
+
+@compiled
+def _bind(solver: Solver, problem: Problem) -> tuple[Algorithm, Any]:
+    algorithm = solver.bind(problem)
+    return algorithm, algorithm.begin(None)
 
 
 @compiled

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from .._answers.calls import Call, Solved, posed
+from .._core.calls import Call, Solved, posed
+from .._em.exact import Exact
 from .._sampler import chain
 from .._sampler.average import Average
 from .._sampler.fit import Settings, fitted
 from .._sampler.layout import Layout
 from .._sampler.schedule import Kind
-from .._solvers import Exact
 
 # A chain's first and last few sweeps are not drawn from, so shorter ones would waste more.
 SWEEPS = 25

@@ -9,18 +9,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from .._answers.calls import Call, Solved
 from .._api import inputs
 from .._api.solving import as_call, warn
-from .._default.policy import Auto, by_default
-from .._model.groups import Axes
+from .._core.calls import Call, Solved
+from .._core.default import Auto, by_default
+from .._core.groups import Axes
+from .._numerics.arrays import is_traced
+from .._numerics.compile import compiled
+from .._numerics.control import only_where
+from .._numerics.memory import require_memory
+from .._numerics.scalars import frozen, real_dtype
 from .._sampler.average import Average
 from .._solution import LEVELS, Method, has_no_answer
-from .._support.arrays import is_traced
-from .._support.compile import compiled
-from .._support.control import only_where
-from .._support.memory import require_memory
-from .._support.numerics import frozen, real_dtype
 from . import chained, marginal
 
 Source = tuple[int, Callable[[Array], Inexact[Array, "block t n"]]]  # a block's size, and the block for a key

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float, Inexact
 
-from .._answers.calls import Call, Readings, Solved, posed
-from .._model.frames import independent_frames, modes
-from .._model.prepared import unprepared
-from .._model.problem import Problem
+from .._core.calls import Call, Readings, Solved, posed
+from .._core.frames import independent_frames, modes
+from .._core.prepared import unprepared
+from .._core.problem import Problem
+from .._em.covariance_free import CovarianceFree
+from .._numerics.scalars import abs2, eps, half_dimension, sqrt
 from .._solution import Solution
-from .._solvers import CovarianceFree
-from .._support.numerics import abs2, eps, half_dimension, sqrt
 
 # Draws share each pass over A, up to this many and this many numbers in all.
 MOST_AT_ONCE, MOST_NUMBERS = 25, 2**20

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
 from .._api.matrices import matrix
-from .._model.prepared import unprepared
-from .._support.arrays import as_numbers, is_traced
+from .._core.prepared import unprepared
+from .._numerics.arrays import as_numbers, is_traced
 from ..operators import Dense, Operator
 
 # The least cosine between two columns of a set, as is usual in fine-mapping.

@@ -11,12 +11,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._api import inputs
+from .._numerics import lapack
+from .._numerics.arrays import as_inexact, as_numbers, check_range, is_traced, working_dtype
+from .._numerics.compile import compiled, full_precision
+from .._numerics.memory import require_memory
+from .._numerics.scalars import Scalar, all_finite, divide, frozen, is_complex, noise_floor, norm, over_square
+from .._pickling import Pickled
 from .._solution import ConvergenceWarning, Status, WithStatus
-from .._support import lapack
-from .._support.arrays import as_inexact, as_numbers, check_range, is_traced, working_dtype
-from .._support.compile import compiled, full_precision
-from .._support.memory import require_memory
-from .._support.numerics import Scalar, all_finite, divide, frozen, is_complex, noise_floor, norm, over_square
 from .evidence import Scene
 from .peak import peak
 from .search import search
@@ -25,7 +26,7 @@ from .search import search
 LEAST_ROOM = 8
 
 
-class GridlessSolution(eqx.Module, WithStatus):
+class GridlessSolution(Pickled, eqx.Module, WithStatus):
     """The first `count` rows are the sources, in the order of their first coordinate. The other rows are zero.
 
     Attributes:

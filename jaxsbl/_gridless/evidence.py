@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._support.numerics import Scalar, abs2, divide, eps, half_dimension, noise_floor, norm
-from .._support.spectra import inverse_root
+from .._numerics.scalars import Scalar, abs2, divide, eps, half_dimension, noise_floor, norm
+from .._numerics.spectra import inverse_root
 
 Positions = Float[Array, "k d"]
 Columns = Inexact[Array, "k m"]

@@ -8,8 +8,8 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from .._support.numerics import Flag, divide, eps, frozen, noise_floor
-from .._support.spectra import inverse_root
+from .._numerics.scalars import Flag, divide, eps, frozen, noise_floor
+from .._numerics.spectra import inverse_root
 from .evidence import Positions, Scene, Sources, Used
 
 Vector = Float[Array, " size"]

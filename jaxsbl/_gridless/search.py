@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._support.compile import varying_alike
-from .._support.numerics import Flag, Scalar, abs2, eps, half_dimension, noise_floor, select
+from .._numerics.compile import varying_alike
+from .._numerics.scalars import Flag, Scalar, abs2, eps, half_dimension, noise_floor, select
 from .evidence import LEAST_GAMMA, Columns, Fit, Positions, Scene, Sources, Used
 
 # A source must raise the log evidence by ln M, and this much for each coordinate: noise peaks somewhere too.

@@ -15,14 +15,15 @@ from jaxtyping import Array, Float, Inexact, Int
 from .._api import inputs
 from .._api.entry import prepare, tsbl
 from .._api.evidence import approximate_log_evidence, log_evidence, refitted_gamma
-from .._default.policy import Auto
-from .._model.prepared import Prepared, is_dense
-from .._model.problem import Given
+from .._core.default import Auto
+from .._core.prepared import Prepared, is_dense
+from .._core.problem import Given
+from .._core.solver import Solver
+from .._numerics.arrays import as_inexact, as_numbers, is_traced
+from .._numerics.compile import compiled
+from .._numerics.scalars import Scalar, all_finite, correlation, real_dtype, select
+from .._pickling import Pickled
 from .._solution import ConvergenceWarning, Solution
-from .._solvers import Solver
-from .._support.arrays import as_inexact, as_numbers, is_traced
-from .._support.compile import compiled
-from .._support.numerics import Scalar, all_finite, correlation, real_dtype, select
 
 Loss = Literal["evidence", "moments"] | Callable[[Solution], Scalar]
 Parameters = dict[str, Scalar]
@@ -33,7 +34,7 @@ EXACT_EVIDENCE = 200
 MOST_DRIFT = 0.02
 
 
-class Fit(eqx.Module):
+class Fit(Pickled, eqx.Module):
     """The result of `fit_hyperparameters`.
 
     Attributes:

@@ -10,19 +10,21 @@ from jaxtyping import Array, Float, Inexact
 from .._api import inputs, models
 from .._api.entry import Gradient, tsbl
 from .._api.matrices import matrix
-from .._default.policy import Auto
-from .._model.prepared import Prepared
+from .._core.default import Auto
+from .._core.prepared import Prepared
+from .._core.solver import Solver
+from .._numerics.arrays import as_inexact, is_traced
+from .._numerics.scalars import Scalar, correlation, frozen, is_complex, real_dtype
+from .._pickling import Fields, Pickled
 from .._solution import Solution
-from .._solvers import Solver
-from .._support.arrays import as_inexact, is_traced
-from .._support.numerics import Scalar, correlation, frozen, is_complex, real_dtype
 from ..observations import Counts
 from ..operators import Dense, Operator
+from ..operators._on_host import host_from_plain, host_to_plain
 
 NEEDS_NUMBERS = "A layer needs numbers to start from: a positive noise_var, and beta."
 
 
-class SBLLayer(eqx.Module):
+class SBLLayer(Pickled, eqx.Module):
     """Maps y or an observation, of shape (M,) or (M, T), to the posterior mean of x. Use `jax.vmap` for a batch.
 
     σ² and β are trainable, and stored as ln σ² and artanh β so that any update keeps them valid. `Counts` ignore σ².
@@ -80,8 +82,12 @@ class SBLLayer(eqx.Module):
         self.solver, self.train_matrix = solver, train_matrix
         self.tol, self.max_steps, self.gradient, self.sparse = tol, max_steps, gradient, bool(sparse)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"sparse": True, "groups": None, "real": False, "positive": False} | state)  # as in 0.1
+    def _to_plain(self) -> Fields:
+        return vars(self) | {"A": host_to_plain(self.A)}
+
+    @classmethod
+    def _from_plain(cls, saved: Fields) -> Fields:
+        return saved | {"A": host_from_plain(saved["A"])}
 
     @property
     def noise_var(self) -> Float[Array, "..."]:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._support.numerics import Flag, Scalar
+from .._numerics.scalars import Flag, Scalar
 
 Parts = Float[Array, "parts t m"]  # one real part, or a real and an imaginary one
 Logs = Float[Array, " k"]  # what a likelihood learns; the first is the logarithm of σ² for each part

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._support.numerics import Flag, Scalar, divide, noise_floor, norm, over_square, sqrt
-from .._support.truncation import between
+from .._numerics.scalars import Flag, Scalar, divide, noise_floor, norm, over_square, sqrt
+from .._numerics.truncation import between
 from .base import Likelihood, Logs, Parts, Scores, noise_step
 
 # An infinite bound stands this many deviations off.

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._support.numerics import median_norm, noise_floor
+from .._numerics.scalars import median_norm, noise_floor
 from .base import FIRST_NOISE, Likelihood, Logs, Parts, Scores, noise_step
 
 # Over 60 dB, the variances are then 2.5 dB apart.

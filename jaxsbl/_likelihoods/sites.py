@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._support.numerics import Scalar, abs2, divide, eps, is_complex
+from .._numerics.scalars import Scalar, abs2, divide, eps, is_complex
 from .base import Likelihood, Logs, Parts
 
 Entries = Inexact[Array, "t m"]

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._core.frames import Chain
+from .._core.problem import Problem
+from .._core.surrogate import surrogate
 from .._likelihoods.base import Logs
 from .._likelihoods.sites import Cavity, Sites
-from .._model.frames import Chain
-from .._model.problem import Problem
-from .._model.surrogate import surrogate
-from .._support.kernels import total
-from .._support.numerics import Flag, Scalar, select
+from .._numerics.kernels import total
+from .._numerics.scalars import Flag, Scalar, select
 from .background import Background, with_background
 from .chain import Start, State
 from .layout import Layout

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._model.frames import Chain
-from .._model.problem import Problem
-from .._support.numerics import Scalar, divide
-from .._support.spectra import row_spectrum
+from .._core.frames import Chain
+from .._core.problem import Problem
+from .._numerics.scalars import Scalar, divide
+from .._numerics.spectra import row_spectrum
 from ..operators import Dense
 from .fit import Rows
 

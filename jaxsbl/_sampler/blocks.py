@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._support.numerics import unrolled_sum
+from .._numerics.scalars import unrolled_sum
 
 Blocks = Inexact[Array, "f d d g"]
 Vectors = Inexact[Array, "f t d g"]

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from .._model.hyper import Estimate
-from .._support.compile import varying_alike
-from .._support.control import count_up
-from .._support.kernels import largest, sums, total, totals
-from .._support.numerics import Flag, Scalar, Tree, abs2, gamma_variates, numbered, sqrt, unrolled_sum
-from .._support.truncation import above_zero
+from .._core.hyper import Estimate
+from .._numerics.compile import varying_alike
+from .._numerics.control import count_up
+from .._numerics.kernels import largest, sums, total, totals
+from .._numerics.scalars import Flag, Scalar, Tree, abs2, gamma_variates, numbered, sqrt, unrolled_sum
+from .._numerics.truncation import above_zero
 from . import tableau
 from .layout import Atoms, ByDictionary, Layout
 from .luck import Luck, drawn

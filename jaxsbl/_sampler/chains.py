@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from .._model.problem import Problem
-from .._support.compile import varying_alike
-from .._support.kernels import in_one_kernel, largest, sums
-from .._support.numerics import Flag, Scalar, abs2, select, unrolled_sum
+from .._core.problem import Problem
+from .._numerics.compile import varying_alike
+from .._numerics.kernels import in_one_kernel, largest, sums
+from .._numerics.scalars import Flag, Scalar, abs2, select, unrolled_sum
 from . import chain
 from .average import Average, Pool
 from .blocks import energies

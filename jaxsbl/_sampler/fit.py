@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from .._core.frames import Chain, from_modes, modes, not_negative
+from .._core.problem import Problem
 from .._likelihoods.sites import Cavity, Gaussians
-from .._model.frames import Chain, from_modes, modes, not_negative
-from .._model.problem import Problem
-from .._support.control import anywhere
-from .._support.kernels import sums, total, totals
-from .._support.numerics import Scalar, abs2, divide, is_single
-from .._support.spectra import inverse_root
+from .._numerics.control import anywhere
+from .._numerics.kernels import sums, total, totals
+from .._numerics.scalars import Scalar, abs2, divide, is_single
+from .._numerics.spectra import inverse_root
 from .layout import Atoms, ByDictionary, Layout
 from .schedule import QUENCH_ATOMS
 from .tableau import least_ridge

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jax.scipy.special import entr
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from .._core.frames import Chain
+from .._core.groups import Groups
+from .._core.problem import Problem, Structure
+from .._core.surrogate import surrogate
 from .._likelihoods.sites import Sites
-from .._model.frames import Chain
-from .._model.groups import Groups
-from .._model.problem import Problem, Structure
-from .._model.surrogate import surrogate
-from .._support.kernels import sums, total
-from .._support.numerics import Flag, Scalar, abs2, half_dimension
+from .._numerics.kernels import sums, total
+from .._numerics.scalars import Flag, Scalar, abs2, half_dimension
 from ..operators import Operator
-from ..operators._internal import as_blocks, columns, stacked_shape
+from ..operators._wrappers import as_blocks, columns, stacked_shape
 
 Atoms = Int[Array, " k"]  # the group in each place; g where that is empty
 ByDictionary = Float[Array, " f"]

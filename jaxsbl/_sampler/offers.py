@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._support.numerics import Flag, Scalar, abs2, half_dimension, single, unrolled_sum
-from .._support.truncation import above_zero
+from .._numerics.scalars import Flag, Scalar, abs2, half_dimension, single, unrolled_sum
+from .._numerics.truncation import above_zero
 from .blocks import Blocks, Vectors, applied, diagonals, energies, whiteners, with_ridge
 from .layout import ByDictionary
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._model.hyper import Estimate
-from .._model.problem import Problem
-from .._support.kernels import total, totals
-from .._support.numerics import Flag, Scalar, abs2, divide, eps, select, tail, unrolled_sum
+from .._core.hyper import Estimate
+from .._core.problem import Problem
+from .._numerics.kernels import total, totals
+from .._numerics.scalars import Flag, Scalar, abs2, divide, eps, select, tail, unrolled_sum
 from . import chain
 from .average import Average, Pool
 from .blocks import energies

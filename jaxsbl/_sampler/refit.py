@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._amp.vector_amp import tolerances
+from .._core.frames import Chain, energy, lag_correlation
+from .._core.hyper import Estimate
+from .._core.implicit import FixedPoint
+from .._core.problem import Problem
+from .._core.solver import Algorithm, Step
+from .._em import estimates
 from .._likelihoods.sites import Sites
-from .._loop.adjoint import FixedPoint
-from .._model.frames import Chain, energy, lag_correlation
-from .._model.hyper import Estimate
-from .._model.problem import Problem
-from .._rules import estimates
-from .._solvers.base import Algorithm, Step
-from .._solvers.vector_amp import tolerances
-from .._support.kernels import in_one_kernel, totals
-from .._support.numerics import Scalar, abs2, divide, eps
+from .._numerics.kernels import in_one_kernel, totals
+from .._numerics.scalars import Scalar, abs2, divide, eps
 from .chain import Start
 from .fit import Settings, fitted
 from .layout import Layout

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._core.problem import Problem
+from .._core.surrogate import surrogate
 from .._likelihoods.sites import Sites
-from .._model.problem import Problem
-from .._model.surrogate import surrogate
-from .._support.compile import varying_alike
-from .._support.numerics import Flag, Scalar, abs2
+from .._numerics.compile import varying_alike
+from .._numerics.scalars import Flag, Scalar, abs2
 from .average import Average, Expansion
 from .background import with_background
 from .chain import Start, cold_start

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._support.kernels import in_one_kernel
-from .._support.numerics import Flag, Scalar, gamma_variates
+from .._numerics.kernels import in_one_kernel
+from .._numerics.scalars import Flag, Scalar, gamma_variates
 from .layout import ByDictionary
 from .tableau import Count
 

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._support.control import count_up, only_if
-from .._support.kernels import total
-from .._support.numerics import at, numbered, single
-from .._support.truncation import above_zero
+from .._numerics.control import count_up, only_if
+from .._numerics.kernels import total
+from .._numerics.scalars import at, numbered, single
+from .._numerics.truncation import above_zero
 from .layout import Atoms, Layout
 from .luck import Luck, drawn
 from .offers import Offers, offers

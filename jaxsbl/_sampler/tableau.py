@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._support.control import count_up
-from .._support.kernels import sums
-from .._support.numerics import Flag, Scalar, abs2, at, eps, inner, numbered
+from .._numerics.control import count_up
+from .._numerics.kernels import sums
+from .._numerics.scalars import Flag, Scalar, abs2, at, eps, inner, numbered
 from .blocks import Blocks, Vectors, grams, times, whiteners, with_ridge
 from .layout import Atoms, ByDictionary, Layout, taken
 

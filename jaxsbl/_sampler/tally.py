@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._model.frames import Chain
-from .._support.numerics import abs2, divide, inner
+from .._core.frames import Chain
+from .._numerics.scalars import abs2, divide, inner
 
 
 class Tally(NamedTuple):

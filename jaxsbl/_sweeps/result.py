@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int, Shaped
 
-from .._support.extras import needs
-from .._support.memory import require_host_memory
+from .._numerics.extras import needs
+from .._numerics.memory import require_host_memory
+from .._pickling import Pickled
 from .folder import Chunk
 from .grid import Axes, identify_point, list_points
 
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True)
-class SweepResult:
+class SweepResult(Pickled):
     """`result[name]` has one axis for each grid parameter, one for the trials, and then the output's own.
 
     Attributes:

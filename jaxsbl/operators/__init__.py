@@ -1,7 +1,8 @@
 """Linear operators, accepted wherever a matrix is."""
 
+from .._pickling import publish
 from ._base import Composition, Operator
-from ._function import FunctionOperator
+from ._from_function import FunctionOperator
 from ._matrices import Dense, Diagonal, Sparse
 from ._transforms import Convolution, SubsampledDCT, SubsampledFFT
 
@@ -16,3 +17,5 @@ __all__ = [
     "SubsampledDCT",
     "SubsampledFFT",
 ]
+
+publish(globals())

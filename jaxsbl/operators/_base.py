@@ -11,9 +11,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from .._support.compile import full_precision
-from .._support.memory import require_memory
-from .._support.numerics import Scalar, divide, is_complex, norm, real_dtype, sqrt
+from .._numerics.compile import full_precision
+from .._numerics.memory import require_memory
+from .._numerics.scalars import Scalar, divide, is_complex, norm, real_dtype, sqrt
+from .._pickling import Pickled
 from ._checks import RESCALING, rounding_in
 
 # Each squared column norm comes out within about √(2/32) = 25%, which is all that scaling columns needs.
@@ -123,7 +124,7 @@ class Operator(eqx.Module):
         return apply(x.astype(self.dtype))
 
 
-class Composition(Operator):
+class Composition(Pickled, Operator):
     """`outer @ inner`: for example a subsampled transform of a signal that is sparse in another basis."""
 
     outer: Operator

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .._support.numerics import Flag, frozen, is_complex
+from .._numerics.scalars import Flag, frozen, is_complex
 
 WRONG_ADJOINT = (
     "A's rmatvec is not the adjoint of its matvec, or one of them gives NaN. It must be the conjugate transpose, "

@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
-from .._support.arrays import as_inexact
-from .._support.compile import full_precision, standard_promotion
-from .._support.control import anywhere
-from .._support.numerics import Scalar, abs2, all_finite, divide, inner, norm, sqrt
+from .._numerics.arrays import as_inexact
+from .._numerics.compile import full_precision, standard_promotion
+from .._numerics.control import anywhere
+from .._numerics.scalars import Scalar, abs2, all_finite, divide, inner, norm, sqrt
+from .._pickling import Pickled
 from ._base import Operator
 
 
-class Dense(Operator):
+class Dense(Pickled, Operator):
     """A matrix, so that it can be composed with other operators."""
 
     matrix: Inexact[Array, "m n"]
@@ -54,7 +55,7 @@ def _column_norms_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Fl
     return norms, jnp.sum(inner(unit, tangents[0]), axis=0)
 
 
-class Sparse(Operator):
+class Sparse(Pickled, Operator):
     """A SciPy sparse matrix or a JAX `BCOO` or `BCSR`, kept sparse."""
 
     values: Inexact[Array, " k"]
@@ -90,7 +91,7 @@ class Sparse(Operator):
         return jnp.zeros(self.shape, self.dtype).at[self.rows, self.columns].add(self.values)
 
 
-class Diagonal(Operator):
+class Diagonal(Pickled, Operator):
     """Multiplication by a weight for each entry: a mask, a window or random signs."""
 
     weights: Inexact[Array, " n"]

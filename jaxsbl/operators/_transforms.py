@@ -15,14 +15,15 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
 from scipy.fft import next_fast_len
 
-from .._support.arrays import as_inexact, is_traced
-from .._support.compile import standard_promotion
-from .._support.numerics import Scalar, abs2, eps, is_complex, real_dtype, sqrt
+from .._numerics.arrays import as_inexact, is_traced
+from .._numerics.compile import standard_promotion
+from .._numerics.scalars import Scalar, abs2, eps, is_complex, real_dtype, sqrt
+from .._pickling import Pickled
 from ._base import Operator
 from ._fft import place, split_fft, split_ifft, splits
 
 
-class _Subsampled(Operator):
+class _Subsampled(Pickled, Operator):
     """Some rows of an orthonormal transform of a signal or image, which is passed flattened."""
 
     grid: tuple[int, ...] = eqx.field(static=True)
@@ -148,7 +149,7 @@ class SubsampledDCT(_Subsampled):
         return jnp.mean(half * copies) + jnp.fft.ifft(twist * half * copies).real
 
 
-class Convolution(Operator):
+class Convolution(Pickled, Operator):
     """Convolution of a signal of length `size` with `kernel`.
 
     `mode` is "full" (every output), "causal" (the first `size`), "same" (the middle `size`) or "circular".

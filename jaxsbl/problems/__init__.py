@@ -1,5 +1,6 @@
 """The paper's test problems, and the measures of success. All work under `jit` and `vmap`."""
 
+from .._pickling import publish
 from ._instances import FAMILIES, Instance, draw
 from ._matrices import correlated_matrix, iid_matrix, ill_conditioned_matrix, low_rank_matrix, nonzero_mean_matrix
 from ._metrics import cost, decibels, genie, nmse, tnmse
@@ -24,3 +25,5 @@ __all__ = [
     "sparse_signal",
     "tnmse",
 ]
+
+publish(globals())

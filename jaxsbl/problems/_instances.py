@@ -8,9 +8,9 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 
 from .._api.inputs import count
-from .._support.compile import compiled
-from .._support.memory import require_memory
-from .._support.numerics import Scalar
+from .._numerics.compile import compiled
+from .._numerics.memory import require_memory
+from .._numerics.scalars import Scalar
 from . import _matrices as matrices
 from ._signals import add_noise, sparse_signal
 

@@ -8,9 +8,9 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 
-from .._support.compile import full_precision, standard_promotion
-from .._support.lapack import unbatched
-from .._support.numerics import real_dtype
+from .._numerics.compile import full_precision, standard_promotion
+from .._numerics.lapack import unbatched
+from .._numerics.scalars import real_dtype
 
 Matrix = Inexact[Array, "m n"]
 

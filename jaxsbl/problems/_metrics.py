@@ -9,9 +9,9 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 from .._api import inputs
 from .._api.entry import posterior
 from .._api.evidence import log_evidence
-from .._support.arrays import as_numbers, with_precision, working_dtype
-from .._support.compile import standard_promotion
-from .._support.numerics import Scalar, abs2, half_dimension
+from .._numerics.arrays import as_numbers, with_precision, working_dtype
+from .._numerics.compile import standard_promotion
+from .._numerics.scalars import Scalar, abs2, half_dimension
 from ..hyperpriors import Hyperprior
 
 

@@ -6,9 +6,9 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Inexact, PRNGKeyArray
 
-from .._support.arrays import is_traced
-from .._support.compile import standard_promotion
-from .._support.numerics import Scalar, abs2
+from .._numerics.arrays import is_traced
+from .._numerics.compile import standard_promotion
+from .._numerics.scalars import Scalar, abs2
 from ._matrices import autoregressive
 
 Signal = Inexact[Array, "n ..."]

@@ -1,6 +1,7 @@
 """SBL as scikit-learn estimators."""
 
-from .._support.extras import needs
+from .._numerics.extras import needs
+from .._pickling import publish
 
 with needs("sklearn"):
     import sklearn  # noqa: F401
@@ -9,3 +10,5 @@ from ._classifier import SBLClassifier
 from ._regressor import SBLRegressor
 
 __all__ = ["SBLClassifier", "SBLRegressor"]
+
+publish(globals())

@@ -7,19 +7,19 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import log_ndtr, softmax
-from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
-from .._answers.calls import Readings, Solved
 from .._api import inputs
 from .._api.observed import Labels
 from .._api.solving import solve_quietly
-from .._learning.regression import Spread, centred, merged, padding, whitened
+from .._core.calls import Readings, Solved
 from ..observations import Signs
-from ._shared import dense, first_columns, keep_attributes, new_data, training_data, warn_of_failures
+from ._regression import Spread, centred, merged, padding, whitened
+from ._shared import Estimator, dense, first_columns, keep_attributes, new_data, training_data, warn_of_failures
 
 
-class SBLClassifier(ClassifierMixin, BaseEstimator):
+class SBLClassifier(ClassifierMixin, Estimator):
     """Sparse Bayesian probit classification, in float64. Features need no centring or scaling.
 
     With more than two classes, each is fitted against the rest. Sparse X is made dense. With a kernel between the

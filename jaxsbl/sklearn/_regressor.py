@@ -5,21 +5,21 @@ from typing import Any, Self
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
-from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from .._api import inputs
 from .._api.entry import prepare
 from .._api.solving import solve_quietly
-from .._default.policy import Auto
-from .._learning.background import with_background
-from .._learning.regression import Spread, kept_covariance, merged, padding, whitened
+from .._core.default import Auto
+from .._numerics.intervals import credible_interval
 from .._solution import Solution
-from .._support.intervals import credible_interval
-from ._shared import dense, first_columns, keep_attributes, new_data, training_data, warn_of_failures
+from ._background import with_background
+from ._regression import Spread, kept_covariance, merged, padding, whitened
+from ._shared import Estimator, dense, first_columns, keep_attributes, new_data, training_data, warn_of_failures
 
 
-class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+class SBLRegressor(MultiOutputMixin, RegressorMixin, Estimator):
     """Sparse Bayesian linear regression, in float64. Features need no centring or scaling.
 
     Several targets are fitted one by one, and the attributes then gain a first axis for them. Sparse X is made dense.
@@ -47,8 +47,6 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     coef_: Float[np.ndarray, "... n"]
     inclusion_: Float[np.ndarray, "... n"]
-    _positive = False  # as it was when fitted
-    _has_background: Bool[np.ndarray, " #targets"] = np.zeros(1, bool)
 
     def __init__(
         self,
@@ -114,12 +112,6 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 credible_interval(level, self.coef_, inclusion, mean, variance, np.array(self._positive))
             )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(
-            {"sparse": True, "groups": None, "positive": False}
-            | (_from_first_format(state) if "_covariances" in state else state)
-        )
-
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
@@ -163,20 +155,3 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         with jax.enable_x64(True):
             a = X if targets.shape[1] == 1 else prepare(X)
             return [solved(a, y) for y in targets.T]
-
-
-def _from_first_format(state: dict[str, Any]) -> dict[str, Any]:
-    """Version 0.1 kept only the covariance on the support, and had no doubt about the rest."""
-    state, spreads, variances = dict(state), [], []
-    supports, gammas = np.atleast_2d(state["support_"], state["gamma_"])
-    for support, gamma, covariance in zip(supports, gammas, state.pop("_covariances"), strict=True):
-        widths, placed = np.sqrt(gamma * support), np.zeros((len(gamma), len(covariance)))
-        shares, placed[support] = np.linalg.eigh(covariance / np.outer(widths[support], widths[support]))
-        spreads.append(Spread(widths, placed, np.maximum(shares, 0)))
-        variances.append(widths**2 * (placed**2 @ spreads[-1].shares))
-    return state | {
-        "_spreads": spreads,
-        "_slabs": list(zip(np.atleast_2d(state["coef_"]), variances, strict=True)),
-        "inclusion_": state["support_"].astype(float),
-        "variance_": np.reshape(variances, state["coef_"].shape),
-    }

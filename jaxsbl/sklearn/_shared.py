@@ -9,13 +9,34 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Int
 from sklearn import exceptions
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
+from .._numerics.memory import require_room_to_factorise
+from .._pickling import FORMAT, Fields, check_format
+from .._saved import migrate
 from .._solution import Solution, Status
-from .._support.memory import require_room_to_factorise
+from ._regression import Spread
 
 # scikit-learn's checks swap the process's warning filters, which two threads at once would leave swapped.
 _CHECKING = threading.Lock()
+
+
+class Estimator(BaseEstimator):
+    """Pickles as plain data with a format number, as all public objects do."""
+
+    def __getstate__(self) -> Fields:
+        state = dict(super().__getstate__(), _format=FORMAT)
+        if "_spreads" in state:
+            state["_spreads"] = [spread._asdict() for spread in state["_spreads"]]
+        return state
+
+    def __setstate__(self, state: Fields) -> None:
+        state = dict(state) if "_format" in state else migrate(type(self), state)
+        check_format(state.pop("_format", FORMAT))
+        if "_spreads" in state:
+            state["_spreads"] = [Spread(**spread) for spread in state["_spreads"]]
+        super().__setstate__(state)
 
 
 def training_data(

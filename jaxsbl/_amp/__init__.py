@@ -1,0 +1,1 @@
+"""Vector AMP, under a learned distribution of γ."""

@@ -1,1 +1,0 @@
-"""Running a solver, and what its finished run says about x."""

@@ -1,1 +1,0 @@
-"""What the default runs, and when."""

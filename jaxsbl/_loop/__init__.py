@@ -1,1 +1,0 @@
-"""The EM driver, and the derivatives of its fixed point."""

@@ -1,1 +1,0 @@
-"""The problem in working units: the prepared matrix, the frames and the noise."""

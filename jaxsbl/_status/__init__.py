@@ -1,1 +1,0 @@
-"""Whether a solver's answer can be trusted."""

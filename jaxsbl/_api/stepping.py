@@ -78,12 +78,11 @@ class State(Pickled, eqx.Module):
             bind = eqx.filter_vmap(bind)
         with jax.enable_x64(jax.enable_x64.value or not is_single(problem.y.dtype)):
             algorithm, first = bind(solver, problem)
-        iterate = first._replace(
-            **{
-                name: jax.tree.structure(getattr(first, name)).unflatten(part)
-                for name, part in saved["iterate"].items()
-            }
-        )
+        if batch := problem.valid.shape:
+            algorithm = jax.tree.map(lambda x: x if eqx.is_array(x) else jax.numpy.full(batch, x), algorithm)
+        iterate = first
+        for name, arrays in saved["iterate"].items():
+            iterate = iterate._replace(**{name: jax.tree.structure(getattr(first, name)).unflatten(arrays)})
         return {
             "solver": solver,
             "algorithm": algorithm,

@@ -128,18 +128,18 @@ def _choose_reruns(at_points: list[list[Chunk]]) -> set[tuple[int, int]]:
         totals = [[_sum_entries(chunk.values[name]) for chunk in chunks] for chunks in at_points]
         everywhere = np.concatenate([part for parts in totals for part in parts])
         for extreme in (everywhere.min(), everywhere.max()):
-            _add_holders(chosen, [[part == extreme for part in parts] for parts in totals])
+            chosen.update(_find_holders([[part == extreme for part in parts] for parts in totals]))
     return chosen
 
 
-def _add_holders(chosen: set[tuple[int, int]], holds: list[list[Bool[np.ndarray, " trials"]]]) -> None:
-    """Add chunks until they have enough trials that hold a value: first from the points where it is most in doubt."""
-    found = sum(holds[point][number].sum() for point, number in chosen)
+def _find_holders(holds: list[list[Bool[np.ndarray, " trials"]]]) -> Iterator[tuple[int, int]]:
+    """Chunks with enough trials that hold a value: first from the points where it is most in doubt."""
+    found = 0
     imbalance = [abs(np.concatenate(parts).mean() - 0.5) for parts in holds]
     for point in np.argsort(imbalance, kind="stable").tolist():
         for number, part in enumerate(holds[point]):
-            if found < TRIALS_PER_OUTCOME and part.any() and (point, number) not in chosen:
-                chosen.add((point, number))
+            if found < TRIALS_PER_OUTCOME and part.any():
+                yield point, number
                 found += part.sum()
 
 

@@ -1,6 +1,7 @@
 """Solve one of the paper's problems, and print the error beside the genie's."""
 
 import argparse
+import functools
 import time
 from collections.abc import Sequence
 
@@ -11,11 +12,13 @@ from . import GGAMP, Auto, CovarianceFree, Exact, Rotated, Status, problems, tsb
 
 SOLVERS = {"default": Auto, "ggamp": GGAMP, "rotated": Rotated, "exact": Exact, "covariance-free": CovarianceFree}
 # The solvers that use σ² as given, to which the paper's experiments pass three times its true value.
-INFLATED = {"ggamp": 3.0, "exact": 3.0}
+NOISE_INFLATION = {"ggamp": 3.0, "exact": 3.0}
+# The open interval in which --level must lie, for the families that limit it.
 LEVEL_RANGES = {"correlated": (-1, 1), "low-rank": (0, 1), "ill-conditioned": (0, np.inf)}
 
 
-def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Read the flags, and exit with a message if one is out of range."""
     parser = argparse.ArgumentParser("python -m jaxsbl", description=__doc__)
     parser.add_argument("--family", choices=problems.FAMILIES, default="correlated", help="default: correlated")
     parser.add_argument(
@@ -33,7 +36,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument("--float32", action="store_true", help="work in single precision")
     args = parser.parse_args(argv)
     for name in ("size", "measurements", "nonzeros", "frames", "trials"):
-        if getattr(args, name) is not None and getattr(args, name) < 1:
+        value = getattr(args, name)
+        if value is not None and value < 1:
             parser.error(f"--{name} must be at least 1")
     if (args.nonzeros or 0) > args.size:
         parser.error("--nonzeros cannot exceed --size")
@@ -45,12 +49,23 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     return args
 
 
-def report(args: argparse.Namespace) -> bool:
+def run_trials(args: argparse.Namespace) -> bool:
     """Print a row for each trial, and return whether all converged."""
-    spec = dict(n=args.size, m=args.measurements, k=args.nonzeros, snr_db=args.snr, frames=args.frames, beta=args.beta)
+    solver = SOLVERS[args.solver]()
+    inflation = NOISE_INFLATION.get(args.solver, 1.0)
     keys = jax.random.split(jax.random.key(args.seed), args.trials)
-    a, y, x, noise_var = problems.draw(keys[0], args.family, args.level, **spec)
-    solver, inflation = SOLVERS[args.solver](), INFLATED.get(args.solver, 1.0)
+    draw_problem = functools.partial(
+        problems.draw,
+        family=args.family,
+        level=args.level,
+        n=args.size,
+        m=args.measurements,
+        k=args.nonzeros,
+        snr_db=args.snr,
+        frames=args.frames,
+        beta=args.beta,
+    )
+    a, y, x, noise_var = draw_problem(keys[0])
     print(f"{args.family} matrix, {len(a)} x {len(x)}, {np.count_nonzero(x[:, 0])} non-zeros, ", end="")
     print(f"{args.snr:g} dB, {args.frames} frame(s), {a.dtype}")
 
@@ -62,12 +77,13 @@ def report(args: argparse.Namespace) -> bool:
     print(f"{'trial':>5} {'NMSE dB':>8} {'genie dB':>9} {'steps':>6} {'solve s':>8}  method, status")
     converged = True
     for trial, key in enumerate(keys, 1):
-        a, y, x, noise_var = jax.block_until_ready(problems.draw(key, args.family, args.level, **spec))
+        a, y, x, noise_var = jax.block_until_ready(draw_problem(key))
         began = time.perf_counter()
         solution = jax.block_until_ready(solve(a, y, noise_var))
         seconds = time.perf_counter() - began
-        estimates = solution.mean, problems.genie(a, y, x, noise_var, args.beta)
-        ours, bound = (problems.decibels(problems.tnmse(estimate, x)) for estimate in estimates)
+        genie = problems.genie(a, y, x, noise_var, args.beta)
+        ours = problems.decibels(problems.tnmse(solution.mean, x))
+        bound = problems.decibels(problems.tnmse(genie, x))
         status = Status(int(solution.status)).name.lower()
         print(f"{trial:5} {ours:8.1f} {bound:9.1f} {solution.steps:6} {seconds:8.3f}  {solution.method_name}, {status}")
         if not solution.converged:
@@ -77,9 +93,17 @@ def report(args: argparse.Namespace) -> bool:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    args = parse(argv)
+    """Run the command line.
+
+    Args:
+        argv: The flags; by default those of the process.
+
+    Returns:
+        The exit status: 0 if every trial converged, and otherwise 1.
+    """
+    args = parse_arguments(argv)
     with jax.enable_x64(not args.float32):
-        return 0 if report(args) else 1
+        return 0 if run_trials(args) else 1
 
 
 if __name__ == "__main__":

@@ -15,29 +15,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import operators
-from ._amp.mixture import Mixture
+from . import operators, problems
+from ._amp.iteration import AmpMessages
+from ._amp.prior import Mixture
 from ._amp.rotated import Rotated
-from ._amp.vamp import Messages, Unknowns
+from ._amp.run import Unknowns
 from ._api.stepping import State
-from ._core import loop
-from ._core.flatness import orthogonality
-from ._core.frames import Chain
-from ._core.hyper import Estimate, Hyper
-from ._core.loop import Run
-from ._core.prepared import Prepared
-from ._em.alternation import Alternating
-from ._learning.layer import SBLLayer
+from ._core.frames import Moments
+from ._core.loop import Run, finish_run
+from ._core.matrix import Prepared
+from ._core.problem import Hyper
+from ._core.start import Guess
+from ._core.survey import measure_orthogonality
+from ._em.em import EMSolver
 from ._numerics.compile import compiled, full_precision
 from ._pickling import Fields, to_device_whole
+from ._sbl_layer import SBLLayer
 from ._solution import Averaging, History, Restart, Solution, Status
-from .operators._on_host import host_from_plain
+from .operators._matrix_free import host_from_plain
 from .operators._wrappers import Scaled
 
 # The modules that old pickles name, and that are gone. No new module may take one of these names.
 OLD_MODULES = """
     _driver _fit _frames _layer _prepared _problem _stepping
-    _default.policy _learning.regression _loop.driver _sweeps._result
+    _default.policy _learning.fit _learning.layer _learning.regression _loop.driver _sweeps._result problems._instances
     _model.cosines _model.frames _model.hyper _model.prepared _model.problem
     _rules.classic _rules.learned _rules.mixture _rules.pace _rules.prune _rules.relaxation _rules.search
     _solvers.alternation _solvers.auto _solvers.covariance_free _solvers.damping _solvers.exact _solvers.factorisation
@@ -94,7 +95,7 @@ def _find_old_name(name: str) -> Any:
         raise AttributeError(name)
     if name == "_traced_again":
         return lambda recipe, arrays: {"function": recipe[1], "arrays": arrays}
-    for module in (sys.modules[__package__], operators):
+    for module in (sys.modules[__package__], operators, problems):
         if name in getattr(module, "__all__", ()):
             return getattr(module, name)
     return type(name, (OldRecord,), {})
@@ -110,7 +111,7 @@ def migrate(kind: type, old: Fields) -> Fields:
     """From the attributes that a public object had in formats 1 to 3, to its plain data in today's."""
     if issubclass(kind, Solution):
         return Solution(**old)._to_plain()  # which adds what formats 1 and 2 can lack
-    if issubclass(kind, Alternating):
+    if issubclass(kind, EMSolver):
         return _migrate_solver(old)
     if issubclass(kind, Prepared):
         return _migrate_prepared(old)
@@ -142,7 +143,9 @@ def _migrate_prepared(old: Fields) -> Fields:
         survey = dict(zip(("row_energies", "peakiness", "coherence", "local", "orthogonality"), survey, strict=False))
         if survey.get("orthogonality") is None:  # in format 1. A matrix has been given orthogonal rows
             ones = jnp.ones_like(survey["peakiness"])
-            survey["orthogonality"] = ones if weights is None else orthogonality(Scaled(host_from_plain(a), weights))
+            survey["orthogonality"] = (
+                ones if weights is None else measure_orthogonality(Scaled(host_from_plain(a), weights))
+            )
     return old | {"operator": a, "weights": weights, "survey": survey}
 
 
@@ -205,7 +208,7 @@ def _migrate_state(old: Fields) -> Fields:
         "run": dict(zip(("change", "settled", "status", "steps", "inner_steps"), progress, strict=True)),
         "iterate": {},
     }
-    if isinstance(old["solver"], Alternating):
+    if isinstance(old["solver"], EMSolver):
         return saved | {"iterate": _migrate_em_iterate(iterate, problem.y.shape[-2])}
     if "run" in old:
         names = "unknowns", "mean", "heading", "momentum", "tol", "watcher"
@@ -219,15 +222,17 @@ def _migrate_em_iterate(iterate: tuple[Any, ...], frames: int) -> Fields:
     hyper, moments, memory, schedule = iterate
     if len(moments) == 5:  # format 1 did not count the frames that inform each γ
         moments = (*moments, jnp.full_like(moments[2], frames))
-    parts = {"hyper": hyper[:3], "moments": moments, "memory": memory, "schedule": schedule}
+    parts = {"hyper": hyper[:3], "expected": moments, "memory": memory, "schedule": schedule}
     return {name: _list_arrays(part) for name, part in parts.items() if part is not None}
 
 
 def _from_second_amp(iterate: tuple[Any, ...]) -> Fields:
     """Format 2 had no axis for dictionaries, and watched the run in another way."""
     (levels, noise_var, beta, weights), _, (messages, mean, (damping, steps, _, error, *_)), _ = iterate
-    messages = Messages(*(part[..., None, :] for part in messages))
-    prior = Mixture(jnp.vectorize(lambda *parts: Mixture.of(*parts).logs, signature="(a),(b)->(c,b)")(levels, weights))
+    messages = AmpMessages(*(part[..., None, :] for part in messages))
+    prior = Mixture(
+        jnp.vectorize(lambda *parts: Mixture.from_levels(*parts).logs, signature="(a),(b)->(c,b)")(levels, weights)
+    )
     zero = jnp.zeros_like(damping)
     return {
         "unknowns": jax.tree.leaves(Unknowns(messages, prior, noise_var[..., None, None], beta)),
@@ -240,17 +245,17 @@ def _from_first_rotated(saved: Fields, iterate: tuple[Any, ...]) -> Fields:
     """In format 1, `Rotated` was another algorithm. Its estimate is a warm start, run to its end if it had one."""
     state = object.__new__(State)
     vars(state).update(State._from_plain(saved))
-    estimate = Estimate(Hyper(*iterate[0]), Chain(*iterate[1][0]))
+    estimate = Guess(Hyper(*iterate[0]), Moments(*iterate[1][0]))
     vars(state)["run"] = _restart(state, estimate)
     return state._to_plain()
 
 
 @compiled
-def _restart(state: State, estimate: Estimate) -> Run:
+def _restart(state: State, estimate: Guess) -> Run:
     old = state.run
     run = Run.first(state.algorithm.begin(estimate), old.status != Status.BAD_INPUT.value)
     paused = run._replace(status=jnp.where(old.running, Status.CONVERGED.value, run.status))
-    ended, _ = loop.finish(state.algorithm, state.options, paused)
+    ended = finish_run(state.algorithm, state.options, paused)
     return ended._replace(
         status=jnp.where(old.running, run.status, ended.status),
         steps=old.steps + ended.steps,

@@ -5,13 +5,15 @@ import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
+from numpy.typing import ArrayLike
 
 from ._numerics.arrays import on_device
 from ._numerics.compile import compiled
-from ._numerics.intervals import credible_interval
+from ._numerics.gaussians import credible_interval
 from ._pickling import Fields, Pickled
 
 # Of γ in a learned prior, as a rule. Three lost a dB on an ECG.
@@ -35,12 +37,14 @@ def has_no_answer(status: Int[Array, "*batch"]) -> Bool[Array, "*batch"]:
 
 
 class Method(enum.IntEnum):
-    """The E-step that produced a solution."""
+    """The engine that produced a solution: a solver of that name, or the sampler's greedy search."""
 
     GGAMP = 0
     ROTATED = 1
     EXACT = 2
     COVARIANCE_FREE = 3
+    SAMPLER = 4
+    GREEDY = 5
 
 
 MESSAGES = {
@@ -73,7 +77,14 @@ class WithStatus:
 
 
 class History(Pickled, eqx.Module):
-    """One entry for each of `max_steps` steps. Entries after the last step repeat it."""
+    """One entry for each of `max_steps` steps. Entries after the last step repeat it.
+
+    Attributes:
+        change: The mean's squared relative change, which `tol` bounds.
+        noise_var: σ² after the step.
+        beta: β after the step.
+        inner_steps: The iterations so far.
+    """
 
     change: Float[Array, " steps"]
     noise_var: Float[Array, " steps"]
@@ -85,9 +96,40 @@ class Restart(NamedTuple):
     """What a warm start needs to go on where vector AMP stopped, for A with unit columns. Else all zeros."""
 
     levels: Float[Array, " levels"]
-    weights: Float[Array, " levels+1"]  # negated under x ≥ 0, which the saved arrays must tell too
+    signed_weights: Float[Array, " levels+1"]
     width: Float[Array, " t"]
     centre: Inexact[Array, "t n"]
+
+    # Users save solutions leaf by leaf, so a solution can gain none. The weights' sum therefore tells two more facts:
+    # it is negative under x ≥ 0, and zero if γ was taken as known. Only the members below know that.
+
+    def under_bound(self, positive: bool) -> "Restart":
+        """Note the bound x ≥ 0, or take the note off again. Under the other bound, the weights are left unusable."""
+        return self._replace(signed_weights=-self.signed_weights) if positive else self
+
+    @property
+    def is_positive(self) -> Bool[Array, "*batch"]:
+        return jnp.sum(self.signed_weights, axis=-1) < 0
+
+    @property
+    def takes_gamma_as_known(self) -> Bool[Array, "*batch"]:
+        return jnp.sum(self.signed_weights, axis=-1) == 0
+
+    @staticmethod
+    def without_messages(levels: int, zeros: Inexact[Array, "t n"]) -> "Restart":
+        """For an engine that averages over γ, but has nothing to restart from."""
+        none = jnp.zeros_like(zeros.real, shape=levels)
+        weights = jnp.pad(none, (1, 0), constant_values=1)
+        return Restart(levels=none, signed_weights=weights, width=zeros.real[:, 0], centre=zeros)
+
+    def forget_messages(self) -> "Restart":
+        """For when groups are turned to other axes. A width of zero says that there are no messages."""
+        return self._replace(width=jnp.zeros_like(self.width))
+
+    def rescale(self, unit: Float[Array, ""]) -> "Restart":
+        return self._replace(
+            levels=self.levels * unit * unit, width=self.width * unit * unit, centre=self.centre * unit
+        )
 
 
 class Averaging(NamedTuple):
@@ -116,7 +158,7 @@ class Solution(Pickled, eqx.Module, WithStatus):
         beta: The correlation between frames, as given or as learned.
         status: A `Status`, as an integer array.
         method: The `Method` that ran, as an integer array.
-        steps: The number of EM steps.
+        steps: The number of EM steps, or of the sampler's refit.
         inner_steps: The number of message-passing iterations or sampler's sweeps; other E-steps count as one each.
         history: Each step's progress, if asked for.
     """
@@ -154,15 +196,21 @@ class Solution(Pickled, eqx.Module, WithStatus):
         inclusion = self._averaging.inclusion  # `joint_sbl` repeats it for each dictionary
         return inclusion if inclusion.ndim == self.gamma.ndim else inclusion[..., 0, :]
 
-    def interval(self, level: Any = 0.9) -> tuple[Inexact[Array, "n ..."], Inexact[Array, "n ..."]]:
+    def interval(self, level: ArrayLike = 0.9) -> tuple[Inexact[Array, "n ..."], Inexact[Array, "n ..."]]:
         """Bounds, shaped like the mean, between which each entry lies with a probability of at least `level`.
 
         They leave equal tails, so a coefficient that is almost surely zero gets [0, 0]. For complex x, the bounds'
         real parts hold the real part, and their imaginary parts the imaginary one.
+
+        Args:
+            level: A probability strictly between 0 and 1.
+
+        Returns:
+            The lower bounds and the upper ones.
         """
-        inclusion, mean, variance, _, _, restart = self._averaging
-        inclusion, positive = _slab_and_sign(on_device(inclusion), on_device(restart.weights))
-        return credible_interval(level, self.mean, inclusion, mean, variance, positive)
+        averaging = jax.tree.map(on_device, self._averaging)
+        chance, positive = _read_slab(averaging.inclusion, averaging.restart)
+        return credible_interval(level, self.mean, chance, averaging.slab_mean, averaging.slab_variance, positive)
 
     @property
     def method_name(self) -> str | list[str]:
@@ -171,24 +219,35 @@ class Solution(Pickled, eqx.Module, WithStatus):
 
 
 @compiled
-def _slab_and_sign(
-    inclusion: Float[Array, "*batch n"], weights: Float[Array, "*batch levels"]
+def _read_slab(
+    inclusion: Float[Array, "*batch n"], restart: Restart
 ) -> tuple[Float[Array, "*batch n"], Bool[Array, "*batch"]]:
     """The slab's probability, which is 1 if γ was taken as known; and whether x ≥ 0."""
-    kind = jnp.sum(weights, axis=-1)
-    return jnp.where(jnp.expand_dims(kind == 0, range(kind.ndim, inclusion.ndim)), 1, inclusion), kind < 0
+    known = restart.takes_gamma_as_known
+    return jnp.where(jnp.expand_dims(known, range(known.ndim, inclusion.ndim)), 1, inclusion), restart.is_positive
 
 
 def _with_gamma_known(solution: Solution) -> Averaging:
     """For a solver that does not average. Every solution has these arrays, so that any two share a pytree."""
-    mean, variance, lag, batch = solution.mean, solution.variance, solution.lag_covariance, solution.status.shape
-    xp: Any = np if isinstance(mean, np.ndarray) else jnp
-    support = xp.asarray(solution.support, variance.dtype)
-    inclusion = xp.broadcast_to(support if lag.ndim == support.ndim + 1 else support[..., None, :], lag.shape[:-1])
-    frames, columns = lag.shape[-1] + 1, math.prod(lag.shape[len(batch) : -1])
-    levels, weights, width = (xp.zeros_like(variance, shape=(*batch, size)) for size in (LEVELS, LEVELS + 1, frames))
-    restart = Restart(levels, weights, width, xp.zeros_like(mean, shape=(*batch, frames, columns)))
-    return Averaging(inclusion, mean, variance, variance, lag, restart)
+    xp: Any = np if isinstance(solution.mean, np.ndarray) else jnp
+    lag = solution.lag_covariance
+    batch = solution.status.shape
+    frames = lag.shape[-1] + 1
+    columns = math.prod(lag.shape[len(batch) : -1])  # of all the dictionaries
+    support = xp.asarray(solution.support, lag.dtype)
+    return Averaging(
+        inclusion=xp.broadcast_to(support if lag.ndim == support.ndim + 1 else support[..., None, :], lag.shape[:-1]),
+        slab_mean=solution.mean,
+        slab_variance=solution.variance,
+        variance_given_gamma=solution.variance,
+        lag_given_gamma=lag,
+        restart=Restart(
+            levels=xp.zeros_like(solution.variance, shape=(*batch, LEVELS)),
+            signed_weights=xp.zeros_like(solution.variance, shape=(*batch, LEVELS + 1)),
+            width=xp.zeros_like(solution.variance, shape=(*batch, frames)),
+            centre=xp.zeros_like(solution.mean, shape=(*batch, frames, columns)),
+        ),
+    )
 
 
 class ConvergenceWarning(UserWarning):

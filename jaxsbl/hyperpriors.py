@@ -6,7 +6,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from ._numerics.arrays import as_inexact, is_traced
 from ._pickling import Pickled
@@ -17,33 +18,47 @@ Variances = Float[Array, " n"]
 Weight = float | Float[Array, " n"]  # an array only with groups
 
 # Newton's method moves ln γ by at most 2 a step, so this many span 20 decades and leave some to converge.
-NEWTON_STEPS = 30
+M_STEP_NEWTON_STEPS = 30
 
 
 class Hyperprior(eqx.Module):
-    """Subclass this and define `log_density` for a prior of your own; a closed-form `update` is optional."""
+    """A prior on γ. For one of your own, subclass this and define `log_density`; a closed-form `update` is optional."""
 
     @abc.abstractmethod
     def log_density(self, gamma: Variances) -> Variances:
-        """ln p(γ) for each entry, up to a constant."""
+        """Evaluate the prior.
+
+        Args:
+            gamma: (N,): the variances, in the user's units.
+
+        Returns:
+            ln p(γ) for each entry, up to a constant.
+        """
 
     def update(self, power: Variances, weight: Weight) -> Variances:
-        """The M-step: the γ that minimises weight · (power / γ + ln γ) − ln p(γ).
+        """Take the M-step; by default by Newton's method in ln γ.
 
-        `power` is E|x|² and `weight` half the number of real values that it averages.
+        Args:
+            power: (N,): E|x|² for each coefficient.
+            weight: Half the number of real values that `power` averages.
+
+        Returns:
+            The γ that minimises weight · (power / γ + ln γ) − ln p(γ).
         """
         tiny = jnp.finfo(power.dtype).tiny
         log_power = jnp.log(jnp.maximum(power, tiny))
 
-        def cost(t: Variances) -> Float[Array, ""]:
-            return jnp.sum(weight * (jnp.exp(log_power - t) + t) - self.log_density(jnp.exp(t)))
+        def compute_cost(log_gamma: Variances) -> Float[Array, ""]:
+            data_cost = weight * (jnp.exp(log_power - log_gamma) + log_gamma)
+            return jnp.sum(data_cost - self.log_density(jnp.exp(log_gamma)))
 
-        def newton(_: int, t: Variances) -> Variances:
-            slope, curvature = jax.jvp(jax.grad(cost), (t,), (jnp.ones_like(t),))
-            return t - slope / jnp.maximum(curvature, jnp.abs(slope) / 2 + tiny)
+        def take_newton_step(_: int, log_gamma: Variances) -> Variances:
+            slope, curvature = jax.jvp(jax.grad(compute_cost), (log_gamma,), (jnp.ones_like(log_gamma),))
+            return log_gamma - slope / jnp.maximum(curvature, jnp.abs(slope) / 2 + tiny)
 
         start = jnp.where(power > tiny, log_power, 0)
-        return jnp.where(power > tiny, jnp.exp(lax.fori_loop(0, NEWTON_STEPS, newton, start)), 0)
+        log_gamma = lax.fori_loop(0, M_STEP_NEWTON_STEPS, take_newton_step, start)
+        return jnp.where(power > tiny, jnp.exp(log_gamma), 0)
 
 
 class Flat(Pickled, Hyperprior):
@@ -57,12 +72,16 @@ class Flat(Pickled, Hyperprior):
 
 
 class Laplace(Pickled, Hyperprior):
-    """An exponential prior on γ, under which a real x has the density ∝ exp(−rate |x|)."""
+    """An exponential prior on γ, under which a real x has the density ∝ exp(−rate |x|).
+
+    Args:
+        rate: Positive, in the inverse units of x. A larger rate shrinks x more.
+    """
 
     rate: Float[Array, "..."]
 
     def __init__(self, rate: ArrayLike) -> None:
-        self.rate = _positive("rate", rate)
+        self.rate = _check_positive("rate", rate)
 
     def log_density(self, gamma: Variances) -> Variances:
         return -(self.rate**2) * gamma / 2
@@ -72,13 +91,19 @@ class Laplace(Pickled, Hyperprior):
 
 
 class StudentT(Pickled, Hyperprior):
-    """An inverse-gamma prior on γ, under which a real x / scale is Student's t. It keeps every γ above zero."""
+    """An inverse-gamma prior on γ, under which a real x / scale is Student's t. It keeps every γ above zero.
+
+    Args:
+        dof: The degrees of freedom, positive. Fewer give heavier tails.
+        scale: Positive, in the units of x.
+    """
 
     dof: Float[Array, "..."]
     scale: Float[Array, "..."]
 
     def __init__(self, dof: ArrayLike, scale: ArrayLike) -> None:
-        self.dof, self.scale = _positive("dof", dof), _positive("scale", scale)
+        self.dof = _check_positive("dof", dof)
+        self.scale = _check_positive("scale", scale)
 
     def log_density(self, gamma: Variances) -> Variances:
         return -(self.dof / 2 + 1) * jnp.log(gamma) - self.dof * self.scale**2 / (2 * gamma)
@@ -87,7 +112,7 @@ class StudentT(Pickled, Hyperprior):
         return (2 * weight * power + self.dof * self.scale**2) / (2 * weight + self.dof + 2)
 
 
-def _positive(name: str, value: ArrayLike) -> Float[Array, "..."]:
+def _check_positive(name: str, value: object) -> Float[Array, "..."]:
     array = as_inexact(name, value)
     with jax.ensure_compile_time_eval():
         if not is_traced(array) and jnp.any(array <= 0):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxsbl._likelihoods import bounded, outliers, poisson
+from jaxsbl._likelihoods.families import make_intervals, make_outliers, make_poisson
 from jaxsbl._numerics.compile import compiled
 from jaxsbl._numerics.truncation import above_zero, between
 
@@ -58,7 +58,9 @@ def posterior(build, arguments, mean, variance):
     """Of z, in the user's units."""
     likelihood = build(*arguments)
     unit, shape = likelihood.unit, (1, 1, -1)
-    scores = likelihood.scores(mean.reshape(shape) / unit, variance.reshape(shape) / unit**2, likelihood.first_logs)
+    scores = likelihood.compute_scores(
+        mean.reshape(shape) / unit, variance.reshape(shape) / unit**2, likelihood.first_logs
+    )
     return mean + variance * scores.slope[0, 0] / unit, variance - variance**2 * scores.curvature[0, 0] / unit**2
 
 
@@ -80,13 +82,13 @@ def test_intervals():
             return stats.norm.logpdf(low[i], z, 0.4)
         return np.log(stats.norm.cdf(high[i], z, 0.4) - stats.norm.cdf(low[i], z, 0.4) + 1e-300)
 
-    found = posterior(bounded.intervals, (low[None, None], high[None, None], jnp.array(0.16)), MEAN, VARIANCE)
+    found = posterior(make_intervals, (low[None, None], high[None, None], jnp.array(0.16)), MEAN, VARIANCE)
     np.testing.assert_allclose(found, by_quadrature(log_likelihood, MEAN, VARIANCE), atol=1e-6)
 
 
 def test_counts():
     counts, offset = np.array([0.0, 3, 40, 1, 9]), np.array([0.0, 1, 2, -1, 0.5])
-    mean, variance = posterior(poisson.poisson, (counts[None, None], offset[None, None]), MEAN, VARIANCE)
+    mean, variance = posterior(make_poisson, (counts[None, None], offset[None, None]), MEAN, VARIANCE)
     expected = by_quadrature(lambda i, z: stats.poisson.logpmf(counts[i], np.exp(z + offset[i])), MEAN, VARIANCE)
     np.testing.assert_allclose(mean, expected[0], atol=0.02)
     np.testing.assert_allclose(variance, expected[1], rtol=0.12)
@@ -99,9 +101,11 @@ def test_outliers_learn_the_common_variance_and_the_share_of_loud_rows():
 
     @compiled
     def learned(y, z):
-        likelihood = outliers.outliers(y)
+        likelihood = make_outliers(y)
         at = z / likelihood.unit, jnp.full_like(z, 1e-9)
-        logs = jax.lax.fori_loop(0, 60, lambda _, logs: likelihood.scores(*at, logs).logs, likelihood.first_logs)
+        logs = jax.lax.fori_loop(
+            0, 60, lambda _, logs: likelihood.compute_scores(*at, logs).logs, likelihood.first_logs
+        )
         return jnp.exp(logs[0]) * likelihood.unit**2, jax.nn.sigmoid(logs[1])
 
     assert learned(y[None, None], z[None, None]) == pytest.approx((1e-4, 0.3), rel=0.1)

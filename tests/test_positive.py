@@ -14,8 +14,8 @@ from jaxsbl._core.prepared import scaled
 from jaxsbl._core.problem import Given, Structure, pose
 from jaxsbl._numerics.compile import compiled
 from jaxsbl._numerics.intervals import credible_interval
-from jaxsbl._sampler.fit import Settings, fitted
 from jaxsbl._sampler.layout import Layout
+from jaxsbl._sampler.refit import AtomHyper, fit_atoms
 from jaxsbl.observations import Intervals
 from jaxsbl.sklearn import SBLRegressor
 
@@ -60,8 +60,8 @@ def test_the_fit_of_similar_atoms_is_their_truncated_posterior():
     @compiled
     def moments(a, y):
         problem = pose(scaled(a), y, Given(None, jnp.array(0.01), jnp.array(0.0)), Structure(positive=True))
-        settings = Settings(1 / problem.x_unit**2, problem.given.noise_var[None], problem.given.beta)
-        mean, variance, _ = fitted(Layout.of(problem), jnp.arange(3), settings).posterior
+        hyper = AtomHyper(1 / problem.x_unit**2, problem.given.noise_var[None], problem.given.beta)
+        mean, variance, _ = fit_atoms(Layout.of(problem), jnp.arange(3), hyper).posterior
         return mean[0, 0] * problem.x_unit, variance[0, 0] * problem.x_unit**2
 
     covariance = np.linalg.inv(a.T @ a / 0.01 + np.eye(3))

@@ -16,11 +16,10 @@ from jaxsbl._api.reduction import reduced
 from jaxsbl._core.prepared import scaled
 from jaxsbl._core.problem import pose
 from jaxsbl._numerics.compile import compiled
-from jaxsbl._sampler import chain, tableau
+from jaxsbl._sampler.chain import ChainPlan, _start_chain, start_cold
 from jaxsbl._sampler.layout import Layout
-from jaxsbl._sampler.luck import Luck
-from jaxsbl._sampler.schedule import Kind
-from jaxsbl._sampler.sweep import SPARSENESS, sweep
+from jaxsbl._sampler.sweep import SPARSENESS, Luck, sweep_slots
+from jaxsbl._sampler.tableau import choose_room, refactorise
 
 solve = jax.jit(jaxsbl.sbl, static_argnames="sparse")
 
@@ -30,25 +29,30 @@ def swept(data, gamma, sweeps):
     """Sweeps at one γ for all atoms, in the user's units: the last support's mean, and the marginals of all."""
     a, y, given, structure, _, _ = reduced(data.a, data.y, data.given, data.model, None, False)
     problem = pose(scaled(a), y, given, structure, few_atoms=True)
-    layout, none = Layout.of(problem), jnp.int32(0)
-    room, g = tableau.room_for(layout), layout.shape[2]
-    start = chain.cold_start(layout, room, 0 * layout.y)
+    layout = Layout.of(problem)
+    room = choose_room(layout)
+    g = layout.groups
+    start = start_cold(layout, room, jnp.zeros_like(layout.y))
     start = start._replace(gamma=jnp.full(room, problem.shared(gamma / problem.x_unit**2)[0]))
-    state = chain._first_state(layout, Kind(none + 1, none > 0, none), start, 0)
-    progress, luck = state.progress._replace(places=none + g, age=none + 1, tallying=none == 0), Luck.fixed(room + g)
+    plan = ChainPlan(samples=jnp.int32(1), push=jnp.array(False), most_sweeps=jnp.int32(0))
+    state = _start_chain(layout, plan, start, 0)
+    mode = state.progress.mode._replace(slots=jnp.int32(g), tallying=jnp.array(True))
+    luck = Luck.make_tables(room + g)
+    own_grams = layout.compute_own_grams()
 
     def step(number, carry):
-        support, tally, x = carry
-        ridges = jnp.where(support.atoms < g, progress.noise_vars[:, None] / start.gamma, 1)
-        arguments = support.tableau, layout.own_grams(), support.atoms, ridges, layout.residual(x), progress.places
-        support = support._replace(tableau=tableau.refactorised(layout, *arguments)[0])
-        support, tally = sweep(layout, luck, progress, number * room, support, tally)
-        return support, tally, layout.unpacked(support.tableau.mean, 1, layout.positions(support.atoms))
+        active, tally, x = carry
+        ridges = jnp.where(active.atoms < g, mode.noise_vars[:, None] / start.gamma, 1)
+        residual = layout.compute_residual(x)
+        tableau, _, _ = refactorise(layout, active.tableau, own_grams, active.atoms, ridges, residual, mode.slots)
+        active, tally = sweep_slots(layout, luck, mode, number * room, active._replace(tableau=tableau), tally)
+        return active, tally, layout.unpack(active.tableau.mean, 1, layout.locate_members(active.atoms))
 
-    support, tally, x = jax.lax.fori_loop(none, none + sweeps, step, (state.support, state.tally, state.x))
-    mean, variance, _ = layout.moments(jax.tree.map(lambda x: x.reshape(*x.shape[:2], x.shape[2] * g), tally.slab))
+    active, tally, x = jax.lax.fori_loop(jnp.int32(0), jnp.int32(sweeps), step, (state.active, state.tally, state.x))
+    slab = jax.tree.map(lambda x: x.reshape(*x.shape[:2], x.shape[2] * g), tally.slab)
+    mean, variance, _ = layout.unpack_moments(slab)
     unit = problem.x_unit
-    return support.atoms, (x * unit).T, tally.weight / sweeps, (mean * unit).T, (variance * unit**2).T
+    return active.atoms, (x * unit).T, tally.weight / sweeps, (mean * unit).T, (variance * unit**2).T
 
 
 def enumerated(a, y, labels, gamma, v):
@@ -122,7 +126,7 @@ def test_crowded_bumps_are_placed_once_the_noise_allows_and_twice_alike():
     np.testing.assert_array_equal(solve(BUMPS, cases[0].y, cases[0].v).variance, solutions[0].variance)
 
 
-def test_a_quench_with_near_rivals_in_doubt_is_not_trusted():
+def test_a_greedy_search_with_near_rivals_in_doubt_is_not_trusted():
     """On columns this alike, a few wrong atoms often fit as well as any single change to them."""
     a = ref.bumps(100, 200, 10)
     cases = [ref.measure(a / np.linalg.norm(a, axis=0), 2 + seed % 4, 45, seed) for seed in range(40)]

@@ -16,7 +16,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import jaxsbl
 from jaxsbl import Status
 from jaxsbl.sklearn import SBLRegressor
-from jaxsbl.sklearn._background import with_background
+from jaxsbl.sklearn._regression import fit_with_background
 
 RNG = np.random.default_rng(0)
 X = RNG.standard_normal((40, 90)) * RNG.uniform(0.1, 10, 90) + RNG.uniform(-500, 500, 90)
@@ -95,7 +95,7 @@ def test_the_gaussian_part_maximises_the_evidence_though_the_other_weights_can_f
         noise_var = noise_var or most_evident(y, a * gamma @ a.T, np.eye(60))
         return jax.device_get(jaxsbl.posterior(a, y, gamma, noise_var, solver=jaxsbl.Exact()))
 
-    [(solution, _)] = with_background(solve, a, y[:, None], 0.01)
+    [(solution, _)] = fit_with_background(solve, a, y[:, None], 0.01)
     assert solution.gamma[-1] == pytest.approx(most_evident(y, a * gamma @ a.T + 0.01 * np.eye(60), a @ a.T), rel=0.25)
 
 

@@ -1,116 +1,268 @@
-"""Weighing a few values of γ against each coefficient's r = x + noise, and averaging the posterior over them."""
+"""Weighing a few levels of γ against each coefficient's r = x + noise, and averaging the posterior over them."""
 
 import abc
 import functools
+import math
+from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Float, Inexact
 
-from .._core.cosines import Cosines
-from .._core.frames import Chain
+from .._core.frames import Moments, count_independent_frames, cut_off_negatives, mix_moments
 from .._core.problem import Ties
-from .._numerics.kernels import in_one_kernel
-from .._numerics.scalars import abs2, half_dimension, real_dtype, single, unrolled_sum
+from .._core.sinusoids import Basis
+from .._numerics.basics import Scalar, abs2, divide, half_dimension, inner, real_dtype, to_single, unrolled_sum
+from .cosines import PriorPrecision, Smoother, make_smoother
 
-ByLevel = Float[Array, "k n"]
-Table = Float[Array, " k #n"]
-Logs = Float[Array, "2 k"]  # of a mixture's weights, and of its γ, except that the first γ is zero
+PerLevel = Float[Array, "k n"]
+LevelTable = Float[Array, " k #n"]
 
 
-class Weighed(eqx.Module):
-    """How probable each of k values of γ is. `fit` and `cost` are as in `Moments`, given that value.
+class Weighing(eqx.Module):
+    """How probable each of k values of γ is, the first of which is zero.
 
-    With `ties`, all of these are those of each coefficient's group.
+    Given a value, the evidence's slope in γ is proportional to `fit` − `cost`. With `ties`, all of these are those of
+    each coefficient's group.
     """
 
     r: Inexact[Array, "t n"]
     ties: Ties | None
     gammas: Float[Array, "k 1"]
-    log_odds: ByLevel
-    probability: ByLevel
-    fit: ByLevel
-    cost: Table
+    log_odds: PerLevel
+    probability: PerLevel
+    fit: PerLevel
+    cost: LevelTable
 
     @abc.abstractmethod
-    def moments(self) -> tuple[Inexact[Array, "t n"], Float[Array, "t n"]]:
-        """The mean and the variance by mode."""
+    def mode_moments(self) -> tuple[Inexact[Array, "t n"], Float[Array, "t n"]]:
+        """The mean and the variance of each mode."""
 
     @abc.abstractmethod
-    def slab(self, basis: Cosines) -> Chain:
+    def slab(self, basis: Basis) -> Moments:
         """The posterior given that the coefficient is not zero, frame by frame."""
 
 
-class OneFrame(Weighed):
-    """Given a γ, the mean keeps a share of r and loses the rest."""
-
-    kept: Table
-    lost: Table
-    variance: Table
-
-    def moments(self) -> tuple[Inexact[Array, "1 n"], Float[Array, "1 n"]]:
-        return self._averaged(self.probability, 0)
-
-    def slab(self, basis: Cosines) -> Chain:
-        if self.ties is None:  # the odds against zero cannot underflow
-            others = self.probability[1:] / unrolled_sum(self.probability[1:])[None]
-        else:
-            others = probabilities(self.log_odds[1:])
-        mean, variance = self._averaged(others, 1)
-        return Chain(mean, variance, variance[1:])
-
-    def _averaged(self, shares: ByLevel, first: int) -> tuple[Inexact[Array, "1 n"], Float[Array, "1 n"]]:
-        tables, real = (self.kept, self.lost, self.lost**2, self.variance), real_dtype(self.r.dtype)
-        kept, lost, lost_squared, within = (unrolled_sum(shares * table[first:])[None] for table in tables)
-        between = jnp.maximum(lost_squared - lost**2, 0) * abs2(self.r).astype(shares.dtype)
-        gain = jnp.where(lost < kept, 1 - lost.astype(real), kept)  # the smaller share has the digits
-        return gain * self.r, (within + between).astype(real)
-
-
-@functools.partial(jax.jit, static_argnames="rough")
-def weigh_one_frame(
-    logs: Logs,
-    r: Inexact[Array, "1 n"],
-    tau: Float[Array, "..."],
-    seen: Bool[Array, " n"] | None,
-    ties: Ties | None,
-    rough: bool,
-) -> OneFrame:
-    """`tau` has one entry, or one for each column. A column that is not `seen` says nothing.
-
-    If `rough`, the weighing is in float32.
-    """
-    power, half = abs2(single(r) if rough else r), half_dimension(r.dtype)
-    weights = None if ties is None else ties.weights[None]
-    log_weights, gammas, kept, lost, variance, sharpness, log_det = _tables(logs, tau, seen, weights, power.dtype)
-    deviance, fit, cost = sharpness * power + log_det, sharpness * (sharpness * power), sharpness
-    if ties is not None:
-        scale = ties.weights.astype(power.dtype)[None]
-        deviance, fit, cost = (ties.groups.total(part) for part in (deviance, scale * fit, scale * cost))
-    log_odds = log_weights - half * deviance
-    return OneFrame(r, ties, gammas, log_odds, probabilities(log_odds), fit, cost, kept, lost, variance)
-
-
-def gammas_of(logs: Logs) -> Float[Array, " k"]:
-    return jnp.where(np.arange(logs.shape[1]) > 0, jnp.exp(logs[1]), 0)
-
-
-def probabilities(log_odds: ByLevel) -> ByLevel:
+def to_probabilities(log_odds: PerLevel) -> PerLevel:
     """A softmax that XLA fuses."""
     odds = jnp.exp(log_odds - functools.reduce(jnp.maximum, lax.stop_gradient(log_odds))[None])
     return odds / unrolled_sum(odds)[None]
 
 
-@in_one_kernel
-def _tables(
-    logs: Logs, tau: Float[Array, "..."], seen: Bool[Array, " n"] | None, weights: Table | None, dtype: jnp.dtype
-) -> tuple[Table, ...]:
-    gammas, precision = gammas_of(logs)[:, None], 1 / tau.reshape(1, -1)
-    precision = precision if seen is None else jnp.where(seen[None], precision, 0)
-    own = gammas if weights is None else gammas * weights
+class OneFrameWeighing(Weighing):
+    """Given a γ, the mean keeps a share of r and loses the rest."""
+
+    kept: LevelTable
+    lost: LevelTable
+    variance: LevelTable
+
+    def mode_moments(self) -> tuple[Inexact[Array, "1 n"], Float[Array, "1 n"]]:
+        return self._average(self.probability, first=0)
+
+    def slab(self, basis: Basis) -> Moments:
+        if self.ties is None:  # the odds against zero cannot underflow
+            shares = self.probability[1:] / unrolled_sum(self.probability[1:])[None]
+        else:
+            shares = to_probabilities(self.log_odds[1:])
+        mean, variance = self._average(shares, first=1)
+        return Moments(mean, variance, variance[1:])
+
+    def _average(self, shares: PerLevel, first: int) -> tuple[Inexact[Array, "1 n"], Float[Array, "1 n"]]:
+        def expect(table: LevelTable) -> Float[Array, "1 n"]:
+            return unrolled_sum(shares * table[first:])[None]
+
+        real = real_dtype(self.r.dtype)
+        kept = expect(self.kept)
+        lost = expect(self.lost)
+        between = jnp.maximum(expect(self.lost**2) - lost**2, 0) * abs2(self.r).astype(shares.dtype)
+        gain = jnp.where(lost < kept, 1 - lost.astype(real), kept)  # the smaller share has the digits
+        return gain * self.r, (expect(self.variance) + between).astype(real)
+
+
+@partial(jax.jit, static_argnames="rough")
+def weigh_one_frame(
+    log_weights: Float[Array, " k"],
+    gammas: Float[Array, " k"],
+    r: Inexact[Array, "1 n"],
+    precision: Float[Array, "1 #n"],
+    ties: Ties | None,
+    rough: bool,
+) -> OneFrameWeighing:
+    """`precision` is that of r. If `rough`, the weighing is in float32."""
+    power = abs2(to_single(r) if rough else r)
+    own = gammas[:, None] if ties is None else jnp.outer(gammas, ties.weights)
     lost = 1 / (1 + own * precision)
-    tables = logs[0][:, None], gammas, own * precision * lost, lost, own * lost, precision * lost, -jnp.log(lost)
-    return tuple(table.astype(dtype) for table in tables)
+    sharpness = (precision * lost).astype(power.dtype)
+    deviance = sharpness * power - jnp.log(lost).astype(power.dtype)
+    fit = sharpness * (sharpness * power)
+    cost = sharpness
+    if ties is not None:
+        weights = ties.weights.astype(power.dtype)[None]
+        deviance = ties.groups.total(deviance)
+        fit = ties.groups.total(weights * fit)
+        cost = ties.groups.total(weights * cost)
+    log_odds = log_weights[:, None].astype(power.dtype) - half_dimension(r.dtype) * deviance
+    return OneFrameWeighing(
+        r=r,
+        ties=ties,
+        gammas=gammas[:, None].astype(power.dtype),
+        log_odds=log_odds,
+        probability=to_probabilities(log_odds),
+        fit=fit,
+        cost=cost,
+        kept=(own * precision * lost).astype(power.dtype),
+        lost=lost.astype(power.dtype),
+        variance=(own * lost).astype(power.dtype),
+    )
+
+
+class FramesWeighing(Weighing):
+    """Everything is linear or quadratic in r, so it takes small matrix products and no array of levels × T × N."""
+
+    prior: PriorPrecision
+    smoothers: Smoother  # along a first axis
+    pull: Inexact[Array, "k ends n"]  # the mean is γ · h · precision · r − Σ lean · pull
+
+    def mode_moments(self) -> tuple[Inexact[Array, "t n"], Float[Array, "t n"]]:
+        def expect(table: Float[Array, "k t #n"]) -> Float[Array, "t n"]:
+            return _sum_over_levels(table, self.probability)
+
+        r = self.r
+        gamma, precision, h, lean, _, _ = self.smoothers
+        pulled = self.probability[:, None] * self.pull
+        shift = _sum_over_levels(lean, pulled)
+        # The spread of the means is taken from what each leaves of r, which keeps its digits at high SNR.
+        left = self.prior.diagonal[None] * h
+        square = expect(left**2) * abs2(r) + 2 * inner(r, _sum_over_levels(left[:, None] * lean, pulled))
+        square += _sum_over_levels(lean**2, inner(pulled, self.pull))
+        between = jnp.maximum(square - abs2(expect(left) * r + shift), 0)
+        within = expect(jax.vmap(lambda one: one.variance)(self.smoothers))
+        return expect(gamma * h * precision) * r - shift, within + between
+
+    def slab(self, basis: Basis) -> Moments:
+        def merge(so_far: tuple[Array, Moments], level: tuple[Array, Smoother]) -> tuple[tuple[Array, Moments], None]:
+            odds_before, slab = so_far
+            log_odds, smoother = level
+            old = jax.nn.sigmoid(odds_before - log_odds)
+            new = jax.nn.sigmoid(log_odds - odds_before)
+            given = smoother.frame_moments(basis, self.r)
+            mean = old[None] * slab.mean + new[None] * given.mean
+            return (jnp.logaddexp(odds_before, log_odds), mix_moments(mean, (old, slab), (new, given))), None
+
+        levels = jax.tree.map(lambda part: part[1:], (self.log_odds, self.smoothers))
+        nothing = jnp.full_like(self.log_odds[0], -jnp.inf), Moments.zeros_like(self.r)
+        (_, slab), _ = lax.scan(merge, nothing, levels)
+        return slab
+
+    def sum_powers(self, shares: PerLevel) -> PriorPrecision:
+        """The sums of `shares` · E|x|² / γ, in each mode and at the two ends: the deviance's slopes in K⁻¹."""
+        gammas = self.smoothers.gamma[:, 0]
+
+        def deviance(prior: PriorPrecision) -> Scalar:
+            (quadratic, log_det), _ = _find_deviance(prior, gammas, self.r, self.smoothers.precision[0])
+            return jnp.sum(shares * (quadratic + log_det))
+
+        return jax.grad(deviance)(self.prior)
+
+
+@jax.jit
+def weigh_frames(
+    log_weights: Float[Array, " k"],
+    gammas: Float[Array, " k"],
+    r: Inexact[Array, "t n"],
+    precision: Float[Array, " t #n"],
+    ties: Ties | None,
+    prior: PriorPrecision,
+) -> FramesWeighing:
+    """`precision` is that of each mode of r."""
+
+    def deviance(gammas: Float[Array, " k"]) -> tuple[Any, Any]:
+        if ties is None:
+            return _find_deviance(prior, gammas[:, None], r, precision)
+        parts, rest = _find_deviance(prior, jnp.outer(gammas, ties.weights), r, precision)
+        return tuple(map(ties.groups.total, parts)), rest
+
+    parts, (slope, cost), (smoothers, pull) = jax.jvp(deviance, (gammas,), (jnp.ones_like(gammas),), has_aux=True)
+    log_odds = log_weights[:, None] - half_dimension(r.dtype) * (parts[0] + parts[1])
+    return FramesWeighing(
+        r=r,
+        ties=ties,
+        gammas=gammas[:, None],
+        log_odds=log_odds,
+        probability=to_probabilities(log_odds),
+        fit=-slope,
+        cost=cost,
+        prior=prior,
+        smoothers=smoothers,
+        pull=pull,
+    )
+
+
+def _find_deviance(
+    prior: PriorPrecision, gammas: LevelTable, r: Inexact[Array, "t n"], precision: Float[Array, " t #n"]
+) -> tuple[tuple[PerLevel, LevelTable], tuple[Smoother, Inexact[Array, "k ends n"]]]:
+    """rᴴC⁻¹r, and ln det C up to a term that does not depend on γ; then the parts of the mean."""
+    smoothers = jax.vmap(lambda gamma: make_smoother(prior, gamma, precision))(gammas)
+    at_ends = _sum_over_modes(smoothers.lean * precision[None, None], r)
+    pull = smoothers.gamma * smoothers.weight[:, :, 0] * at_ends
+    quadratic = _sum_over_modes(smoothers.h * (prior.diagonal * precision)[None], abs2(r))
+    quadratic += unrolled_sum(inner(pull, at_ends).swapaxes(0, 1))
+    return (quadratic, smoothers.log_det), (smoothers, pull)
+
+
+def _sum_over_modes(table: Float[Array, "... t #n"], x: Inexact[Array, "t n"]) -> Inexact[Array, "... n"]:
+    if table.shape[-1] == 1:
+        return table[..., 0] @ x
+    return jnp.sum(table * lax.broadcast_to_rank(x, table.ndim), axis=-2)
+
+
+def _sum_over_levels(table: Float[Array, "... t #n"], x: Inexact[Array, "... n"]) -> Inexact[Array, "t n"]:
+    if table.shape[-1] > 1:
+        return unrolled_sum((table * x[..., None, :]).reshape(-1, *table.shape[-2:]))
+    return table.reshape(-1, table.shape[-2]).T @ x.reshape(-1, x.shape[-1])
+
+
+class PositiveWeighing(FramesWeighing):
+    """Under x ≥ 0, each level is a Gaussian that is cut off at zero.
+
+    That is exact for independent frames. For correlated ones, each frame's marginal is cut for itself.
+    """
+
+    basis: Basis
+    given: Moments  # each level, along a first axis
+
+    def mode_moments(self) -> tuple[Inexact[Array, "t n"], Float[Array, "t n"]]:
+        return to_shared_modes(self.basis, self._average(self.probability[1:], self.probability[0]))
+
+    def slab(self, basis: Basis) -> Moments:
+        return self._average(to_probabilities(self.log_odds[1:]), jnp.zeros_like(self.log_odds[0]))
+
+    def _average(self, shares: PerLevel, share_of_zero: Float[Array, " n"]) -> Moments:
+        levels = [Moments(*level) for level in zip(*self.given, strict=True)]
+        mean = unrolled_sum(shares[:, None] * self.given.mean[1:])
+        return mix_moments(mean, *zip([share_of_zero, *shares], levels, strict=True))
+
+
+def to_shared_modes(basis: Basis, posterior: Moments) -> tuple[Inexact[Array, "t n"], Float[Array, "t n"]]:
+    """The cut at zero mixes the modes, so they share one variance."""
+    return basis.to_modes(posterior.mean), jnp.broadcast_to(jnp.mean(posterior.variance, axis=0), posterior.mean.shape)
+
+
+def weigh_positive(unbounded: FramesWeighing, basis: Basis, beta: Scalar) -> PositiveWeighing:
+    frames = len(unbounded.r)
+    whole = jax.vmap(lambda level: level.frame_moments(basis, unbounded.r))(unbounded.smoothers)
+    log_mass, given = cut_off_negatives(whole)
+    worth = count_independent_frames(beta, frames) / frames
+    gain = worth * jnp.sum(log_mass + math.log(2), axis=1)
+    # The slope of that gain in γ joins the `fit`.
+    push = worth * jnp.sum(whole.mean * (given.mean - whole.mean), axis=1)
+    push = divide(divide(push, unbounded.gammas), unbounded.smoothers.gamma[:, 0])
+    if unbounded.ties is not None:
+        gain = unbounded.ties.groups.total(gain)
+        push = unbounded.ties.groups.total(push)
+    log_odds = unbounded.log_odds + gain
+    changed = {"log_odds": log_odds, "probability": to_probabilities(log_odds), "fit": unbounded.fit + push}
+    return PositiveWeighing(**vars(unbounded) | changed, basis=basis, given=given)

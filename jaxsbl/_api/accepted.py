@@ -5,7 +5,7 @@ from typing import Any, Literal, Protocol
 
 from numpy.typing import ArrayLike
 
-from .._core.prepared import Prepared
+from .._core.matrix import Prepared
 from ..observations import Counts, Intervals, Signs
 from ..operators import Operator
 

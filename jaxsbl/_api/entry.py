@@ -1,45 +1,43 @@
 """The solvers' entry points."""
 
-from collections.abc import Callable
-from typing import Any, Literal
+from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._core.default import Auto
 from .._core.loop import Options
-from .._core.prepared import Prepared, is_dense, scaled
-from .._core.rotation import rotated
+from .._core.matrix import Prepared, is_dense, keep_from_folding, scale_columns, store_unit_columns
+from .._core.rotation import rotate
 from .._core.solver import Solver
 from .._em.covariance_free import CovarianceFree
 from .._em.exact import Exact
 from .._numerics.arrays import on_device
+from .._numerics.basics import real_dtype
 from .._numerics.compile import compiled
-from .._numerics.scalars import real_dtype
 from .._solution import Solution
-from . import inputs
-from .matrices import matrix
-from .solving import solve
-
-Gradient = Literal["implicit", "unrolled"]
-Progress = bool | Callable[[Any, Any], None]
+from ..operators import Operator
+from .accepted import Gradient, GroupsLike, MatrixLike, Measurements, NoiseLike, ProgressLike
+from .default import Auto
+from .inputs import check_data, check_given_data, check_joint_data, check_matrix, check_options
+from .solve import solve
 
 
 def sbl(
-    A: Any,
-    y: Any,
-    noise_var: Any = None,
+    A: MatrixLike,
+    y: Measurements,
+    noise_var: NoiseLike = None,
     *,
     sparse: bool = True,
-    groups: Any = None,
+    groups: GroupsLike = None,
     real: bool = False,
     positive: bool = False,
-    solver: Solver | Auto | None = None,
+    solver: Solver | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
     gradient: Gradient = "implicit",
     start: Solution | None = None,
     history: bool = False,
-    progress: Progress = False,
+    progress: ProgressLike = False,
 ) -> Solution:
     """Recover a sparse x from y = A x + noise.
 
@@ -53,7 +51,7 @@ def sbl(
         groups: Coefficients that share one γ: the size of consecutive blocks, or a label for each column.
         real: Whether x is real although A or y is complex.
         positive: Whether x ≥ 0. The bound is part of the prior.
-        solver: `GGAMP()`, `Rotated()`, `Exact()` or `CovarianceFree()`; by default the library chooses.
+        solver: `GGAMP()`, `Rotated()`, `Sampler()`, `Exact()` or `CovarianceFree()`; by default the library chooses.
         tol: Stop once the mean's squared relative change in a step is below this; 0 runs all the steps.
             The default suits the solver, the precision and the noise.
         max_steps: The most EM steps: by default 1000, or 3000 for `GGAMP()`.
@@ -61,98 +59,152 @@ def sbl(
         start: An earlier solution to start from.
         history: Whether to record each step in the solution's `history`.
         progress: True prints each step, also under `jit`. A function gets the step and its change instead.
+
+    Returns:
+        The posterior of x. Check that it has `converged`.
+
+    Example:
+        >>> import numpy as np
+        >>> import jaxsbl
+        >>> rng = np.random.default_rng(0)
+        >>> A = rng.standard_normal((20, 40))
+        >>> y = 2 * A[:, 3] - A[:, 17] + 0.01 * rng.standard_normal(20)
+        >>> np.flatnonzero(jaxsbl.sbl(A, y).support).tolist()
+        [3, 17]
     """
-    problem = inputs.data(A, y, noise_var, None, name="y", frames=False, groups=groups, real=real, positive=positive)
-    options = inputs.options(tol, max_steps, real_dtype(problem.y.dtype), gradient, history, progress, sparse)
-    return solve(problem, solver, options, start)
+    data = check_data(A, y, noise_var, None, name="y", frames=False, groups=groups, real=real, positive=positive)
+    options = check_options(tol, max_steps, real_dtype(data.y.dtype), gradient, history, progress, sparse)
+    return solve(data, solver, options, start)
 
 
 def tsbl(
-    A: Any,
-    Y: Any,
-    noise_var: Any = None,
-    beta: Any = None,
+    A: MatrixLike,
+    Y: Measurements,
+    noise_var: NoiseLike = None,
+    beta: ArrayLike | None = None,
     *,
     sparse: bool = True,
-    groups: Any = None,
+    groups: GroupsLike = None,
     real: bool = False,
     positive: bool = False,
-    solver: Solver | Auto | None = None,
+    solver: Solver | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
     gradient: Gradient = "implicit",
     start: Solution | None = None,
     history: bool = False,
-    progress: Progress = False,
+    progress: ProgressLike = False,
 ) -> Solution:
     """Recover T frames that share one support from Y = A X + noise.
 
-    `Y` is (M, T). `beta` is the AR(1) correlation between one frame and the next, in (−1, 1), or None to
-    learn it; 0 gives M-SBL. The other arguments are those of `sbl`.
+    Args:
+        Y: The (M, T) measurements, or an observation of that shape.
+        beta: The AR(1) correlation between one frame and the next, in (−1, 1), or None to learn it. 0 gives M-SBL.
+        A, noise_var, sparse, groups, real, positive: As for `sbl`.
+        solver, tol, max_steps, gradient, start, history, progress: As for `sbl`.
+
+    Returns:
+        The posterior of X, whose mean is (N, T).
+
+    Example:
+        >>> import numpy as np
+        >>> import jaxsbl
+        >>> rng = np.random.default_rng(0)
+        >>> A = rng.standard_normal((10, 30))
+        >>> Y = A[:, [4, 21]] @ rng.standard_normal((2, 5)) + 0.01 * rng.standard_normal((10, 5))
+        >>> np.flatnonzero(jaxsbl.tsbl(A, Y, beta=0).support).tolist()
+        [4, 21]
     """
-    problem = inputs.data(A, Y, noise_var, beta, name="Y", frames=True, groups=groups, real=real, positive=positive)
-    options = inputs.options(tol, max_steps, real_dtype(problem.y.dtype), gradient, history, progress, sparse)
-    return solve(problem, solver, options, start)
+    data = check_data(A, Y, noise_var, beta, name="Y", frames=True, groups=groups, real=real, positive=positive)
+    options = check_options(tol, max_steps, real_dtype(data.y.dtype), gradient, history, progress, sparse)
+    return solve(data, solver, options, start)
 
 
 def joint_sbl(
-    A: Any,
-    Y: Any,
-    noise_var: Any = None,
-    beta: Any = 0.0,
+    A: ArrayLike | Sequence[MatrixLike],
+    Y: ArrayLike,
+    noise_var: NoiseLike = None,
+    beta: ArrayLike | None = 0.0,
     *,
     sparse: bool = True,
-    groups: Any = None,
+    groups: GroupsLike = None,
     real: bool = False,
-    solver: Solver | Auto | None = None,
+    solver: Solver | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
     gradient: Gradient = "implicit",
     start: Solution | None = None,
     history: bool = False,
-    progress: Progress = False,
+    progress: ProgressLike = False,
 ) -> Solution:
     """Recover X[f] from Y[f] = A[f] X[f] + noise, for F dictionaries whose coefficients share one γ.
 
-    `A` is (F, M, N) or a list of matrices, and `Y` is (F, M, T) or (F, M). The mean is (F, N, T) or (F, N), and
-    `gamma` is (N,). `noise_var` has a first axis for the dictionaries, or is one number for all; None learns a level
-    for each. `solver` can only be `Rotated` or `Exact`. The other arguments are those of `tsbl`.
+    Args:
+        A: (F, M, N), or a list of F matrices.
+        Y: (F, M, T) or (F, M).
+        noise_var: One number for all, or what `sbl` takes with a first axis for the dictionaries. None learns a level
+            for each.
+        solver: `Rotated()`, `Sampler()` or `Exact()`; by default the library chooses.
+        beta, sparse, groups, real, tol, max_steps, gradient, start, history, progress: As for `tsbl`.
+
+    Returns:
+        The posterior of X. Its mean is (F, N, T) or (F, N), and `gamma` is (N,).
     """
-    problem = inputs.joint_data(A, Y, noise_var, beta, groups, real)
-    options = inputs.options(tol, max_steps, real_dtype(problem.y.dtype), gradient, history, progress, sparse)
-    return solve(problem, solver, options, start)
+    data = check_joint_data(A, Y, noise_var, beta, groups, real)
+    options = check_options(tol, max_steps, real_dtype(data.y.dtype), gradient, history, progress, sparse)
+    return solve(data, solver, options, start)
 
 
 def posterior(
-    A: Any,
-    y: Any,
-    gamma: Any,
-    noise_var: Any,
-    beta: Any = 0.0,
+    A: MatrixLike,
+    y: ArrayLike,
+    gamma: ArrayLike,
+    noise_var: ArrayLike,
+    beta: ArrayLike = 0.0,
     *,
-    solver: Solver | Auto | None = None,
+    solver: Solver | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
 ) -> Solution:
-    """One E-step, run to convergence: the posterior of x at the given hyperparameters.
+    """Run one E-step to convergence. With `gamma` zero off a known support, this is the paper's genie.
 
-    `y` is (M,) or (M, T). With `gamma` zero off a known support, this is the paper's genie and its
-    support-aware smoother. The default solver is `Exact()`, or `CovarianceFree()` for a large operator.
+    Args:
+        y: (M,) or (M, T).
+        gamma: The prior variance of each coefficient, or one for all.
+        solver: By default `Exact()`, or `CovarianceFree()` for a large operator.
+        A, noise_var, beta, tol, max_steps: As for `tsbl`, except that nothing can be learned.
+
+    Returns:
+        The posterior of x at the given hyperparameters.
+
+    Example:
+        >>> import jaxsbl
+        >>> solution = jaxsbl.posterior([[1.0, 1.0]], [3.0], gamma=[2.0, 0.0], noise_var=1.0)
+        >>> [round(float(x), 3) for x in solution.mean]
+        [2.0, 0.0]
     """
-    problem = inputs.fully_given(A, y, gamma, noise_var, beta)
+    data = check_given_data(A, y, gamma, noise_var, beta)
+    real = real_dtype(data.y.dtype)
+    options = check_options(tol, max_steps, real)
     if solver is None or isinstance(solver, Auto):
-        solver = Exact() if is_dense(problem.a) else CovarianceFree()
-    options = inputs.options(tol, max_steps, real_dtype(problem.y.dtype))
+        solver = Exact() if is_dense(data.a) else CovarianceFree()
     if isinstance(solver, Exact):  # one step is the answer, and is differentiated directly
-        options = Options(on_device(np.array(np.inf, real_dtype(problem.y.dtype))), 1, unrolled=True)
-    return solve(problem, solver, options, None)
+        options = Options(tol=on_device(np.array(np.inf, real)), max_steps=1, unrolled=True)
+    return solve(data, solver, options, None)
 
 
-def prepare(A: Any) -> Prepared:
-    """Do the work that depends on A alone, once. The result is a pytree, accepted wherever A is."""
-    return _prepare(matrix(A))
+def prepare(A: MatrixLike) -> Prepared:
+    """Do the work that depends on A alone, once.
+
+    Args:
+        A: A matrix or an operator.
+
+    Returns:
+        A pytree that is accepted wherever A is.
+    """
+    return _prepare(check_matrix(A))
 
 
 @compiled
-def _prepare(a: Any) -> Prepared:
-    return rotated(scaled(a), rough=False)
+def _prepare(a: Operator | Prepared) -> Prepared:
+    return rotate(store_unit_columns(scale_columns(keep_from_folding(a))), rough=False)

@@ -1,51 +1,32 @@
-"""Check the arguments that make up a model: `groups`, `real`, and a `noise_var` that is more than one number."""
+"""Check the arguments that make up a `Model`: `groups`, an observation, and a `noise_var` for each row."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Inexact
 
 from .._core.groups import Groups
-from .._core.noise import FAULTS, Whitening, whitening
+from .._core.matrix import Prepared
+from .._core.pose import Model, Observation
+from .._core.whitening import FAULT_MESSAGES, Whitening, find_whitening
 from .._numerics.arrays import Numbers, as_numbers, is_traced, on_device, with_precision
+from .._numerics.basics import is_complex, real_dtype
 from .._numerics.compile import compiled
-from .._numerics.scalars import Scalar, is_complex
-from ..observations import Counts, Signs
-from .observed import Labels, Observation, values_of
+from ..observations import Counts, Intervals, Signs
+from ..operators import Operator
 
 PER_ROW = "per-row"
 
 
-class Model(NamedTuple):
-    """What sets a problem apart from a plain one. Rows and columns are counted through all the dictionaries."""
-
-    dictionaries: int | None = None  # for `joint_sbl`
-    groups: Groups | None = None
-    pieces: Groups | None = None  # each group's members within one dictionary
-    noise_var: Inexact[Array, "..."] | None = None  # as given, with its `whitening`
-    whitening: Whitening | None = None
-    per_row: bool = False
-    real: bool = False  # whether the data are complex and x is not
-    observation: Observation | None = None  # `noise_var` is then its own, and has no whitening
-    labels: Labels = Labels()
-    positive: bool = False
-    padding: Scalar | None = None  # how many rows of zeros were added, and not measured
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether the solvers can take A and y as they are."""
-        parts = self.dictionaries, self.groups, self.whitening, self.observation
-        return all(part is None for part in parts) and not (self.per_row or self.real)
-
-    @property
-    def beyond_gaussian(self) -> str | None:
-        """The name of what makes the posterior not Gaussian, even at known γ."""
-        return type(self.observation).__name__ if self.observation else "positive=True" if self.positive else None
+def get_values(y: Any) -> Any:
+    """An array that has the shape and the type of y."""
+    return jax.tree.leaves(y)[0] if isinstance(y, Observation) else y
 
 
-def labels(groups: Any, n: int) -> np.ndarray:
+def check_labels(groups: Any, n: int) -> np.ndarray:
     """A label for each of n columns."""
     if groups is None:
         return np.arange(n)
@@ -65,19 +46,22 @@ def labels(groups: Any, n: int) -> np.ndarray:
     return np.unique(names.ravel(), return_inverse=True)[1]
 
 
-def with_groups(model: Model, groups: Any, n: int) -> Model:
-    """`n` is the number of columns in one dictionary."""
+def add_groups(model: Model, groups: Any, n: int) -> Model:
+    """`n` is the number of columns in one dictionary. The dictionaries' copies of a column form a group too."""
     if groups is None and model.dictionaries is None:
         return model
-    own, count = labels(groups, n), model.dictionaries or 1
+    own = check_labels(groups, n)
+    count = model.dictionaries or 1
     grouped = own.max() < n - 1
     return model._replace(
-        groups=Groups.labelled(np.tile(own, count)) if grouped or count > 1 else None,
-        pieces=Groups.labelled((own + n * np.arange(count)[:, None]).ravel()) if grouped else None,
+        groups=Groups.from_labels(np.tile(own, count)) if grouped or count > 1 else None,
+        pieces=Groups.from_labels((own + n * np.arange(count)[:, None]).ravel()) if grouped else None,
     )
 
 
-def with_noise(model: Model, noise_var: Any, m: int, real: DTypeLike, complex_data: bool, exact: bool) -> Model | None:
+def add_row_noise(
+    model: Model, noise_var: Any, m: int, real: DTypeLike, complex_data: bool, exact: bool
+) -> Model | None:
     """The model with a noise level for each of a dictionary's m rows; None if `noise_var` asks for no such thing."""
     if isinstance(noise_var, str):
         if noise_var != PER_ROW:
@@ -85,54 +69,56 @@ def with_noise(model: Model, noise_var: Any, m: int, real: DTypeLike, complex_da
         return model._replace(per_row=True)
     if noise_var is None:
         return None
-    given, count = as_numbers("noise_var", noise_var), model.dictionaries
+    given = as_numbers("noise_var", noise_var)
+    count = model.dictionaries
+    allowed: tuple[tuple[int, ...], ...]
     if count is None:
         if given.size == 1:
             return None
         given = given.reshape(m) if given.shape in ((m, 1), (1, m)) else given
-        allowed, wanted = ((m,), (m, m)), f"one number, ({m},) variances or a ({m}, {m}) covariance"
+        allowed = (m,), (m, m)
+        wanted = f"one number, ({m},) variances or a ({m}, {m}) covariance"
     else:
         given = given.reshape(1).repeat(count) if given.size == 1 else given
-        allowed = (count,), (count, m), (count, m, m)  # type: ignore[assignment]
+        allowed = (count,), (count, m), (count, m, m)
         wanted = f"one number or, for each dictionary, a number, variances or a covariance: {allowed}"
     if given.shape not in allowed:
         raise ValueError(f"noise_var has shape {given.shape}, but must be {wanted}.")
     if is_complex(given.dtype) and not (complex_data and given.shape == allowed[-1]):
         raise ValueError("noise_var is complex, but only a covariance of complex data can be.")
     with np.errstate(over="ignore"):
-        cast = given.astype(with_precision(given.dtype, real))
-    if isinstance(cast, np.ndarray) and (np.isinf(cast) != np.isinf(given)).any():
-        raise ValueError(f"noise_var has values too large for {cast.dtype}: rescale it, or enable float64.")
-    white = _whitening(on_device(cast), count, m, exact)
-    if not is_traced(white) and (faults := np.asarray(white.faults)).any():
-        raise ValueError(f"noise_var {FAULTS[faults.argmax()]}.")
-    return model._replace(noise_var=on_device(cast), whitening=white)
+        rounded = given.astype(with_precision(given.dtype, real))
+    if isinstance(rounded, np.ndarray) and (np.isinf(rounded) != np.isinf(given)).any():
+        raise ValueError(f"noise_var has values too large for {rounded.dtype}: rescale it, or enable float64.")
+    white = _find_whitening(on_device(rounded), count, m, exact)
+    if not is_traced(white) and any(faults := jax.device_get(white.faults)):
+        raise ValueError(f"noise_var {FAULT_MESSAGES[np.argmax(faults)]}.")
+    return model._replace(noise_var=on_device(rounded), whitening=white)
 
 
-def with_observation(
-    model: Model, seen: Observation, noise_var: Any, m: int, real: DTypeLike, complex_a: bool
-) -> Model:
+def add_observation(model: Model, seen: Observation, noise_var: Any, a: Operator | Prepared) -> Model:
     name = type(seen).__name__
-    if complex_a and not is_complex(values_of(seen).dtype):
+    m, _ = a.shape
+    if is_complex(a.dtype) and not is_complex(get_values(seen).dtype):
         remedy = "Counts need a real A" if isinstance(seen, Counts) else f"{name} must be complex too, for both parts"
         raise ValueError(f"A is complex. {remedy}.")
     if isinstance(noise_var, str) or (isinstance(seen, Counts) and noise_var is not None):
         raise ValueError(f"{name} cannot take noise_var={noise_var!r}. Leave it out.")
-    if noise_var is None and not isinstance(seen, Signs | Counts):
+    if noise_var is None and isinstance(seen, Intervals):  # it is learned
         return model._replace(observation=seen)
-    given = as_numbers("noise_var", isinstance(seen, Signs) if noise_var is None else noise_var)
+    default = 1 if isinstance(seen, Signs) else 0
+    given = as_numbers("noise_var", default if noise_var is None else noise_var)
     if is_complex(given.dtype) or (given.size > 1 and given.shape not in ((m,), (m, 1), (1, m))):
         raise ValueError(f"With {name}, noise_var must be one real number or ({m},) variances, not {given.shape}.")
-    if not is_traced(given) and noise_var is not None:
+    if not is_traced(given):
         values = np.asarray(given)
         if not ((values >= 0).all() and np.isfinite(values).any()) or (isinstance(seen, Signs) and not values.any()):
             raise ValueError("noise_var must hold variances from 0 up, not all infinite. Signs need some noise.")
-    return model._replace(
-        observation=seen, noise_var=on_device(given.astype(real).reshape(m if given.size > 1 else ()))
-    )
+    variances = given.astype(real_dtype(a.dtype)).reshape(m if given.size > 1 else ())
+    return model._replace(observation=seen, noise_var=on_device(variances))
 
 
-def without_missing(model: Model, name: str, y: Numbers) -> Numbers:
+def zero_missing_rows(model: Model, name: str, y: Numbers) -> Numbers:
     """y with zeros in the rows that are marked missing, whatever they held."""
     if model.whitening is None:
         return y
@@ -147,6 +133,6 @@ def without_missing(model: Model, name: str, y: Numbers) -> Numbers:
 
 
 @compiled
-def _whitening(given: Inexact[Array, "..."], count: int | None, m: int, exact: bool) -> Whitening:
+def _find_whitening(given: Inexact[Array, "..."], count: int | None, m: int, exact: bool) -> Whitening:
     noise = given[None] if count is None else given
-    return whitening(jnp.broadcast_to(noise[:, None], (len(noise), m)) if noise.ndim == 1 else noise, exact)
+    return find_whitening(jnp.broadcast_to(noise[:, None], (len(noise), m)) if noise.ndim == 1 else noise, exact)

@@ -1,38 +1,40 @@
 """`init` and `step`, for a loop of your own."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Inexact
+from numpy.typing import ArrayLike
 
-from .._core import loop as driver
-from .._core import runs
-from .._core.loop import Run
-from .._core.prepared import Prepared, scaled
-from .._core.problem import Given, Problem, Structure, pose
-from .._core.solver import Algorithm, Solver
-from .._core.units import to_user_units, to_working_units
+from .._core.implicit import attach_derivatives
+from .._core.loop import Algorithm, Options, Run, advance_run, start_run
+from .._core.matrix import keep_from_folding
+from .._core.pose import Data, Model, pose_problem
+from .._core.problem import Given, Problem, Structure
+from .._core.report import report
+from .._core.solver import Solver, SteppingSolver
+from .._core.start import read_start
 from .._em.ggamp import GGAMP
+from .._numerics.basics import Flag, frozen, is_single, noise_floor, real_dtype
 from .._numerics.compile import compiled
 from .._numerics.control import repeat
-from .._numerics.scalars import Flag, is_single, noise_floor, real_dtype
 from .._pickling import Fields, Pickled
 from .._solution import Solution
-from ..operators import Operator
-from . import inputs
-from .entry import Gradient
+from .accepted import Gradient, MatrixLike
+from .inputs import check_options, check_start, check_white_data
 
-SAVED_PROBLEM = ("matrix", "y", "leftover", "y_unit", "x_unit", "valid")
+# The fields of a `Problem` that a pickled `State` holds as they are.
+SAVED_FIELDS = ("matrix", "y", "y_unit", "x_unit", "valid")
 
 
 class State(Pickled, eqx.Module):
-    """A run between two EM steps: a pytree that holds the problem too. Its fields are private."""
+    """A run between two EM steps, from `init`: a pytree that holds the problem too. Its fields are private."""
 
-    solver: Solver
+    solver: SteppingSolver
     algorithm: Algorithm
-    options: driver.Options
+    options: Options
     run: Run
     given: Given
     ndim: int = eqx.field(static=True)
@@ -43,20 +45,24 @@ class State(Pickled, eqx.Module):
         return self.run.running
 
     def solution(self) -> Solution:
-        """The answer so far."""
-        return _solution(self)
+        """Report on the run.
+
+        Returns:
+            The answer so far.
+        """
+        return _report_state(self)
 
     def _to_plain(self) -> Fields:
         """The problem and the progress. What the solver derives from the problem is derived again on loading."""
         problem = self.algorithm.problem
+        more = {"leftover": problem.leftover, "given": problem.given._asdict(), "missing": problem.structure.missing}
         return {
             "solver": self.solver,
             "tol": self.options.tol,
             "unrolled": self.options.unrolled,
             "ndim": self.ndim,
             "given": self.given._asdict(),
-            "problem": {name: getattr(problem, name) for name in SAVED_PROBLEM}
-            | {"given": problem.given._asdict(), "missing": problem.structure.missing},
+            "problem": {name: getattr(problem, name) for name in SAVED_FIELDS} | more,
             "run": self.run._replace(state=None)._asdict(),
             "iterate": {name: jax.tree.leaves(part) for name, part in self.run.state._asdict().items()},
         }
@@ -67,26 +73,24 @@ class State(Pickled, eqx.Module):
         solver = saved["solver"]
         parts = saved["problem"]
         problem = Problem(
-            **{name: parts[name] for name in SAVED_PROBLEM},
+            **{name: parts[name] for name in SAVED_FIELDS},
             given=Given(**parts["given"]),
             structure=Structure(missing=parts["missing"]),
             weights=None,
             floor=noise_floor(parts["y"].dtype),
+            _leftover=parts["leftover"],
         )
-        bind = _bind
+        bind = _bind_again
         for _ in range(problem.valid.ndim):  # the axes of a batch
             bind = eqx.filter_vmap(bind)
         with jax.enable_x64(jax.enable_x64.value or not is_single(problem.y.dtype)):
-            algorithm, first = bind(solver, problem)
-        if batch := problem.valid.shape:
-            algorithm = jax.tree.map(lambda x: x if eqx.is_array(x) else jax.numpy.full(batch, x), algorithm)
-        iterate = first
+            algorithm, iterate = bind(solver, problem)
         for name, arrays in saved["iterate"].items():
-            iterate = iterate._replace(**{name: jax.tree.structure(getattr(first, name)).unflatten(arrays)})
+            iterate = iterate._replace(**{name: jax.tree.structure(getattr(iterate, name)).unflatten(arrays)})
         return {
             "solver": solver,
             "algorithm": algorithm,
-            "options": driver.Options(saved["tol"], solver.max_steps, saved["unrolled"]),
+            "options": Options(saved["tol"], solver.max_steps, saved["unrolled"]),
             "run": Run(**saved["run"] | {"state": iterate}),
             "given": Given(**saved["given"]),
             "ndim": saved["ndim"],
@@ -94,68 +98,85 @@ class State(Pickled, eqx.Module):
 
 
 def init(
-    A: Any,
-    y: Any,
-    noise_var: Any = None,
-    beta: Any = None,
+    A: MatrixLike,
+    y: ArrayLike,
+    noise_var: ArrayLike | None = None,
+    beta: ArrayLike | None = None,
     *,
     solver: Solver | None = None,
     tol: float | None = None,
     gradient: Gradient | None = None,
     start: Solution | None = None,
 ) -> State:
-    """The state before the first step, for y of shape (M,) or (M, T).
+    """Begin a run whose steps you take yourself.
 
-    `solver` is `GGAMP()` by default. With `gradient="unrolled"`, reverse mode can pass through `step`.
-    The other arguments are those of `tsbl`.
+    Args:
+        y: (M,) or (M, T).
+        solver: `GGAMP()` by default, or `Rotated()`, `Exact()` or `CovarianceFree()`.
+        gradient: With "unrolled", reverse mode can pass through `step`.
+        A, noise_var, beta, tol, start: As for `tsbl`, with one noise level for all rows.
+
+    Returns:
+        The state before the first step.
+
+    Example:
+        >>> import jaxsbl
+        >>> state = jaxsbl.init([[1.0, 0.0], [0.0, 1.0]], [3.0, 0.0], 0.01, solver=jaxsbl.Exact())
+        >>> while state.running:
+        ...     state = jaxsbl.step(state)
+        >>> state.solution().support.tolist()
+        [True, False]
     """
     solver = GGAMP() if solver is None else solver
-    if not isinstance(solver, Solver):
+    if not isinstance(solver, SteppingSolver):
         raise TypeError(f"init needs one definite solver, such as jaxsbl.GGAMP() or jaxsbl.Rotated(), not {solver!r}.")
     if gradient == "implicit":
         raise ValueError("Single steps have no fixed point to differentiate: use gradient='unrolled', or call sbl.")
-    problem = inputs.white_data(A, y, noise_var, beta, "init")
-    inputs.check_start(start, problem)
-    options = inputs.options(tol, None, real_dtype(problem.y.dtype), gradient or "implicit")
-    return _init(problem.a, problem.y, problem.given, solver, options, start)
+    data = check_white_data(A, y, noise_var, beta, "init")
+    check_start(start, data)
+    options = check_options(tol, solver.max_steps, real_dtype(data.y.dtype), gradient or "implicit")
+    return _begin(data, solver, options, start)
 
 
 @compiled
 def step(state: State) -> State:
-    """One E-step and one M-step. A state that is no longer `running` comes back unchanged."""
+    """Take one E-step and one M-step.
+
+    Args:
+        state: From `init`, or from the last step.
+
+    Returns:
+        The next state. One that is no longer `running` comes back unchanged.
+    """
 
     def going(run: Run) -> Flag:
         return run.running & (run.steps == state.run.steps)
 
-    def advance(run: Run) -> Run:
-        return driver.advance(state.algorithm, state.options, run)
-
+    advance = partial(advance_run, state.algorithm, state.options)
     return dataclasses.replace(state, run=repeat(going, advance, state.run, 1, state.options.unrolled))
 
 
 @compiled
-def _init(
-    a: Operator | Prepared,
-    y: Inexact[Array, "m ..."],
-    given: Given,
-    solver: Solver,
-    options: driver.Options,
-    start: Solution | None,
-) -> State:
-    problem = pose(solver.prepare(scaled(a), rough=False), y, given)
+def _begin(data: Data, solver: SteppingSolver, options: Options, start: Solution | None) -> State:
+    problem, _ = pose_problem(data._replace(a=keep_from_folding(data.a)), False)
     algorithm = solver.bind(problem)
-    run = Run.first(algorithm.begin(to_working_units(problem, start)), problem.valid)
-    return State(solver, algorithm, options.for_solver(solver), run, given, y.ndim)
+    run = start_run(algorithm, None if start is None else read_start(start, data.model, None))
+    return State(solver=solver, algorithm=algorithm, options=options, run=run, given=data.given, ndim=data.y.ndim)
 
 
 @compiled
-def _bind(solver: Solver, problem: Problem) -> tuple[Algorithm, Any]:
+def _bind_again(solver: SteppingSolver, problem: Problem) -> tuple[Algorithm, Any]:
     algorithm = solver.bind(problem)
     return algorithm, algorithm.begin(None)
 
 
 @compiled
-def _solution(state: State) -> Solution:
-    algorithm, options = state.algorithm, state.options
-    answer = runs.answer(algorithm, runs.so_far(algorithm, state.run, options), options)
-    return to_user_units(algorithm.problem, state.given, answer, state.solver.method, state.ndim)
+def _report_state(state: State) -> Solution:
+    solver = state.solver
+    if state.options.unrolled:
+        answer = solver.conclude(state.algorithm, state.run, state.options).answer
+    else:
+        found = solver.conclude(*frozen((state.algorithm, state.run, state.options)))
+        findings = attach_derivatives(solver, state.algorithm.problem, found, state.options)
+        answer = found.answer._replace(findings=findings)
+    return report(answer, state.given, Model(), None, state.ndim)

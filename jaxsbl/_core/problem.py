@@ -1,6 +1,6 @@
-"""A problem in working units.
+"""A problem in working units, as the engines see it.
 
-In working units A has unit columns and y at most unit power, so no constant depends on the user's units.
+A has unit columns, y at most unit power, and the noise is white, so no constant depends on the user's units.
 Frames run along the first axis.
 """
 
@@ -12,13 +12,30 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._likelihoods.sites import Observed
-from .._numerics.kernels import in_one_kernel, largest, total, totals
-from .._numerics.scalars import Flag, Scalar, abs2, all_finite, divide, median_norm, noise_floor, over_square, sqrt
+from .._likelihoods.families import make_outliers
+from .._likelihoods.sites import Observed, Sites
+from .._numerics.arrays import is_traced
+from .._numerics.basics import (
+    Flag,
+    Scalar,
+    abs2,
+    all_finite,
+    divide,
+    is_complex,
+    median_norm,
+    noise_floor,
+    norm,
+    over_square,
+    real_dtype,
+    sqrt,
+)
 from .._solution import LEVELS
+from ..operators import Dense, Operator
 from .groups import Groups
-from .prepared import Prepared
-from .redundancy import redundant_rows
+from .matrix import Prepared, is_dense, scale_columns, unprepare
+
+# An energy below this share of the mean is rounding, also in data that were once stored in float32.
+ROUNDING_ENERGY = 1e-11
 
 
 class Given(NamedTuple):
@@ -29,6 +46,16 @@ class Given(NamedTuple):
     beta: Scalar | None
 
 
+class Hyper(NamedTuple):
+    gamma: Float[Array, " n"]
+    noise_var: Scalar
+    beta: Scalar
+
+    def under(self, given: Given) -> "Hyper":
+        """The values `given`, and these for the rest."""
+        return Hyper(*(ours if theirs is None else theirs for ours, theirs in zip(self, given, strict=True)))
+
+
 class Pools(NamedTuple):
     """Which noise levels to learn: one for each dictionary, and maybe one for each of its rows."""
 
@@ -37,18 +64,23 @@ class Pools(NamedTuple):
     per_row: bool
 
 
-class Structure(NamedTuple):
-    """What a problem may have beyond one γ for each column and white noise."""
+class Structure(eqx.Module):
+    """What a problem may have beyond one γ for each column and one noise level."""
 
     groups: Groups | None = None  # of columns that share a γ
-    pools: Pools | None = None
     missing: Scalar | None = None  # the number of rows that do not count: not measured, or no more than repeats
-    levels: int = LEVELS  # of γ, in a learned prior
-    positive: bool = False  # whether x ≥ 0
     observed: Observed | None = None  # a likelihood, in place of y and its Gaussian noise
+    pools: Pools | None = eqx.field(static=True, default=None)
+    levels: int = eqx.field(static=True, default=LEVELS)  # of γ, in a learned prior
+    positive: bool = eqx.field(static=True, default=False)  # whether x ≥ 0
 
+    @property
+    def per_row(self) -> bool:
+        """Whether each row's variance is to be learned."""
+        return self.pools is not None and self.pools.per_row
 
-PLAIN = Structure()
+    def count_rows(self, matrix: Prepared) -> Scalar | int:
+        return matrix.shape[0] if self.missing is None else jnp.maximum(matrix.shape[0] - self.missing, 1)
 
 
 class Ties(NamedTuple):
@@ -59,9 +91,10 @@ class Ties(NamedTuple):
 
 
 class Problem(eqx.Module):
+    """Each engine needs A in a form of its own. It calls `with_matrix`, which brings y to the rows of that form."""
+
     matrix: Prepared
     y: Inexact[Array, "t r"]
-    leftover: Float[Array, "*f"]  # the energy of y outside the rows that the matrix, or each dictionary, keeps
     y_unit: Scalar
     x_unit: Float[Array, " n"]
     given: Given
@@ -69,10 +102,77 @@ class Problem(eqx.Module):
     structure: Structure
     weights: Float[Array, " n"] | None  # of the `ties`
     floor: float = eqx.field(static=True)  # under σ²
+    _leftover: Float[Array, "*f"] | None = None  # None while y is in the rows as measured
+
+    def with_matrix(self, matrix: Prepared, few_atoms: bool = False) -> "Problem":
+        """The problem with A in another form. An engine that fits `few_atoms` can take a lower floor under σ²."""
+        floor = noise_floor(self.y.dtype, few_atoms)
+        if self._leftover is not None:
+            return dataclasses.replace(self, matrix=matrix)
+        y, leftover = _project_on_rows(self.y, matrix.basis)
+        problem = dataclasses.replace(self, matrix=matrix, y=y, _leftover=leftover, floor=floor)
+        if self.structure.observed is not None:
+            return problem.with_sites(problem.first_sites)
+        if self.given.noise_var is not None:
+            return dataclasses.replace(problem, given=self.given._replace(noise_var=jnp.maximum(self.noise_var, floor)))
+        if matrix.survey is None or matrix.basis is None:
+            return problem
+        missing = 0 if self.structure.missing is None else self.structure.missing  # these are among the redundant rows
+        return problem.without_rows(jnp.maximum(_count_redundant_rows(problem), missing))
+
+    def with_sites(self, sites: Sites | None) -> "Problem":
+        """The Gaussian problem that stands for a likelihood, given its sites.
+
+        If each row has its own precision, the matrix must not be rotated, and its columns lose their unit norms.
+        """
+        if sites is None:
+            return self
+        matrix = self.matrix
+        precision = sites.gaussians.precision
+        if len(precision) > 1:
+            weighted = self.observed.whiten_rows(precision, matrix.operator.to_dense().T).T
+            matrix = dataclasses.replace(matrix, operator=Dense(weighted))
+        y, leftover = _project_on_rows(self.read_sites(sites), matrix.basis)
+        given = self.given._replace(noise_var=jnp.maximum(1 / jnp.mean(precision), self.floor))
+        return dataclasses.replace(self, matrix=matrix, y=y, _leftover=leftover, given=given)
+
+    def read_sites(self, sites: Sites) -> Inexact[Array, "t m"]:
+        """The y that stands for them, before any rotation."""
+        pull, precision = sites.gaussians
+        return self.observed.whiten_rows(precision, pull / precision)
+
+    @property
+    def first_sites(self) -> Sites:
+        """With one precision for all rows."""
+        like = jnp.zeros_like(self.y, shape=(self.frames, self.matrix.shape[0]))
+        return self.observed.fit_sites(*self.observed.make_first_cavity(like, shared=True), shared=True)
+
+    def without_rows(self, missing: Scalar | None) -> "Problem":
+        """With so many rows that do not count."""
+        return dataclasses.replace(self, structure=dataclasses.replace(self.structure, missing=missing))
+
+    def only_if(self, wanted: Flag) -> "Problem":
+        """In a batch, a member that an engine is not `wanted` for counts as invalid, and so takes no steps."""
+        return dataclasses.replace(self, valid=self.valid & wanted) if is_traced(wanted) else self
+
+    @property
+    def leftover(self) -> Float[Array, "*f"]:
+        """The energy of y outside the rows that the matrix, or each dictionary, keeps."""
+        assert self._leftover is not None, "Call with_matrix first."
+        return self._leftover
 
     @property
     def frames(self) -> int:
         return len(self.y)
+
+    @property
+    def rows(self) -> Scalar | int:
+        """How many were measured."""
+        return self.structure.count_rows(self.matrix)
+
+    @property
+    def measurements(self) -> Scalar | int:
+        return self.frames * self.rows
 
     @property
     def zeros(self) -> Inexact[Array, "t n"]:
@@ -80,22 +180,13 @@ class Problem(eqx.Module):
         return jnp.zeros_like(self.y, shape=(self.frames, self.matrix.shape[1]))
 
     @property
-    def rows(self) -> Scalar | int:
-        """How many were measured."""
-        return _measured(self.matrix, self.structure)
+    def energy(self) -> Scalar:
+        """‖y‖²"""
+        return jnp.sum(abs2(self.y)) + jnp.sum(self.leftover)
 
-    def without_rows(self, missing: Scalar | None) -> "Problem":
-        """With so many rows that do not count."""
-        return dataclasses.replace(self, structure=self.structure._replace(missing=missing))
-
-    @property
-    def measurements(self) -> Scalar | int:
-        return self.frames * self.rows
-
-    @property
-    def ties(self) -> Ties | None:
-        groups = self.structure.groups
-        return None if groups is None or self.weights is None else Ties(groups, self.weights)
+    def misfit(self, x: Inexact[Array, "t n"]) -> Scalar:
+        """‖y − A x‖²"""
+        return jnp.sum(abs2(self.y - self.matrix.operator.forward(x))) + jnp.sum(self.leftover)
 
     @property
     def noise_var(self) -> Scalar:
@@ -105,98 +196,152 @@ class Problem(eqx.Module):
 
     @property
     def observed(self) -> Observed:
+        """Of a problem that has a likelihood."""
         assert self.structure.observed is not None
         return self.structure.observed
+
+    @property
+    def ties(self) -> Ties | None:
+        groups = self.structure.groups
+        return None if groups is None or self.weights is None else Ties(groups, self.weights)
 
     @property
     def members(self) -> Float[Array, " n"] | int:
         """How many columns share each one's γ."""
         return 1 if self.ties is None else self.ties.groups.members(self.y_unit)
 
-    def shared(self, gamma: Float[Array, " n"]) -> Float[Array, " n"]:
+    def to_group_gamma(self, gamma: Float[Array, " n"]) -> Float[Array, " n"]:
         """The γ of each column's group."""
         return gamma if self.ties is None else self.ties.groups.total(gamma) / self.ties.groups.total(self.ties.weights)
 
-    def weighted(self, shared: Float[Array, " n"]) -> Float[Array, " n"]:
+    def to_column_gamma(self, shared: Float[Array, " n"]) -> Float[Array, " n"]:
         """Each column's γ, from its group's."""
         return shared if self.ties is None else self.ties.weights * shared
 
-    @property
-    def energy(self) -> Scalar:
-        """‖y‖²"""
-        return total(abs2(self.y)) + jnp.sum(self.leftover)
 
-    def misfit(self, x: Inexact[Array, "t n"]) -> Scalar:
-        return jnp.sum(abs2(self.y - self.matrix.operator.forward(x))) + jnp.sum(self.leftover)
-
-
-def pose(
-    matrix: Prepared, y: Inexact[Array, "m ..."], given: Given, structure: Structure = PLAIN, few_atoms: bool = False
-) -> Problem:
+def scale_problem(a: Operator | Prepared, y: Inexact[Array, "t m"], given: Given, structure: Structure) -> Problem:
     """Move to working units. Bad values are noted in `valid` and replaced, so that they cannot spread."""
-    gamma, floor, peak = given.gamma, noise_floor(y.dtype, few_atoms), largest(jnp.abs(y))
-    y = y.reshape(len(y), -1).T
-    bad, y = (~jnp.isfinite(y)).astype(peak.dtype), jnp.where(jnp.isfinite(y), y, 0)
-    scale = jnp.where((peak > 0) & (peak < jnp.inf), peak, 1)  # squares relative to it stay in range
-    (energy, faults), count = totals(abs2(y / scale), bad), len(y) * _measured(matrix, structure)
-    if structure.pools is not None:  # a few very noisy rows must not set the scale
-        scale, energy, count = median_norm(y), jnp.ones_like(peak), len(y)
-    y_unit, noise_var, beta, valid = _scalars(scale, energy, count, given.noise_var, given.beta, floor)
-    valid &= matrix.finite & (faults == 0)
-    if gamma is not None:
-        valid, gamma = valid & all_finite(gamma) & jnp.all(gamma >= 0), _usable(gamma, 0, jnp.inf)
-    y = y.astype(jnp.promote_types(y.dtype, matrix.dtype)) / y_unit
-    norms, weights = matrix.column_norms, None
-    if structure.groups is not None:
-        typical = structure.groups.typical(norms)
-        norms = jnp.where(norms > 0, norms, typical)
-        weights = jnp.maximum(divide(norms, typical, 1.0) ** 2, jnp.finfo(y.dtype).tiny ** 0.5)
-        norms = typical * jnp.sqrt(weights)
+    if structure.observed is not None:
+        a, structure = _level_rows(a, structure)
+    matrix = scale_columns(a)
+    valid = matrix.finite & all_finite(y)
+    y = jnp.where(jnp.isfinite(y), y, 0).astype(jnp.promote_types(y.dtype, matrix.dtype))
+    gamma, valid = _check_within(given.gamma, 0, jnp.inf, valid)
+    noise_var, valid = _check_within(given.noise_var, 0, jnp.inf, valid)
+    beta, valid = _check_within(given.beta, -1, 1, valid)
+
+    if structure.observed is None:
+        y_unit = _find_y_unit(y, noise_var, structure, matrix)
+    else:
+        y_unit = structure.observed.likelihood.unit
+        valid &= structure.observed.likelihood.valid
+    norms, weights = _tie_norms(matrix.column_norms, structure.groups)
     x_unit = divide(y_unit, norms, y_unit)
-    if gamma is not None:
-        gamma = over_square(gamma, x_unit)
-
-    y, leftover = in_basis(y, matrix.basis)
-    if noise_var is None and matrix.survey is not None and matrix.basis is not None:
-        redundant = redundant_rows(matrix, y, leftover)  # those that are missing among them
-        structure = structure._replace(
-            missing=jnp.maximum(redundant, 0 if structure.missing is None else structure.missing)
-        )
-    return Problem(matrix, y, leftover, y_unit, x_unit, Given(gamma, noise_var, beta), valid, structure, weights, floor)
-
-
-@in_one_kernel
-def _scalars(
-    scale: Scalar, energy: Scalar, count: Scalar | int, noise_var: Scalar | None, beta: Scalar | None, floor: float
-) -> tuple[Scalar, Scalar | None, Scalar | None, Flag]:
-    """The unit of y, from its `energy` at some `scale`; σ² in that unit; β; and whether those two are valid."""
-    valid = jnp.array(True)
-    valid &= noise_var is None or (noise_var >= 0) & (noise_var < jnp.inf)
-    valid &= beta is None or jnp.abs(beta) < 1
-    noise_var, unit = _usable(noise_var, 0, jnp.inf), scale * sqrt(energy / count)
-    unit = unit if noise_var is None else jnp.maximum(unit, sqrt(noise_var))
-    unit = jnp.where(unit > 0, unit, 1)
-    noise_var = None if noise_var is None else jnp.maximum(over_square(noise_var, unit), floor)
-    return unit, noise_var, _usable(beta, -1, 1), valid
+    floor = noise_floor(y.dtype, few_atoms=True)
+    return Problem(
+        matrix=matrix,
+        y=y / y_unit,
+        y_unit=y_unit,
+        x_unit=x_unit,
+        given=Given(
+            gamma=None if gamma is None else over_square(gamma, x_unit),
+            noise_var=None if noise_var is None else jnp.maximum(over_square(noise_var, y_unit), floor),
+            beta=beta,
+        ),
+        valid=valid,
+        structure=structure,
+        weights=weights,
+        floor=floor,
+    )
 
 
-def in_basis(
-    y: Inexact[Array, "t rows"], basis: Inexact[Array, "*f m r"] | None
-) -> tuple[Inexact[Array, "t kept"], Float[Array, "*f"]]:
-    """y in the rows that the matrix keeps, and its energy outside them."""
+def rescale_problem(problem: Problem, a: Operator, structure: Structure) -> Problem:
+    """The same data in the working units of another form of A, or of another model of the noise."""
+    noise_var = None if problem.given.noise_var is None else problem.noise_var * problem.y_unit * problem.y_unit
+    scaled = scale_problem(a, problem.y * problem.y_unit, problem.given._replace(noise_var=noise_var), structure)
+    return dataclasses.replace(scaled, valid=scaled.valid & problem.valid)
+
+
+def explain_rows_as_outliers(problem: Problem) -> Problem:
+    """Each row's variance as a likelihood's, which is how vector AMP and the sampler learn it."""
+    pools = problem.structure.pools
+    if pools is None or not pools.per_row:
+        return problem
+    y = problem.y * problem.y_unit
+    parts = jnp.stack([y.real, y.imag]) if is_complex(y.dtype) else y.reshape(len(y), pools.parts, -1).swapaxes(0, 1)
+    observed = Observed(make_outliers(parts), sizes=jnp.ones_like(problem.y_unit, shape=1), split=pools.parts == 2)
+    structure = dataclasses.replace(problem.structure, observed=observed, pools=None)
+    return rescale_problem(problem, unprepare(problem.matrix), structure)
+
+
+def _check_within(value: Array | None, low: float, high: float, valid: Flag) -> tuple[Array | None, Flag]:
+    """Replace what is neither zero nor strictly within the bounds by zero, and note that in `valid`."""
+    if value is None:
+        return None, valid
+    usable = ((value > low) | (value == 0)) & (value < high)
+    return jnp.where(usable, value, 0), valid & jnp.all(usable)
+
+
+def _find_y_unit(y: Inexact[Array, "t m"], noise_var: Scalar | None, structure: Structure, matrix: Prepared) -> Scalar:
+    """The root mean square of y, or a given σ if that is larger."""
+    if structure.pools is None:
+        unit = norm(y) / (len(y) * structure.count_rows(matrix)) ** 0.5
+    else:  # a few very noisy rows must not set the scale
+        unit = median_norm(y) / len(y) ** 0.5
+    if noise_var is not None:
+        unit = jnp.maximum(unit, sqrt(noise_var))
+    return jnp.where(unit > 0, unit, 1)
+
+
+def _tie_norms(norms: Float[Array, " n"], groups: Groups | None) -> tuple[Float[Array, " n"], Array | None]:
+    """The norms that set the units of x, and each column's weight in its group."""
+    if groups is None:
+        return norms, None
+    typical = groups.typical(norms)
+    weights = divide(jnp.where(norms > 0, norms, typical), typical, 1.0) ** 2
+    weights = jnp.maximum(weights, jnp.finfo(norms.dtype).tiny ** 0.5)
+    return typical * jnp.sqrt(weights), weights
+
+
+def _level_rows(a: Operator | Prepared, structure: Structure) -> tuple[Operator | Prepared, Structure]:
+    """Give a matrix rows of one size, so that one variance can serve for all of z. An operator must have them."""
+    observed = structure.observed
+    assert observed is not None
+    real = real_dtype(a.dtype)
+    if is_dense(a):
+        matrix = unprepare(a).to_dense()
+        squares = jnp.sum(abs2(divide(matrix, norm(matrix, axis=0)[None])), axis=1)
+        if observed.intercept is not None:
+            squares += observed.intercept**2 / jnp.sum(observed.intercept**2)
+        sizes = sqrt(divide(squares * jnp.sum(squares > 0, dtype=real), jnp.sum(squares)))
+        observed = observed.divide_rows(sizes)
+        a = Dense(observed.whiten_rows(jnp.ones(1, real), matrix.T / jnp.where(sizes > 0, sizes, 1)).T)
+    missing = jnp.sum(~jnp.broadcast_to(observed.live, a.shape[0]), dtype=real)
+    return a, dataclasses.replace(structure, observed=observed, missing=missing)
+
+
+def _project_on_rows(
+    y: Inexact[Array, "t m"], basis: Inexact[Array, "*f m r"] | None
+) -> tuple[Inexact[Array, "t r"], Float[Array, "*f"]]:
+    """y in the rows that a matrix keeps, and its energy outside them."""
     if basis is None:
         return y, jnp.zeros_like(y.real, shape=())
     if basis.ndim == 3:
-        inside, leftover = jax.vmap(in_basis, (1, 0), (1, 0))(y.reshape(len(y), len(basis), -1), basis)
+        inside, leftover = jax.vmap(_project_on_rows, (1, 0), (1, 0))(y.reshape(len(y), len(basis), -1), basis)
         return inside.reshape(len(y), -1), leftover
     inside = y @ basis.conj()
     outside = y - inside @ basis.T if inside.shape != y.shape else jnp.zeros_like(y, shape=())
     return inside, jnp.sum(abs2(outside))
 
 
-def _measured(matrix: Prepared, structure: Structure) -> Scalar | int:
-    return matrix.shape[0] if structure.missing is None else jnp.maximum(matrix.shape[0] - structure.missing, 1)
-
-
-def _usable(value: Float[Array, "..."] | None, low: float, high: float) -> Float[Array, "..."] | None:
-    return None if value is None else jnp.where(((value > low) | (value == 0)) & (value < high), value, 0)
+def _count_redundant_rows(problem: Problem) -> Scalar:
+    """How many orthogonal rows vanish in both A and y, as with copies. A learned σ² would see no noise there."""
+    matrix = problem.matrix
+    assert matrix.survey is not None
+    powers = jnp.sum(abs2(problem.y), axis=0)
+    least_power = ROUNDING_ENERGY * jnp.mean(powers)
+    least_energy = ROUNDING_ENERGY * matrix.shape[1] / len(powers)
+    count = jnp.sum((matrix.survey.row_energies.ravel() < least_energy) & (powers <= least_power), dtype=powers.dtype)
+    # The rows that a tall matrix has lost do measure the noise, unless they agree as exactly.
+    lost = matrix.shape[0] - len(powers)
+    return count + jnp.where((count > 0) & (jnp.sum(problem.leftover) <= lost * least_power), lost, 0)

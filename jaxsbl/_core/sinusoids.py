@@ -16,27 +16,27 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact
 
+from .._numerics.basics import Scalar, eps, is_complex
 from .._numerics.compile import varying_alike
-from .._numerics.scalars import Scalar, eps, is_complex
 
 # Up to this many frames a product with the matrix is quicker than the FFTs, and the matrix takes at most 2 MiB.
 MOST_MATRIX_FRAMES = 512
 
-Values = Inexact[Array, "*batch t n"]
-Variances = Float[Array, "*batch t n"]
+Signals = Inexact[Array, "*batch t n"]
+Spreads = Float[Array, "*batch t n"]
 
 
 class Basis(eqx.Module):
     """An orthonormal basis of T frames. It acts on the last axis but one."""
 
     @abc.abstractmethod
-    def to_modes(self, frames: Values) -> Values: ...
+    def to_modes(self, frames: Signals) -> Signals: ...
 
     @abc.abstractmethod
-    def to_frames(self, modes: Values) -> Values: ...
+    def to_frames(self, modes: Signals) -> Signals: ...
 
     @abc.abstractmethod
-    def frame_covariances(self, variance: Variances) -> tuple[Variances, Float[Array, "*batch t-1 n"]]:
+    def frame_covariances(self, variance: Spreads) -> tuple[Spreads, Float[Array, "*batch t-1 n"]]:
         """Each frame's variance and its covariance with the next, for independent modes with that `variance`."""
 
 
@@ -57,26 +57,26 @@ def make_basis(frames: int, sign: Scalar, detuning: Float[Array, " t"] | None = 
 
 
 class _OneFrame(Basis):
-    def to_modes(self, frames: Values) -> Values:
+    def to_modes(self, frames: Signals) -> Signals:
         return frames
 
-    def to_frames(self, modes: Values) -> Values:
+    def to_frames(self, modes: Signals) -> Signals:
         return modes
 
-    def frame_covariances(self, variance: Variances) -> tuple[Variances, Float[Array, "*batch 0 n"]]:
+    def frame_covariances(self, variance: Spreads) -> tuple[Spreads, Float[Array, "*batch 0 n"]]:
         return variance, variance[..., 1:, :]
 
 
 class _MatrixBasis(Basis):
     matrix: Float[Array, "t t"]  # the modes are its columns
 
-    def to_modes(self, frames: Values) -> Values:
+    def to_modes(self, frames: Signals) -> Signals:
         return self.matrix.T @ frames
 
-    def to_frames(self, modes: Values) -> Values:
+    def to_frames(self, modes: Signals) -> Signals:
         return self.matrix @ modes
 
-    def frame_covariances(self, variance: Variances) -> tuple[Variances, Float[Array, "*batch t-1 n"]]:
+    def frame_covariances(self, variance: Spreads) -> tuple[Spreads, Float[Array, "*batch t-1 n"]]:
         return self.matrix**2 @ variance, (self.matrix[1:] * self.matrix[:-1]) @ variance
 
 
@@ -87,7 +87,7 @@ class _FourierBasis(Basis):
     detuning: Float[Array, " t"] | None
     signs: Float[Array, " t"]
 
-    def to_modes(self, frames: Values) -> Values:
+    def to_modes(self, frames: Signals) -> Signals:
         if is_complex(frames.dtype):
             return lax.complex(self.to_modes(frames.real), self.to_modes(frames.imag))
         count = len(self.heights)
@@ -98,12 +98,12 @@ class _FourierBasis(Basis):
 
         return (self.heights * self._interpolate(term, harmonic=1, like=signed)).mT
 
-    def to_frames(self, modes: Values) -> Values:
+    def to_frames(self, modes: Signals) -> Signals:
         if is_complex(modes.dtype):
             return lax.complex(self.to_frames(modes.real), self.to_frames(modes.imag))
         return (self.signs * self._sum_waves(self.heights * modes.mT, harmonic=1)).mT
 
-    def frame_covariances(self, variance: Variances) -> tuple[Variances, Float[Array, "*batch t-1 n"]]:
+    def frame_covariances(self, variance: Spreads) -> tuple[Spreads, Float[Array, "*batch t-1 n"]]:
         # cos a · cos b = (cos(a − b) + cos(a + b)) / 2, so both come from the second harmonic, at every half step.
         count = len(self.heights)
         halves = self.heights**2 / 2 * variance.mT

@@ -1,53 +1,65 @@
-"""What the driver asks of a solver."""
+"""What a solver must provide."""
 
 import abc
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Int
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
-from .._numerics.scalars import Flag, Scalar
 from .._pickling import Pickled
 from .._solution import Method
-from .hyper import Estimate
-from .prepared import Prepared
+from .loop import Algorithm, Options, Run
 from .problem import Problem
+from .report import Answer, Findings
+from .start import Guess
 
 
-class Step(NamedTuple):
-    state: Any
-    change: Scalar  # the mean's squared relative change; not finite if the run has diverged
-    tol: Scalar  # the default for that change
-    enough: Scalar  # what will do instead, in a run that is slow to get there
-    content: Flag  # whether all else is steady too
-    iterations: Int[Array, ""] | int = 1
+class Found(NamedTuple):
+    """What a search returns."""
 
-
-class Algorithm(eqx.Module):
-    """A solver bound to a problem. Its state is any pytree that has a `noise_var` and a `beta`."""
-
-    @property
-    @abc.abstractmethod
-    def problem(self) -> Problem: ...
-
-    @abc.abstractmethod
-    def begin(self, start: Estimate | None) -> Any:
-        """The state before the first step."""
-
-    @abc.abstractmethod
-    def step(self, state: Any, tol: Scalar | None, unrolled: bool) -> Step:
-        """One E-step and one M-step. With `unrolled`, reverse mode must be able to pass."""
+    answer: Answer
+    rest: Any  # where it came to rest: what the solver's `follow` needs
 
 
 class Solver(Pickled, eqx.Module):
-    """Settings only: the arrays of a run live in its algorithm and its state."""
+    """Settings only: the arrays of a run live elsewhere. Unless it is unrolled, no derivative meets the search."""
 
-    method: ClassVar[Method]
     max_steps: ClassVar[int] = 1000
 
-    @abc.abstractmethod
-    def prepare(self, matrix: Prepared, rough: bool) -> Prepared:
-        """The matrix, `scaled_in_place`, in the form that the algorithm needs. If `rough`, float32 will do."""
+    def turns_groups(self, options: Options) -> bool:
+        """Whether it needs each group of columns in its principal axes."""
+        return True
 
     @abc.abstractmethod
-    def bind(self, problem: Problem) -> Algorithm: ...
+    def search(self, problem: Problem, start: Guess | None, options: Options) -> Found:
+        """Solve a problem from `pose_problem`, and judge the result."""
+
+    @abc.abstractmethod
+    def follow(self, problem: Problem, rest: Any, options: Options) -> Findings:
+        """The findings again, as a function of the problem that has the derivatives of the fixed point."""
+
+
+class SteppingSolver(Solver):
+    """A solver that is one algorithm, whose steps `init` and `step` can take by hand."""
+
+    method: ClassVar[Method]
+
+    @abc.abstractmethod
+    def bind(self, problem: Problem, rough: bool = False) -> Algorithm:
+        """Do the work on A that the algorithm needs. If `rough`, float32 will do for that."""
+
+    @abc.abstractmethod
+    def conclude(self, algorithm: Any, run: Run, options: Options) -> Found:
+        """Judge a run, and say what it has found."""
+
+    def make_answer(self, findings: Findings, support: Bool[Array, " n"], run: Run) -> Answer:
+        return Answer(
+            findings=findings,
+            support=support,
+            status=run.status,
+            method=jnp.full_like(run.status, self.method.value),
+            steps=run.steps,
+            inner_steps=run.inner_steps,
+            history=run.history,
+        )

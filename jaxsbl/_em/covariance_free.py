@@ -10,26 +10,25 @@ from jax import lax
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float, Inexact
 
-from .._core.frames import Chain, modes
-from .._core.hyper import Hyper, Moments
-from .._core.prepared import Prepared, scaled
-from .._core.problem import Problem
-from .._numerics.scalars import Scalar, abs2, divide, eps, real_dtype, sqrt
+from .._core.frames import Moments, find_modes
+from .._core.matrix import store_unit_columns
+from .._core.problem import Hyper, Problem
+from .._numerics.basics import Scalar, abs2, divide, eps, real_dtype, sqrt
 from .._solution import Method
 from ..hyperpriors import Hyperprior
-from .alternation import Alternating, check_update
-from .e_step import EStep, Outcome, moments_from_modes
+from .em import EMSolver, EStep, EStepResult, ModeStatistics, check_update
+from .rules import Expectations
 
 # Each E-step starts from the last, so it need only cut its residual by this factor.
 REDUCTION = 0.03
 # Derivatives start from nothing and need the systems solved: this many times the usual iterations.
-PATIENCE = 20
+DERIVATIVE_PATIENCE = 20
 
 # For each AR(1) mode, the system of the data and then one for each probe.
 Systems = Inexact[Array, "t probes+1 n"]
 
 
-class CovarianceFree(Alternating):
+class CovarianceFree(EMSolver):
     """For coherent operators, such as convolutions, that are too large for `Exact`.
 
     Args:
@@ -56,17 +55,15 @@ class CovarianceFree(Alternating):
             raise ValueError(f"probes and max_inner_steps must be at least 1, not {probes} and {max_inner_steps}.")
         self.update = check_update(update or ("prune" if hyperprior is None else "em"), hyperprior)
         self.hyperprior = hyperprior
-        self.probes, self.max_inner_steps = int(probes), int(max_inner_steps)
+        self.probes = int(probes)
+        self.max_inner_steps = int(max_inner_steps)
 
-    def prepare(self, matrix: Prepared, rough: bool) -> Prepared:
-        return scaled(matrix)
-
-    def e_step(self, problem: Problem) -> EStep:
+    def make_e_step(self, problem: Problem) -> EStep:
         probes = max(math.ceil(self.probes / problem.frames), min(self.probes, 2))
-        return Probing(problem, probes, self.max_inner_steps)
+        return ProbingEStep(problem.with_matrix(store_unit_columns(problem.matrix)), probes, self.max_inner_steps)
 
 
-class Probing(EStep):
+class ProbingEStep(EStep):
     """Minimises ‖y − A √γ z‖² / σ² + ‖z − ξ‖², for the data with ξ = 0 and for random y and ξ.
 
     The first gives the mean, the others draws of the posterior's error. The probes are fixed, so the
@@ -77,27 +74,29 @@ class Probing(EStep):
     probes: int = eqx.field(static=True)
     max_iterations: int = eqx.field(static=True)
 
-    def first_memory(self, hyper: Hyper, guess: Chain) -> Systems:
-        mean = modes(hyper.beta, self.problem.frames)[1].to_modes(guess.mean)
-        return jnp.pad(mean[:, None], ((0, 0), (0, self.probes), (0, 0)))
+    def first_memory(self, hyper: Hyper, guess: Moments) -> Systems:
+        _, basis = find_modes(hyper.beta, self.problem.frames)
+        return jnp.pad(basis.to_modes(guess.mean)[:, None], ((0, 0), (0, self.probes), (0, 0)))
 
-    def run(self, hyper: Hyper, memory: Systems, tol: Scalar, unrolled: bool) -> Outcome:
+    def run(self, hyper: Hyper, memory: Systems, tol: Scalar, unrolled: bool) -> EStepResult:
         if unrolled:
-            return Outcome(self.refresh(hyper, None)[0], memory)
-        return Outcome(*self._solve(hyper, memory, REDUCTION, self.max_iterations))
+            return EStepResult(self.refresh(hyper, None)[0], memory)
+        return EStepResult(*self._solve(hyper, memory, REDUCTION, self.max_iterations))
 
-    def refresh(self, hyper: Hyper, unknowns: None) -> tuple[Moments, None]:
+    def refresh(self, hyper: Hyper, unknowns: None) -> tuple[Expectations, None]:
         y = self.problem.y
         nothing = jnp.zeros_like(y, shape=(len(y), self.probes + 1, len(hyper.gamma)))
-        return self._solve(hyper, nothing, eps(y.dtype) ** 0.85, PATIENCE * self.max_iterations)[0], None
+        expected, _ = self._solve(hyper, nothing, eps(y.dtype) ** 0.85, DERIVATIVE_PATIENCE * self.max_iterations)
+        return expected, None
 
-    def _solve(self, hyper: Hyper, r: Systems, reduction: float, iterations: int) -> tuple[Moments, Systems]:
-        operator, y = self.problem.matrix.operator, self.problem.y
-        forward, adjoint = jax.vmap(operator.forward), jax.vmap(operator.adjoint)
-        scales, basis = modes(hyper.beta, len(y))
+    def _solve(self, hyper: Hyper, r: Systems, reduction: float, iterations: int) -> tuple[Expectations, Systems]:
+        y = self.problem.y
+        forward = jax.vmap(self.problem.matrix.operator.forward)
+        adjoint = jax.vmap(self.problem.matrix.operator.adjoint)
+        scales, basis = find_modes(hyper.beta, len(y))
         sigma = jnp.sqrt(hyper.noise_var)
-        data = jnp.concatenate([basis.to_modes(y)[:, None] / sigma, self._signs(0, y.shape[1])], axis=1)
-        xi = jnp.pad(self._signs(1, len(hyper.gamma)), ((0, 0), (1, 0), (0, 0)))
+        data = jnp.concatenate([basis.to_modes(y)[:, None] / sigma, self._draw_signs(0, y.shape[1])], axis=1)
+        xi = jnp.pad(self._draw_signs(1, len(hyper.gamma)), ((0, 0), (1, 0), (0, 0)))
 
         # In units of σ, and scaled so that the normal equations have a unit diagonal.
         width = sqrt(scales[:, None, None] * hyper.gamma) / sigma
@@ -115,12 +114,14 @@ class Probing(EStep):
         r = gain * w + adjoint(data - forward(gain * w))
 
         # A last Jacobi sweep gives Q without dividing by γ. Its power and the error's add up to one.
-        q, error = shrink**2 * (r - width * xi), shrink**2 * (xi + width * r)
-        s, kept = jnp.mean(abs2(q[:, 1:]), axis=1), jnp.mean(abs2(error[:, 1:]), axis=1)
+        q = shrink**2 * (r - width * xi)
+        error = shrink**2 * (xi + width * r)
+        s = jnp.mean(abs2(q[:, 1:]), axis=1)
+        kept = jnp.mean(abs2(error[:, 1:]), axis=1)
         total = kept + width[:, 0] ** 2 * s
-        statistics = q[:, 0] / sigma, divide(s, total) / hyper.noise_var, divide(kept, total)
-        return moments_from_modes(self.problem, hyper.gamma, (scales, basis), *statistics), sigma * r
+        found = ModeStatistics(q[:, 0] / sigma, divide(s, total) / hyper.noise_var, divide(kept, total))
+        return found.to_expectations(self.problem, hyper.gamma, scales, basis), sigma * r
 
-    def _signs(self, seed: int, length: int) -> Float[Array, "t probes _"]:
+    def _draw_signs(self, seed: int, length: int) -> Float[Array, "t probes _"]:
         shape = (self.problem.frames, self.probes, length)
         return jax.random.rademacher(jax.random.key(seed), shape, jnp.int8).astype(real_dtype(self.problem.y.dtype))

@@ -14,9 +14,9 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from .._core.problem import Problem
-from .._numerics.scalars import Scalar, half_dimension
+from .._numerics.basics import Scalar, half_dimension
 
-ByRow = Float[Array, " m"]
+NoiseShape = Float[Array, " m"]
 
 # The broad distribution is an inverse gamma with this shape: one real value's worth of the common variance.
 BREADTH = 0.5
@@ -24,24 +24,29 @@ BREADTH = 0.5
 LOG_ODDS = np.arange(-4.0, 7.0)
 
 
-def next_shape(problem: Problem, shape: ByRow, misfit: ByRow, freedom: ByRow, common: Scalar) -> ByRow:
+def update_noise_shape(
+    problem: Problem, shape: NoiseShape, misfit: Array, freedom: Array, common: Scalar
+) -> NoiseShape:
     """Each row's variance over their harmonic mean. While the `common` one is annealed, only gross outliers show."""
     assert problem.structure.pools is not None
-    (dictionaries, parts, per_row), half = problem.structure.pools, half_dimension(problem.y.dtype)
-    shape, squares, counts = (
-        part.reshape(dictionaries, parts, -1) for part in (shape, half * misfit / common, half * freedom)
-    )
+    dictionaries, parts, per_row = problem.structure.pools
+    half = half_dimension(problem.y.dtype)
+    shape = shape.reshape(dictionaries, parts, -1)
+    squares = (half * misfit / common).reshape(shape.shape)
+    counts = (half * freedom).reshape(shape.shape)
     precision = jnp.ones_like(shape)
     if per_row:  # against the level of its own dictionary
         level = 1 / jnp.mean(1 / shape, axis=(1, 2), keepdims=True)
-        precision *= _precisions(jnp.sum(squares / level, axis=1), jnp.sum(counts, axis=1))[:, None]
+        precision *= _expect_precisions(jnp.sum(squares / level, axis=1), jnp.sum(counts, axis=1))[:, None]
         precision /= jnp.mean(precision, axis=(1, 2), keepdims=True)
     if dictionaries > 1:
-        precision *= _precisions(jnp.sum(squares * precision, axis=(1, 2)), jnp.sum(counts, axis=(1, 2)))[:, None, None]
+        precision *= _expect_precisions(jnp.sum(squares * precision, axis=(1, 2)), jnp.sum(counts, axis=(1, 2)))[
+            :, None, None
+        ]
     return jnp.mean(precision) / precision.ravel()
 
 
-def _precisions(squares: Float[Array, "..."], counts: Float[Array, "..."]) -> Float[Array, "..."]:
+def _expect_precisions(squares: Float[Array, "..."], counts: Float[Array, "..."]) -> Float[Array, "..."]:
     """The expected precision behind each of `squares`. At a precision of 1, that is a gamma variable of `counts`."""
     broad = gammaln(counts + BREADTH) - math.lgamma(BREADTH) + BREADTH * math.log(BREADTH)
     unusual = (squares + broad - (counts + BREADTH) * jnp.log(squares + BREADTH))[..., None]  # a log likelihood ratio

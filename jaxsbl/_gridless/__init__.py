@@ -1,1 +1,1 @@
-"""Sources at continuous positions. In shapes, k counts the places for them, and d a position's coordinates."""
+"""Sources at continuous positions. In shapes, k counts the slots for them, and d a position's coordinates."""

@@ -1,33 +1,34 @@
 """`gridless_sbl`, and what it returns."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
+from numpy.typing import ArrayLike
 
-from .._api import inputs
-from .._numerics import lapack
+from .._api.inputs import check_count, check_noise_var
 from .._numerics.arrays import as_inexact, as_numbers, check_range, is_traced, working_dtype
+from .._numerics.basics import Flag, Scalar, all_finite, divide, frozen, is_complex, noise_floor, norm, over_square
 from .._numerics.compile import compiled, full_precision
+from .._numerics.linalg import qr
 from .._numerics.memory import require_memory
-from .._numerics.scalars import Scalar, all_finite, divide, frozen, is_complex, noise_floor, norm, over_square
 from .._pickling import Pickled
 from .._solution import ConvergenceWarning, Status, WithStatus
-from .evidence import Scene
-from .peak import peak
-from .search import search
+from .search import Scene, Sources, SourceSet, find_peak, fit_amplitudes, search_sources
 
-# The search has room for one source more than this or `max_atoms`. Many equal sources can look like noise to a few.
-LEAST_ROOM = 8
+# The search has one slot more than this or `max_atoms`. Many equal sources can look like noise to a few.
+LEAST_SOURCE_SLOTS = 8
 
 
 class GridlessSolution(Pickled, eqx.Module, WithStatus):
-    """The first `count` rows are the sources, in the order of their first coordinate. The other rows are zero.
+    """The result of `gridless_sbl`.
+
+    The first `count` rows are the sources, in the order of their first coordinate. The other rows are zero.
 
     Attributes:
         count: The number of sources.
@@ -47,7 +48,11 @@ class GridlessSolution(Pickled, eqx.Module, WithStatus):
 
 
 def gridless_sbl(
-    atom: Callable[[Array], Array], grid: Any, y: Any, noise_var: Any = None, max_atoms: int = 8
+    atom: Callable[[Array], Array],
+    grid: ArrayLike,
+    y: ArrayLike,
+    noise_var: ArrayLike | None = None,
+    max_atoms: int = 8,
 ) -> GridlessSolution:
     """Find the sources in y = Σ amplitude · atom(position) + noise, and their number.
 
@@ -57,8 +62,46 @@ def gridless_sbl(
         y: (M,), or (M, T) for frames with independent amplitudes.
         noise_var: The noise variance σ², or None to learn it.
         max_atoms: The most sources to return. If there are more, the status is `TOO_MANY_ATOMS`.
+
+    Returns:
+        A `GridlessSolution`: the sources' number, positions and amplitudes.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import jaxsbl
+        >>> pixels = jnp.arange(32.0)
+        >>> def spot(position):
+        ...     return jnp.exp(-((pixels - position) ** 2) / 8)
+        >>> y = 2 * spot(10.3) + spot(21.6)
+        >>> found = jaxsbl.gridless_sbl(spot, pixels, y, noise_var=1e-4)
+        >>> [round(position, 1) for position in found.positions[: found.count].tolist()]
+        [10.3, 21.6]
     """
-    grid, y, max_atoms = as_numbers("grid", grid), as_numbers("y", y), inputs.count("max_atoms", max_atoms)
+    points = as_numbers("grid", grid)
+    data = as_numbers("y", y)
+    max_atoms = check_count("max_atoms", max_atoms)
+    _check_arguments(atom, points, data)
+    real = working_dtype(data.dtype, points.dtype)
+    frames = data.size // len(data)
+    require_memory(
+        ((len(points) + max_atoms) * frames + len(points) * len(data)) * real.itemsize,
+        f"Searching {len(points):,} points of the grid for {max_atoms:,} sources",
+        "Use a coarser grid, or a smaller max_atoms.",
+    )
+    check_range("y", data, real)
+    points = as_inexact("grid", points, real)
+    data = as_inexact("y", data, real)
+    given_noise_var = check_noise_var(noise_var, real)
+
+    found, is_finite = _solve_gridless(atom, points, data, given_noise_var, max_atoms)
+    if not is_traced(is_finite) and not np.asarray(is_finite).all():
+        raise ValueError(f"atom is NaN or infinite on the grid, first at point {np.asarray(is_finite).argmin()}.")
+    if not is_traced(found.status) and np.asarray(found.status) != Status.CONVERGED:
+        warnings.warn(str(found.message), ConvergenceWarning, stacklevel=2)
+    return found
+
+
+def _check_arguments(atom: object, grid: Array | np.ndarray, y: Array | np.ndarray) -> None:
     if grid.ndim not in (1, 2) or not grid.size or is_complex(grid.dtype):
         raise ValueError(
             f"grid must hold real positions, as (G,) or (G, d), but is {grid.dtype} of shape {grid.shape}."
@@ -67,92 +110,126 @@ def gridless_sbl(
         raise ValueError(f"y must be (M,) or (M, T) with two rows or more, not {y.shape}. For a batch use jax.vmap.")
     if not callable(atom):
         raise TypeError(f"atom must be a function from a position to a column, not {type(atom).__name__}.")
-    real = working_dtype(y.dtype, grid.dtype)
-    require_memory(
-        ((len(grid) + max_atoms) * y.size // len(y) + len(grid) * len(y)) * real.itemsize,
-        f"Searching {len(grid):,} points of the grid for {max_atoms:,} sources",
-        "Use a coarser grid, or a smaller max_atoms.",
-    )
-    check_range("y", y, real)
-    grid, y = as_inexact("grid", grid, real), as_inexact("y", y, real)
-    found, finite = _solved(atom, grid, y, inputs.noise_and_beta(noise_var, None, real)[0], max_atoms)
-    if not is_traced(finite) and not np.asarray(finite).all():
-        raise ValueError(f"atom is NaN or infinite on the grid, first at point {np.asarray(finite).argmin()}.")
-    if not is_traced(found.status) and np.asarray(found.status) != Status.CONVERGED:
-        warnings.warn(str(found.message), ConvergenceWarning, stacklevel=2)
-    return found
 
 
 @compiled
-def _solved(
-    atom: Callable[[Array], Array], grid: Float[Array, "g ..."], y: Array, noise_var: Scalar | None, max_atoms: int
+def _solve_gridless(
+    atom: Callable[[Array], Array],
+    grid: Float[Array, "g ..."],
+    y: Inexact[Array, "m ..."],
+    noise_var: Scalar | None,
+    max_atoms: int,
 ) -> tuple[GridlessSolution, Bool[Array, " g"]]:
-    """Also where the atom is finite."""
-    points, m, dtype = frozen(grid).reshape(len(grid), -1), len(y), _column_type(atom, grid, y)
+    """Search for the sources, refine them, and report them. Also return where on the grid the atom is finite."""
+    points = frozen(grid).reshape(len(grid), -1)
+    coordinates = points.shape[1]
+    scene, y_unit, is_valid = _pose_scene(atom, grid, y, noise_var)
+    columns = frozen(jax.vmap(scene.atom)(points))
+    is_finite = jnp.all(jnp.isfinite(columns), axis=1)
+    is_valid &= jnp.all(is_finite)
+    unit_columns = divide(columns, norm(columns, axis=1)[:, None])
 
-    @full_precision
-    def column(position: Float[Array, " d"]) -> Inexact[Array, " m"]:
-        return jnp.asarray(atom(position.reshape(grid.shape[1:]))).astype(dtype)
+    most_sources = _count_identifiable_sources(scene, coordinates)
+    slots = int(min(max(max_atoms, LEAST_SOURCE_SLOTS) + 1, most_sources))
+    best = frozen(search_sources(_compress_frames(frozen(scene)), points, unit_columns, slots))
+    peak = find_peak(scene, best.sources, best.used)
 
-    scene, unit, valid = _scene(column, y.astype(dtype).reshape(m, -1), noise_var)
-    columns = frozen(jax.vmap(column)(points))
-    finite, most = jnp.all(jnp.isfinite(columns), axis=1), _most_sources(scene, points.shape[1])
-    columns, valid = divide(columns, norm(columns, axis=1)[:, None]), valid & jnp.all(finite)
-    short = frozen(scene)
-    if scene.frames > m:  # the evidence depends only on the products between the rows
-        short = Scene(column, lapack.qr(short.y.conj().T)[1].conj().T, short.noise_var, scene.frames)
-    near, used, _ = frozen(search(short, points, columns, int(min(max(max_atoms, LEAST_ROOM) + 1, most))))
-    sources, variances, is_peak = peak(scene, near, used)
-
-    count, estimate = jnp.sum(used, dtype=jnp.int32), jnp.exp(sources.log_noise)
-    if noise_var is None:  # the positions have taken some of the noise
-        values = (1 + is_complex(dtype)) * scene.frames * jnp.maximum(m - count, 1).astype(unit.dtype)
-        factor = values / jnp.maximum(values - points.shape[1] * count.astype(unit.dtype), 1)
-        variances, noise_var = factor * variances, factor * estimate * unit * unit * jnp.any(y != 0)
-    faults = ~valid, count > max_atoms, ~is_peak | (count >= most)
-    status = jnp.select(faults, [int(Status.BAD_INPUT), int(Status.TOO_MANY_ATOMS), int(Status.AMBIGUOUS)], 0)
-
-    strongest = jnp.argsort(jnp.where(used, -near.log_gamma, jnp.inf))[:max_atoms]
-    order = strongest[jnp.argsort(jnp.where(used, near.positions[:, 0], jnp.inf)[strongest])]
-    blank = jnp.where(valid, 0, jnp.nan).astype(unit.dtype)
-
-    def listed(values: Inexact[Array, "k _"], like: Array) -> Inexact[Array, "max_atoms ..."]:
-        rows = jnp.pad(jnp.where(used[:, None], values, 0)[order], ((0, max_atoms - len(order)), (0, 0)))
-        return rows.reshape(max_atoms, *like.shape[1:]) + blank
-
-    amplitudes = unit * divide(
-        scene.fit(sources, used).mean, norm(jax.vmap(column)(sources.positions), axis=1)[:, None]
+    count = jnp.sum(best.used, dtype=jnp.int32)
+    variances = peak.position_variances
+    if noise_var is None:
+        correction = _find_noise_correction(scene, count, coordinates)
+        variances = correction * variances
+        noise_var = correction * jnp.exp(peak.sources.log_noise) * y_unit * y_unit * jnp.any(y != 0)
+    amplitudes = y_unit * _find_atom_factors(scene, peak.sources, best.used)
+    status = jnp.select(
+        [~is_valid, count > max_atoms, ~peak.is_settled | (count >= most_sources)],
+        [Status.BAD_INPUT.value, Status.TOO_MANY_ATOMS.value, Status.AMBIGUOUS.value],
+        Status.CONVERGED.value,
     )
+
+    order = _order_slots(best, max_atoms)
+    nan_if_invalid = jnp.where(is_valid, 0, jnp.nan).astype(y_unit.dtype)
+
+    def list_rows(values: Inexact[Array, "k _"], like: Array) -> Inexact[Array, "max_atoms ..."]:
+        rows = jnp.where(best.used[:, None], values, 0)[order]
+        rows = jnp.pad(rows, ((0, max_atoms - len(order)), (0, 0)))
+        return rows.reshape(max_atoms, *like.shape[1:]) + nan_if_invalid
+
     found = GridlessSolution(
-        count=jnp.where(valid, jnp.minimum(count, max_atoms), 0),
-        positions=listed(sources.positions, grid),
-        position_std=listed(jnp.sqrt(variances), grid),
-        amplitudes=listed(amplitudes, y),
-        noise_var=noise_var + blank,
+        count=jnp.where(is_valid, jnp.minimum(count, max_atoms), 0),
+        positions=list_rows(peak.sources.positions, like=grid),
+        position_std=list_rows(jnp.sqrt(variances), like=grid),
+        amplitudes=list_rows(amplitudes, like=y),
+        noise_var=noise_var + nan_if_invalid,
         status=status.astype(jnp.int32),
     )
-    return found, finite
+    return found, is_finite
 
 
-def _column_type(atom: Callable[[Array], Array], grid: Float[Array, "g ..."], y: Array) -> jnp.dtype:
+def _pose_scene(
+    atom: Callable[[Array], Array], grid: Float[Array, "g ..."], y: Inexact[Array, "m ..."], noise_var: Scalar | None
+) -> tuple[Scene, Scalar, Flag]:
+    """Scale y to unit power, and replace invalid values. Also return the unit of y, and whether all were valid."""
+    dtype = _find_column_dtype(atom, grid, y)
+
+    @full_precision
+    def make_column(position: Float[Array, " d"]) -> Inexact[Array, " m"]:
+        return jnp.asarray(atom(position.reshape(grid.shape[1:]))).astype(dtype)
+
+    y = y.astype(dtype).reshape(len(y), -1)
+    is_valid = all_finite(y)
+    if noise_var is not None:
+        is_valid &= (noise_var >= 0) & (noise_var < jnp.inf)
+    y = jnp.where(is_valid, y, 0)
+    y_unit = frozen(norm(y)) / y.size**0.5
+    y_unit = jnp.where(y_unit > 0, y_unit, 1)
+    if noise_var is not None:
+        noise_var = jnp.maximum(over_square(jnp.where(is_valid, noise_var, 1), y_unit), noise_floor(dtype))
+    scene = Scene(atom=make_column, y=y / y_unit, noise_var=noise_var, frames=y.shape[1])
+    return scene, y_unit, is_valid
+
+
+def _find_column_dtype(atom: Callable[[Array], Array], grid: Float[Array, "g ..."], y: Array) -> jnp.dtype:
+    """Take y's type, made complex if the atom is. Also check the atom's shape."""
     column = jax.eval_shape(lambda position: jnp.asarray(atom(position)), grid[0])
     if column.shape != y.shape[:1]:
         raise ValueError(f"atom returns shape {column.shape} for one position, but y needs a column of {y.shape[:1]}.")
     return jnp.result_type(y.dtype, jnp.complex64) if is_complex(column.dtype) else y.dtype
 
 
-def _scene(column: Callable, y: Inexact[Array, "m t"], noise_var: Scalar | None) -> tuple[Scene, Scalar, Array]:
-    """Also the unit of y, and whether the values are valid. Those that are not are replaced."""
-    valid = all_finite(y) & (noise_var is None or (noise_var >= 0) & (noise_var < jnp.inf))
-    y = jnp.where(valid, y, 0)
-    unit = frozen(norm(y)) / y.size**0.5
-    unit = jnp.where(unit > 0, unit, 1)
-    if noise_var is not None:
-        noise_var = jnp.maximum(over_square(jnp.where(valid, noise_var, 1), unit), noise_floor(y.dtype))
-    return Scene(column, y / unit, noise_var, y.shape[1]), unit, valid
+def _count_identifiable_sources(scene: Scene, coordinates: int) -> float:
+    """Count the sources whose coordinates are at most half the values that check them. More could fit any y."""
+    m, frames = scene.y.shape
+    if frames >= m:
+        return np.inf
+    reals_per_row = (1 + is_complex(scene.y.dtype)) * frames
+    return max(reals_per_row * m // (reals_per_row + 2 * coordinates), 1)
 
 
-def _most_sources(scene: Scene, coordinates: int) -> float:
-    """With more, free positions could fit any y: their coordinates are at most half the values that check them."""
-    (m, frames), parts = scene.y.shape, 1 + is_complex(scene.y.dtype)
-    return np.inf if frames >= m else max(parts * frames * m // (parts * frames + 2 * coordinates), 1)
+def _compress_frames(scene: Scene) -> Scene:
+    """Give y no more columns than rows. The evidence depends only on the products between the rows."""
+    if scene.frames <= len(scene.y):
+        return scene
+    _, triangle = qr(scene.y.conj().T)
+    return dataclasses.replace(scene, y=triangle.conj().T)
+
+
+def _find_noise_correction(scene: Scene, count: Int[Array, ""], coordinates: int) -> Scalar:
+    """Find the factor by which a learned σ² falls short, because the positions have taken some of the noise."""
+    real = jnp.finfo(scene.y.dtype).dtype
+    reals_per_row = (1 + is_complex(scene.y.dtype)) * scene.frames
+    freedom = reals_per_row * jnp.maximum(len(scene.y) - count, 1).astype(real)
+    return freedom / jnp.maximum(freedom - coordinates * count.astype(real), 1)
+
+
+def _find_atom_factors(scene: Scene, sources: Sources, used: Bool[Array, " k"]) -> Inexact[Array, "k t"]:
+    """Find the mean amplitudes of the user's atoms, whose norm need not be 1."""
+    norms = norm(jax.vmap(scene.atom)(sources.positions), axis=1)
+    return divide(fit_amplitudes(scene, sources, used).mean, norms[:, None])
+
+
+def _order_slots(found: SourceSet, max_atoms: int) -> Int[Array, " _"]:
+    """Pick the strongest sources' slots, in the order of their first coordinate. Free slots come last."""
+    strongest = jnp.argsort(jnp.where(found.used, -found.sources.log_gamma, jnp.inf))[:max_atoms]
+    first_coordinates = jnp.where(found.used, found.sources.positions[:, 0], jnp.inf)
+    return strongest[jnp.argsort(first_coordinates[strongest])]

@@ -8,60 +8,75 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._numerics.scalars import Scalar, abs2, divide, eps, is_complex
-from .base import Likelihood, Logs, Parts
+from .._numerics.basics import Scalar, abs2, divide, eps, is_complex
+from .families import Likelihood, LogParameters, Parts
 
 Entries = Inexact[Array, "t m"]
-ByRow = Float[Array, " #m"]
+RowValues = Float[Array, " #m"]  # one for each row, or one that all rows share
 
 # Sites move this share of the way, where each row has its own. Whole steps can cycle.
-DAMPING = 0.7
+SITE_DAMPING = 0.7
 
 
 class Cavity(NamedTuple):
+    """What the prior and all the other entries say about each entry of z."""
+
     mean: Entries
-    variance: ByRow
+    variance: RowValues
 
 
 class Gaussians(NamedTuple):
-    """The frames of a row share a precision, which leaves their problems one matrix. The means are not affected."""
+    """A Gaussian factor on each entry of z.
+
+    The frames of a row share a precision, which leaves their problems one matrix. The means are not affected.
+    """
 
     pull: Entries  # the mean times the precision
-    precision: ByRow
+    precision: RowValues
 
     @staticmethod
-    def fitted(cavity: Cavity, slope: Entries, curvature: ByRow) -> "Gaussians":
-        """Those that have a likelihood's `Scores` at the cavity."""
+    def match_scores(cavity: Cavity, slope: Entries, curvature: RowValues) -> "Gaussians":
+        """Find the Gaussians that have a likelihood's `Scores` at the cavity."""
         precision = curvature / jnp.maximum(1 - cavity.variance * curvature, 30 * eps(curvature.dtype))
-        return Gaussians(precision * cavity.mean + slope * (1 + cavity.variance * precision), precision)
+        pull = precision * cavity.mean + slope * (1 + cavity.variance * precision)
+        return Gaussians(pull, precision)
 
-    def removed(self, mean: Entries, variance: ByRow) -> Cavity:
-        """From a posterior with these moments."""
+    def remove_from(self, mean: Entries, variance: RowValues) -> Cavity:
+        """Divide these Gaussians out of a posterior with the given moments."""
         kept = jnp.maximum(1 - variance * self.precision, eps(variance.dtype) ** 0.5)
-        return Cavity(mean - variance / kept * (self.pull - self.precision * mean), variance / kept)
+        widened = variance / kept
+        return Cavity(mean=mean - widened * (self.pull - self.precision * mean), variance=widened)
 
-    def towards(self, other: "Gaussians") -> "Gaussians":
-        return Gaussians(*(old + DAMPING * (new - old) for old, new in zip(self, other, strict=True)))
+    def move_towards(self, other: "Gaussians") -> "Gaussians":
+        return Gaussians(
+            pull=self.pull + SITE_DAMPING * (other.pull - self.pull),
+            precision=self.precision + SITE_DAMPING * (other.precision - self.precision),
+        )
 
 
 class Sites(NamedTuple):
+    """The Gaussians that stand for a likelihood, and what it has learned."""
+
     gaussians: Gaussians
-    logs: Logs
+    logs: LogParameters
     noise_var: Float[Array, "..."]  # of the likelihood, for one row or each
 
     @property
     def units(self) -> "Sites":
-        """As for a `FixedPoint`."""
+        """The typical size of each array, as a `FixedPoint` needs it."""
         precision = self.gaussians.precision + jnp.mean(self.gaussians.precision)
-        noise_var = jnp.where(self.noise_var > 0, self.noise_var, 1)
-        return Sites(Gaussians(jnp.sqrt(precision), precision), jnp.ones_like(self.logs), noise_var)
+        return Sites(
+            gaussians=Gaussians(pull=jnp.sqrt(precision), precision=precision),
+            logs=jnp.ones_like(self.logs),
+            noise_var=jnp.where(self.noise_var > 0, self.noise_var, 1),
+        )
 
 
 class Observed(eqx.Module):
     """A likelihood as the engines see it. Their rows may be complex, and each has been divided by its size."""
 
     likelihood: Likelihood
-    sizes: Float[Array, " #m"]  # zero for a row that is zero
+    sizes: RowValues  # zero for a row that is zero
     intercept: Float[Array, " m"] | None = None  # a column whose coefficient has a flat prior
     weights: Float[Array, " m"] | None = None  # how many times each row counts
     background: bool = eqx.field(static=True, default=False)  # whether x has a dense part too
@@ -69,81 +84,115 @@ class Observed(eqx.Module):
 
     @property
     def live(self) -> Bool[Array, " #m"]:
+        """Whether each row is not zero."""
         return self.sizes > 0
 
-    def levelled(self, sizes: Float[Array, " #m"]) -> "Observed":
+    def divide_rows(self, sizes: RowValues) -> "Observed":
+        """Record that each row has been divided by its size, and divide the intercept alike."""
         intercept = None if self.intercept is None else divide(self.intercept, sizes)
         return dataclasses.replace(self, sizes=sizes, intercept=intercept)
 
-    def prior(self, like: Entries, shared: bool) -> tuple[Cavity, Logs]:
-        """Where the first sites are fitted."""
-        power = jnp.full_like(like.real, 1 + is_complex(like.dtype), shape=1 if shared else like.shape[1])
-        return Cavity(jnp.zeros_like(like), power), self.likelihood.first_logs
+    def make_first_cavity(self, like: Entries, shared: bool) -> tuple[Cavity, LogParameters]:
+        """Return the prior of z, where the first sites are fitted, and the likelihood's first parameters."""
+        power = jnp.full_like(like.real, _count_parts(like), shape=1 if shared else like.shape[1])
+        return Cavity(mean=jnp.zeros_like(like), variance=power), self.likelihood.first_logs
 
-    def sites(self, cavity: Cavity, logs: Logs, shared: bool) -> Sites:
-        """If `shared`, all rows have one precision, as vector AMP needs."""
-        parts, tiny = 1 + is_complex(cavity.mean.dtype), eps(logs.dtype)
+    def fit_sites(self, cavity: Cavity, logs: LogParameters, shared: bool) -> Sites:
+        """Fit sites at a cavity. If `shared`, all rows have one precision, as vector AMP needs."""
+        parts = _count_parts(cavity.mean)
+        tiny = eps(logs.dtype)
         if not self.likelihood.has_scale:  # against a fixed σ², the scale of x would creep for hundreds of steps
-            power = self._over_rows(jnp.mean(abs2(cavity.mean), axis=0) + cavity.variance) / parts + tiny
-            cavity, logs = Cavity(cavity.mean * lax.rsqrt(power), cavity.variance / power), logs - jnp.log(power)
+            power = self._average_live_rows(jnp.mean(abs2(cavity.mean), axis=0) + cavity.variance) / parts + tiny
+            cavity = Cavity(mean=cavity.mean * lax.rsqrt(power), variance=cavity.variance / power)
+            logs = logs - jnp.log(power)
+
+        # The likelihood takes real parts, of rows at their own sizes.
+        mean = self._split_parts(self.sizes * cavity.mean)
         variance = jnp.broadcast_to(self.sizes**2 * cavity.variance / parts, cavity.mean.shape)
-        at = self._parts(self.sizes * cavity.mean), jnp.maximum(self._parts(variance), tiny**2), logs
-        slope, curvature, logs, noise_var = self.likelihood.scores(*at)
-        curvature = curvature if shared else jnp.maximum(curvature, self.likelihood.least_curvature(*at))
+        variance = jnp.maximum(self._split_parts(variance), tiny**2)
+        scores = self.likelihood.compute_scores(mean, variance, logs)
+        curvature = scores.curvature
+        if not shared:
+            curvature = jnp.maximum(curvature, self.likelihood.compute_least_curvature(mean, variance, logs))
 
-        slope = self.sizes * (lax.complex(*slope) / 2 if parts == 2 else self._rows(slope))
-        curvature = jnp.mean(curvature, axis=0) / 2 if parts == 2 else self._rows(curvature)
+        # Bring its scores back to the engine's rows.
+        if parts == 2:
+            slope = lax.complex(*scores.slope) / 2
+            curvature = jnp.mean(curvature, axis=0) / 2
+        else:
+            slope = _join_parts(scores.slope)
+            curvature = _join_parts(curvature)
+        slope = self.sizes * slope
         curvature = self.sizes**2 * jnp.mean(curvature, axis=0)
-        typical = self._over_rows(curvature)
-        least = tiny**0.5 * jnp.maximum(typical, 1e-2)  # a row that says nothing still holds z lightly where it is
-        pull, precision = Gaussians.fitted(cavity, slope, jnp.maximum(typical if shared else curvature, least))
-        times = 1 if self.weights is None or shared else self.weights
-        noise_var = parts * (jnp.tile(noise_var, 2) if self.split and noise_var.ndim else noise_var)
-        return Sites(Gaussians(jnp.where(self.live, times * pull, 0), times * precision), logs, noise_var)
 
-    def cavity(self, sites: Sites, residual: Entries, leverage: ByRow) -> Cavity:
-        """From an engine's fit of the `whitened` sites: what it leaves, and each row's weight in its own fit."""
+        typical = self._average_live_rows(curvature)
+        least = tiny**0.5 * jnp.maximum(typical, 1e-2)  # a row that says nothing still holds z lightly where it is
+        curvature = jnp.maximum(typical if shared else curvature, least)
+        pull, precision = Gaussians.match_scores(cavity, slope, curvature)
+        copies = 1 if self.weights is None or shared else self.weights
+        gaussians = Gaussians(pull=jnp.where(self.live, copies * pull, 0), precision=copies * precision)
+        noise_var = jnp.tile(scores.noise_var, 2) if self.split and scores.noise_var.ndim else scores.noise_var
+        return Sites(gaussians=gaussians, logs=scores.logs, noise_var=parts * noise_var)
+
+    def find_cavity(self, sites: Sites, residual: Entries, leverage: RowValues) -> Cavity:
+        """Find the cavity from an engine's fit of the whitened sites.
+
+        `residual` is what that fit leaves, and `leverage` is each row's weight in its own fit.
+        """
         pull, precision = sites.gaussians
         if self.intercept is not None:
-            own = self._direction(precision) ** 2
+            own = self._whiten_intercept(precision) ** 2
             leverage += own if len(leverage) > 1 else jnp.sum(own) / jnp.sum(self.live, dtype=own.dtype)
         copies = 1 if self.weights is None else jnp.maximum(self.weights, 1)  # a row's other copies stay in
-        mean = pull / precision - residual / _roots(precision)
-        return Gaussians(pull / copies, precision / copies).removed(mean, leverage / precision)
+        one_copy = Gaussians(pull=pull / copies, precision=precision / copies)
+        mean = pull / precision - residual / _compute_row_factors(precision)
+        return one_copy.remove_from(mean, leverage / precision)
 
-    def renewed(self, sites: Sites, residual: Entries, leverage: ByRow) -> Sites:
-        """The next sites, where each row has its own."""
-        following = self.sites(self.cavity(sites, residual, leverage), sites.logs, shared=False)
-        return following._replace(gaussians=sites.gaussians.towards(following.gaussians))
+    def renew_sites(self, sites: Sites, residual: Entries, leverage: RowValues) -> Sites:
+        """Take a damped step to the next sites, where each row has its own."""
+        cavity = self.find_cavity(sites, residual, leverage)
+        following = self.fit_sites(cavity, sites.logs, shared=False)
+        return following._replace(gaussians=sites.gaussians.move_towards(following.gaussians))
 
-    def whitened(self, precision: ByRow, rows: Inexact[Array, "k m"]) -> Inexact[Array, "k m"]:
-        """Under equal noise of the mean precision, and with the intercept integrated out."""
-        rows = rows * _roots(precision)
-        return rows if self.intercept is None else rows - jnp.outer(rows @ (e := self._direction(precision)), e)
+    def whiten_rows(self, precision: RowValues, rows: Inexact[Array, "k m"]) -> Inexact[Array, "k m"]:
+        """Bring vectors over the rows to equal noise of the mean precision, and integrate the intercept out."""
+        rows = rows * _compute_row_factors(precision)
+        if self.intercept is None:
+            return rows
+        direction = self._whiten_intercept(precision)
+        return rows - jnp.outer(rows @ direction, direction)
 
-    def gain(self, sites: Sites) -> Scalar | float:
-        """The factor on x that brings it to the likelihood's unit."""
-        parts = 1 + is_complex(sites.gaussians.pull.dtype)
-        return 1.0 if self.likelihood.has_scale else lax.rsqrt(sites.noise_var / parts)
+    def compute_x_factor(self, sites: Sites) -> Scalar | float:
+        """Compute the factor on x that brings it to the likelihood's unit."""
+        if self.likelihood.has_scale:
+            return 1.0
+        return lax.rsqrt(sites.noise_var / _count_parts(sites.gaussians.pull))
 
-    def _over_rows(self, values: Float[Array, " m"]) -> Float[Array, "1"]:
-        """The mean over those that are not zero."""
+    def _average_live_rows(self, values: Float[Array, " m"]) -> Float[Array, "1"]:
         live = jnp.broadcast_to(self.live, values.shape)
         return divide(jnp.sum(jnp.where(live, values, 0), keepdims=True), jnp.sum(live, dtype=values.dtype))
 
-    def _direction(self, precision: ByRow) -> Float[Array, " m"]:
+    def _whiten_intercept(self, precision: RowValues) -> Float[Array, " m"]:
+        """Return the intercept's column under equal noise, as a unit vector."""
         assert self.intercept is not None
-        column = self.intercept * _roots(precision)
+        column = self.intercept * _compute_row_factors(precision)
         return column * lax.rsqrt(jnp.sum(column**2))
 
-    def _parts(self, z: Entries) -> Parts:
+    def _split_parts(self, z: Entries) -> Parts:
         if is_complex(z.dtype):
             return jnp.stack([z.real, z.imag])
-        return z.reshape(len(z), 1 + self.split, -1).swapaxes(0, 1)
-
-    def _rows(self, parts: Parts) -> Entries:
-        return parts.swapaxes(0, 1).reshape(parts.shape[1], -1)
+        return z.reshape(len(z), 2 if self.split else 1, -1).swapaxes(0, 1)
 
 
-def _roots(precision: ByRow) -> ByRow:
+def _join_parts(parts: Parts) -> Entries:
+    """Undo `Observed._split_parts`, for real rows."""
+    return parts.swapaxes(0, 1).reshape(parts.shape[1], -1)
+
+
+def _count_parts(z: Entries) -> int:
+    return 2 if is_complex(z.dtype) else 1
+
+
+def _compute_row_factors(precision: RowValues) -> RowValues:
+    """Compute the factor on each row that gives its noise the mean precision."""
     return jnp.sqrt(precision / jnp.mean(precision))

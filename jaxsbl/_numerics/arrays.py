@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Inexact, Shaped
 
-from .scalars import is_complex
+from .basics import is_complex
 
 Numbers = Shaped[Array, "..."] | Shaped[np.ndarray, "..."]
 

@@ -1,5 +1,6 @@
 """How the entry points are compiled."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
@@ -57,13 +58,34 @@ def compiled(function: Callable[P, Tree]) -> Callable[P, Tree]:
     alone = jit(precise, compiler_options=QUICK_BUILD)
 
     @functools.wraps(function)
-    def either(*args: P.args, **kwargs: P.kwargs) -> Tree:
-        return (alone if _is_top_level() else nested)(*args, **kwargs)
+    def dispatch(*args: P.args, **kwargs: P.kwargs) -> Tree:
+        return (alone if is_top_level() else nested)(*args, **kwargs)
 
-    return either
+    return dispatch
 
 
-def _is_top_level() -> bool:
+def compiled_without_copies(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """As `compiled`, but an argument that comes back unchanged is not copied. Copying A can outlast a solve."""
+
+    @compiled
+    def with_references(*args: Any) -> Any:
+        arrays = {id(leaf): _Argument(index) for index, leaf in enumerate(jax.tree.leaves(args)) if eqx.is_array(leaf)}
+        return jax.tree.map(lambda leaf: arrays.get(id(leaf), leaf), function(*args))
+
+    @functools.wraps(function)
+    def resolve(*args: Any) -> Tree:
+        leaves = jax.tree.leaves(args)
+        return jax.tree.map(lambda x: leaves[x.index] if isinstance(x, _Argument) else x, with_references(*args))
+
+    return resolve
+
+
+@dataclasses.dataclass(frozen=True)
+class _Argument:
+    index: int  # among the leaves
+
+
+def is_top_level() -> bool:
     """Whether no transformation is under way."""
     with jax.core.eval_context():
         bare = get_opaque_trace_state()

@@ -1,4 +1,4 @@
-"""A minimal-residual solver for the tangent system.
+"""Krylov methods: a minimal-residual solver for the tangent system, and a test of definiteness.
 
 JAX's own GMRES fails under `shard_map`, and compiles four copies of the operator where this needs one.
 """
@@ -8,20 +8,23 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Inexact, Int
 
-from .kernels import sums
-from .scalars import Flag, Scalar, divide, select
+from .basics import Flag, Scalar, abs2, divide, inner, select
 
 Vector = Float[Array, " size"]
 
-# The directions remembered, each costing two vectors of memory, and the most iterations.
-WINDOW, MOST_ITERATIONS = 32, 4096
+# The directions remembered, each costing two vectors of memory.
+REMEMBERED = 32
+MOST_ITERATIONS = 4096
 # The updated residual drifts from the true one, which is therefore recomputed this often.
-ROUND = 128
+ROUND_LENGTH = 128
+# A null direction shows within this many steps, or else the residual falls to a share too small to hide one.
+MOST_CURVATURE_STEPS = 20
+NEGLIGIBLE_RESIDUAL = 1e-4
 
 
-class _Search(NamedTuple):
+class _Descent(NamedTuple):
     x: Vector
     residual: Vector
     direction: Vector
@@ -29,45 +32,90 @@ class _Search(NamedTuple):
     age: Int[Array, ""]  # the iterations since the residual was the true one
 
 
-class _Memory(NamedTuple):
-    directions: Float[Array, "window size"]
-    images: Float[Array, "window size"]  # of the directions, orthonormal
+class _Directions(NamedTuple):
+    directions: Float[Array, "remembered size"]
+    images: Float[Array, "remembered size"]  # of the directions, orthonormal
 
 
-def minimal_residual(apply: Callable[[Vector], Vector], b: Vector, tol: Scalar) -> tuple[Vector, Scalar]:
+def solve_minimal_residual(apply: Callable[[Vector], Vector], b: Vector, tol: Scalar) -> tuple[Vector, Scalar]:
     """An x with apply(x) = b to a relative residual of `tol`, if one is found; and the true residual's norm.
 
     By truncated generalised conjugate residuals. An iteration that ends a round applies the operator to x instead.
     """
     zero = jnp.zeros_like(tol, jnp.int32)
-    first, empty = _Search(jnp.zeros_like(b), b, b, b @ b, zero), jnp.zeros_like(b, shape=(WINDOW, len(b)))
-    goal = tol**2 * first.size
+    goal = tol**2 * (b @ b)
 
-    def going(state: tuple[_Search, _Memory, Array]) -> Flag:
-        search, _, iterations = state
-        return (search.age > 0) | ((search.size > 4 * goal) & (iterations < MOST_ITERATIONS))
+    def restart(x: Vector, residual: Vector) -> _Descent:
+        return _Descent(x=x, residual=residual, direction=residual, size=residual @ residual, age=zero)
 
-    def step(state: tuple[_Search, _Memory, Array]) -> tuple[_Search, _Memory, Array]:
-        search, memory, iterations = state
-        ending = ~(search.size > goal) | (search.age == ROUND)
-        image = apply(jnp.where(ending, search.x, search.direction))
-        fresh = _Search(search.x, b - image, b - image, (b - image) @ (b - image), zero)
-        following, memory = _moved(search, memory, image)
-        return select(ending, fresh, following), memory, iterations + 1
+    def going(state: tuple[_Descent, _Directions, Array]) -> Flag:
+        descent, _, iterations = state
+        return (descent.age > 0) | ((descent.size > 4 * goal) & (iterations < MOST_ITERATIONS))
 
-    last, _, _ = lax.while_loop(going, step, (first, _Memory(empty, empty), zero))
+    def step(state: tuple[_Descent, _Directions, Array]) -> tuple[_Descent, _Directions, Array]:
+        descent, memory, iterations = state
+        ending = ~(descent.size > goal) | (descent.age == ROUND_LENGTH)
+        image = apply(jnp.where(ending, descent.x, descent.direction))
+        following, memory = _descend(descent, memory, image)
+        return select(ending, restart(descent.x, b - image), following), memory, iterations + 1
+
+    empty = jnp.zeros_like(b, shape=(REMEMBERED, len(b)))
+    last, _, _ = lax.while_loop(going, step, (restart(jnp.zeros_like(b), b), _Directions(empty, empty), zero))
     return last.x, jnp.sqrt(last.size)
 
 
-def _moved(search: _Search, memory: _Memory, image: Vector) -> tuple[_Search, _Memory]:
-    overlap = jnp.where(jnp.arange(WINDOW, dtype=jnp.int32) < search.age, memory.images @ image, 0)
-    image, direction = image - overlap @ memory.images, search.direction - overlap @ memory.directions
-    square, product = sums(image * image, image * search.residual)
-    scale = divide(1, jnp.sqrt(square))
-    image, direction, share = scale * image, scale * direction, scale * product
-    residual, oldest = search.residual - share * image, search.age % WINDOW
+def _descend(last: _Descent, memory: _Directions, image: Vector) -> tuple[_Descent, _Directions]:
+    """Move along the last direction, whose `image` is first made orthogonal to those remembered."""
+    overlap = jnp.where(jnp.arange(REMEMBERED, dtype=jnp.int32) < last.age, memory.images @ image, 0)
+    image -= overlap @ memory.images
+    scale = divide(1, jnp.sqrt(image @ image))
+    image *= scale
+    direction = scale * (last.direction - overlap @ memory.directions)
+    length = image @ last.residual
+    residual = last.residual - length * image
     size = residual @ residual
-    # After a step that gained little, the new residual would only repeat the last direction.
-    following = jnp.where(share**2 > 0.01 * size, residual, image)
-    memory = _Memory(memory.directions.at[oldest].set(direction), memory.images.at[oldest].set(image))
-    return _Search(search.x + share * direction, residual, following, size, search.age + 1), memory
+    following = _Descent(
+        x=last.x + length * direction,
+        residual=residual,
+        # After a step that gained little, the new residual would only repeat the last direction.
+        direction=jnp.where(length**2 > 0.01 * size, residual, image),
+        size=size,
+        age=last.age + 1,
+    )
+    oldest = last.age % REMEMBERED
+    return following, _Directions(memory.directions.at[oldest].set(direction), memory.images.at[oldest].set(image))
+
+
+class _Curvature(NamedTuple):
+    residual: Inexact[Array, "..."]
+    image: Inexact[Array, "..."]  # of the last direction, which itself is not needed
+    size: Scalar  # of the last residual, squared
+    curvature: Scalar  # along the last direction
+    steps: Int[Array, ""]
+
+
+def is_definite(apply: Callable[[Array], Array], start: Inexact[Array, "..."]) -> Flag:
+    """Run conjugate gradients, in Chronopoulos and Gear's form, and watch for a direction of negative curvature."""
+    least_size = NEGLIGIBLE_RESIDUAL * jnp.sum(abs2(start))
+
+    def going(last: _Curvature) -> Flag:
+        return (last.curvature > 0) & (last.size > least_size) & (last.steps <= MOST_CURVATURE_STEPS)
+
+    def step(last: _Curvature) -> _Curvature:
+        image = apply(last.residual)
+        size = jnp.sum(abs2(last.residual))
+        kept = size / last.size
+        curvature = jnp.sum(inner(image, last.residual)) - kept**2 * last.curvature
+        curvature = jnp.where(size > least_size, curvature, 1)
+        image += kept * last.image
+        residual = last.residual - divide(size, curvature) * image
+        return _Curvature(residual=residual, image=image, size=size, curvature=curvature, steps=last.steps + 1)
+
+    first = _Curvature(
+        residual=start,
+        image=jnp.zeros_like(start),
+        size=jnp.full_like(least_size, jnp.inf),
+        curvature=jnp.ones_like(least_size),
+        steps=jnp.zeros_like(least_size, jnp.int32),
+    )
+    return lax.while_loop(going, step, first).curvature > 0

@@ -1,7 +1,8 @@
 """Collapsed Gibbs sampling of the support, for matrices.
 
 An *atom* is a column that is in the support, or a group of them, with its own γ. The support has a fixed number of
-*places*, each of which holds an atom or none. The frames are taken as independent.
+*slots*, its *room*, each of which holds an atom or none. The frames are taken as independent.
 
-In shapes, f counts dictionaries, g groups, d a group's members, c = d g columns, k places and r = k d their members.
+In shapes, f counts dictionaries, g groups, d a group's members, c = d g columns, k slots and r = k d their members.
+As elsewhere, t counts frames and m rows.
 """

@@ -3,6 +3,7 @@
 Sites that were fitted to one support would carry its pattern, and the next chains would be sure of it.
 """
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -11,89 +12,167 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._core.frames import Moments
 from .._core.problem import Problem
-from .._core.surrogate import surrogate
-from .._likelihoods.sites import Sites
+from .._likelihoods.families import LogParameters
+from .._likelihoods.sites import Cavity, Sites
+from .._numerics.basics import Flag, Scalar, abs2, divide
 from .._numerics.compile import varying_alike
-from .._numerics.scalars import Flag, Scalar, abs2
-from .average import Average, Expansion
-from .background import with_background
-from .chain import Start, cold_start
-from .chains import chains
-from .fit import Rows, Settings, fitted
-from .layout import Layout
-from .tableau import Count, room_for
+from .._numerics.linalg import row_spectrum
+from ..operators import Dense
+from .chain import Configuration, start_cold
+from .chains import Average, run_chains
+from .layout import Count, Layout
+from .refit import AtomHyper, RowFit, fit_atoms
+from .tableau import choose_room
 
-# A round fits the sites in this many steps, to this many draws.
-MOST_ROUNDS, STEPS, DRAWS = 12, 8, 8
+# Sites that have not settled after this many rounds leave the sampler unfinished.
+MOST_ROUNDS = 12
+# A round fits the sites in this many steps.
+SITE_STEPS = 8
+# Each step fits them to this many of the chains' draws.
+SITE_DRAWS = 8
 # The rounds end once z moves less than its error, and the sites' mean precision by less than this share.
 STEADY = 0.3
 
 
-class Round(NamedTuple):
+class Background(NamedTuple):
+    """A small Gaussian part in every coefficient, beside the atoms. To the sampler it is noise that is correlated.
+
+    The weights of a classifier with more features than samples are seldom sparse, and a few that separate the classes
+    would otherwise take all the credit.
+    """
+
+    problem: Problem  # with that noise made white
+    whitener: Float[Array, "m m"]
+    gamma: Scalar
+
+    def extend_fit(self, atoms: RowFit) -> RowFit:
+        """Go from the atoms' fit to that of both parts, in the rows as they were."""
+        leverage = jnp.maximum(1 - self.whitener**2 @ (1 - atoms.leverage), 0)
+        return RowFit(atoms.residual @ self.whitener, leverage)
+
+    def update_gamma(self, residual: Float[Array, "t m"]) -> Scalar:
+        """Take MacKay's step from the atoms' residual."""
+        determined = len(self.whitener) - jnp.sum(self.whitener**2)
+        return divide(jnp.sum(self._compute_mean(residual) ** 2) / len(residual), determined)
+
+    def add_to(self, atoms: Moments) -> Moments:
+        """Add the background's moments to the atoms'."""
+        a = self.problem.matrix.operator
+        ratio = self.gamma / self.problem.noise_var
+        variance = self.gamma * (1 - ratio * a.column_norms() ** 2) * (self.problem.matrix.column_norms > 0)
+        mean = self._compute_mean(self.problem.y - a.forward(atoms.mean))
+        return Moments(atoms.mean + mean, atoms.variance + variance, atoms.lag)
+
+    def _compute_mean(self, residual: Float[Array, "t m"]) -> Float[Array, "t n"]:
+        return self.gamma / self.problem.noise_var * self.problem.matrix.operator.adjoint(residual)
+
+
+def _whiten_background(problem: Problem, gamma: Scalar | None) -> tuple[Problem, Background | None]:
+    """Return the problem that the atoms are to solve, if there is a background with that γ."""
+    if gamma is None:
+        return problem, None
+    a = problem.matrix.operator.to_dense()
+    energies, vectors = row_spectrum(a)
+    whitener = vectors / jnp.sqrt(1 + gamma / problem.noise_var * jnp.maximum(energies, 0)) @ vectors.T
+    matrix = dataclasses.replace(problem.matrix, operator=Dense(whitener @ a))
+    problem = dataclasses.replace(problem, matrix=matrix, y=problem.y @ whitener)
+    return problem, Background(problem, whitener, gamma)
+
+
+class Expansion(NamedTuple):
+    """Where a likelihood's sites were fitted, for the chains to run on."""
+
+    cavity: Cavity
+    logs: LogParameters
+    background: Scalar | None  # its γ
+
+    def make_sites(self, problem: Problem) -> Sites:
+        return problem.observed.fit_sites(self.cavity, self.logs, shared=False)
+
+    def make_surrogate(self, problem: Problem) -> tuple[Problem, Background | None]:
+        """Make the Gaussian problem that the chains run on."""
+        return _whiten_background(problem.with_sites(self.make_sites(problem)), self.background)
+
+
+class _Round(NamedTuple):
     average: Average
     following: Expansion
     settled: Flag
     number: Count
 
 
-def rounds(problem: Problem, most_sweeps: Count) -> Average:
-    observed, layout, none = problem.observed, Layout.of(problem), 0 * most_sweeps
+def run_rounds(problem: Problem, most_sweeps: Count) -> Average:
+    """Run the chains and fit the sites in turn, until the sites settle."""
+    layout = Layout.of(problem)
 
-    def sampled(at: Expansion, last: Average | None) -> Average:
-        return chains(at.applied(problem)[0], last, True, most_sweeps)._replace(expansion=at)
+    def sample_supports(expansion: Expansion, last: Average | None) -> Average:
+        gaussian, _ = expansion.make_surrogate(problem)
+        return run_chains(gaussian, last, True, most_sweeps)._replace(expansion=expansion)
 
-    def going(last: Round) -> Flag:
+    def needs_round(last: _Round) -> Flag:
         return ~last.settled & (last.number < MOST_ROUNDS)
 
-    def advance(last: Round) -> Round:
-        average = sampled(last.following, last.average)
-        return Round(average, *_fitted_sites(problem, last.following, average), last.number + 1)
+    def run_round(last: _Round) -> _Round:
+        average = sample_supports(last.following, last.average)
+        following, settled = _fit_sites(problem, last.following, average)
+        return _Round(average=average, following=following, settled=settled, number=last.number + 1)
 
     # At first the background has half the power.
-    background = problem.rows / (2 * layout.choices + 1) if observed.background else None
-    first = Expansion(*observed.prior(problem.y, shared=False), background)
-    cold = cold_start(layout, room_for(layout), layout.y)
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(sampled, first, None))
-    start = Round(blank._replace(optimum=cold), first, none > 0, none)
-    last = lax.while_loop(going, advance, varying_alike((start, problem))[0])
+    background = problem.rows / (2 * layout.choices + 1) if problem.observed.background else None
+    cavity, logs = problem.observed.make_first_cavity(problem.y, shared=False)
+    expansion = Expansion(cavity, logs, background)
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(sample_supports, expansion, None))
+    first = _Round(
+        average=blank._replace(optimum=start_cold(layout, choose_room(layout), layout.y)),
+        following=expansion,
+        settled=jnp.array(False),
+        number=jnp.zeros_like(most_sweeps),
+    )
+    first, _ = varying_alike((first, problem))
+    last = lax.while_loop(needs_round, run_round, first)
     return last.average._replace(finished=last.average.finished & last.settled)
 
 
-def _fitted_sites(problem: Problem, at: Expansion, average: Average) -> tuple[Expansion, Flag]:
-    """Also whether they have stayed so close that the draws still hold."""
-    observed, draws = problem.observed, average.picked((jnp.arange(DRAWS, dtype=problem.y_unit.dtype) + 0.5) / DRAWS)
+def _fit_sites(problem: Problem, expansion: Expansion, average: Average) -> tuple[Expansion, Flag]:
+    """Fit the sites to the chains' draws. Also say whether they have stayed so close that the draws still hold."""
+    draws = average.pick_draws((jnp.arange(SITE_DRAWS, dtype=problem.y_unit.dtype) + 0.5) / SITE_DRAWS)
 
-    def step(state: tuple[Sites, Scalar | None, Array], number: Count) -> tuple[tuple, tuple]:
-        sites, gamma, first_evidence = state
-        gaussian, background = with_background(surrogate(problem, sites), gamma)
-        evidence, each = lax.map(functools.partial(_fit, Layout.of(gaussian)), draws)
+    def update_sites(carry: tuple[Sites, Scalar | None, Array], number: Count) -> tuple[tuple, tuple]:
+        sites, gamma, first_evidence = carry
+        gaussian, background = _whiten_background(problem.with_sites(sites), gamma)
+        evidence, by_draw = lax.map(functools.partial(_fit_draw, Layout.of(gaussian)), draws)
         # As the sites move, each draw's weight moves with its evidence.
         first_evidence = jnp.where(number == 0, evidence, first_evidence)
-        rows = _mixed(jax.nn.softmax(evidence - first_evidence), each, gaussian.noise_var)
+        rows = _mix_draws(jax.nn.softmax(evidence - first_evidence), by_draw, gaussian.noise_var)
         if background is not None:
-            rows, gamma = background.refitted(*rows)
-        following = Expansion(observed.cavity(sites, *rows), sites.logs, gamma)
-        report = following, sites.gaussians.precision, jnp.sum(rows[1])
-        return (observed.renewed(sites, *rows), gamma, first_evidence), report
+            gamma = background.update_gamma(rows.residual)
+            rows = background.extend_fit(rows)
+        following = Expansion(problem.observed.find_cavity(sites, rows.residual, rows.leverage), sites.logs, gamma)
+        renewed = problem.observed.renew_sites(sites, rows.residual, rows.leverage)
+        return (renewed, gamma, first_evidence), (following, sites.gaussians.precision, jnp.sum(rows.leverage))
 
-    first = at.sites(problem), at.background, jnp.zeros_like(draws.gamma[:, 0])
-    steps, precisions, determined = lax.scan(step, first, jnp.arange(STEPS))[1]
+    first = (expansion.make_sites(problem), expansion.background, jnp.zeros_like(draws.gamma[:, 0]))
+    _, (steps, precisions, determined) = lax.scan(update_sites, first, jnp.arange(SITE_STEPS))
     moved = jnp.sum(precisions[-1] * jnp.mean(abs2(steps.cavity.mean[-1] - steps.cavity.mean[0]), axis=0))
     steady = jnp.abs(jnp.log(jnp.mean(precisions[-1]) / jnp.mean(precisions[0]))) < STEADY
     return jax.tree.map(lambda part: part[-1], steps), steady & (moved < determined[-1] + 1)
 
 
-def _fit(layout: Layout, draw: Start) -> tuple[Scalar, Rows]:
-    (atoms, gamma, _), noise_var = draw.packed(), layout.problem.noise_var
-    fit = fitted(layout, atoms, Settings(gamma, noise_var[None], 0 * noise_var))
+def _fit_draw(layout: Layout, draw: Configuration) -> tuple[Scalar, RowFit]:
+    """Return the log evidence of one draw's atoms, and their fit to the rows."""
+    atoms, gamma, _ = draw.sort_atoms()
+    noise_var = layout.problem.noise_var
+    fit = fit_atoms(layout, atoms, AtomHyper(gamma, noise_var[None], jnp.zeros_like(noise_var)))
     assert fit.rows is not None
     return fit.log_evidence, fit.rows
 
 
-def _mixed(weights: Float[Array, " draws"], each: Rows, noise_var: Scalar) -> Rows:
-    """`each` has a first axis for the draws."""
-    residual, free = jnp.tensordot(weights, each[0], 1), 1 - weights @ each[1]
-    between = weights @ jnp.mean(abs2(each[0] - residual), axis=1) / noise_var
+def _mix_draws(weights: Float[Array, " draws"], by_draw: RowFit, noise_var: Scalar) -> RowFit:
+    """Average the fits, which have a first axis for the draws."""
+    residual = jnp.tensordot(weights, by_draw.residual, 1)
+    free = 1 - weights @ by_draw.leverage
+    between = weights @ jnp.mean(abs2(by_draw.residual - residual), axis=1) / noise_var
     # To first order their spread adds to the leverage, which must stay below one.
-    return residual, 1 - free + free * between / (free + between)
+    return RowFit(residual, 1 - free + free * between / (free + between))

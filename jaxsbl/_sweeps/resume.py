@@ -33,7 +33,7 @@ TOLERANCE = 1e-3
 # Data that were computed again on another machine keep their norm to this share.
 NORM_TOLERANCE = 1e-5
 
-Values = Shaped[np.ndarray, "trials ..."]
+Outputs = Shaped[np.ndarray, "trials ..."]
 
 
 def describe_trial(runner: Runner, points: list[GridPoint]) -> Record:
@@ -162,7 +162,7 @@ def _find_changed_output(runner: Runner, chunk: Chunk, at_point: list[Chunk], wi
     return compare(chunk.width) if changed and chunk.width != width else changed
 
 
-def _agree(saved: Values, again: Values, others: Values) -> bool:
+def _agree(saved: Outputs, again: Outputs, others: Outputs) -> bool:
     """Whether two runs differ by no more than rounding."""
     if saved.shape != again.shape or not jnp.issubdtype(saved.dtype, jnp.inexact):
         return np.array_equal(saved, again)
@@ -173,15 +173,15 @@ def _agree(saved: Values, again: Values, others: Values) -> bool:
     return np.allclose(_as_rows(again), _as_rows(saved), rtol=0, atol=allowed, equal_nan=True)
 
 
-def _as_rows(values: Values) -> Inexact[np.ndarray, "trials entries"]:
+def _as_rows(values: Outputs) -> Inexact[np.ndarray, "trials entries"]:
     return values.reshape(len(values), -1).astype(complex)
 
 
-def _zero_unless_finite(values: Values) -> Inexact[np.ndarray, "trials entries"]:
+def _zero_unless_finite(values: Outputs) -> Inexact[np.ndarray, "trials entries"]:
     return np.nan_to_num(_as_rows(values), posinf=0, neginf=0)
 
 
-def _sum_entries(values: Values) -> Inexact[np.ndarray, " trials"]:
+def _sum_entries(values: Outputs) -> Inexact[np.ndarray, " trials"]:
     """One number for each trial. A trial that is not finite counts as the greatest."""
     return np.where(np.isfinite(_as_rows(values)).all(axis=1), _zero_unless_finite(values).real.sum(axis=1), np.inf)
 

@@ -17,7 +17,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from .._api.inputs import count
+from .._api.inputs import check_count
 from . import folder as folders
 from .folder import Chunk, Record
 from .grid import Axes, GridPoint, check_axes, list_points, merge_grids
@@ -61,12 +61,12 @@ def sweep(
         Each output at every point and trial.
     """
     axes = check_axes(grid)
-    trials = count("trials", trials)
+    trials = check_count("trials", trials)
     static = {static} if isinstance(static, str) else set(static)
     if unknown := static - set(axes):
         raise ValueError(f"static names {sorted(unknown)}, which the grid does not have.")
     runner = Runner(trial, key, static, mesh)
-    size = CHUNK_PER_DEVICE * runner.devices if chunk_size is None else count("chunk_size", chunk_size)
+    size = CHUNK_PER_DEVICE * runner.devices if chunk_size is None else check_count("chunk_size", chunk_size)
     width = math.ceil(min(trials, size) / runner.devices)
     leads = mesh is None or jax.process_index() == 0
 

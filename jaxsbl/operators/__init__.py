@@ -2,8 +2,8 @@
 
 from .._pickling import publish
 from ._base import Composition, Operator
-from ._from_function import FunctionOperator
 from ._matrices import Dense, Diagonal, Sparse
+from ._matrix_free import FunctionOperator
 from ._transforms import Convolution, SubsampledDCT, SubsampledFFT
 
 __all__ = [

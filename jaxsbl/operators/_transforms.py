@@ -12,18 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.fft import dctn, idctn
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
+from jaxtyping import Array, Complex, Float, Inexact, Int
+from numpy.typing import ArrayLike
 from scipy.fft import next_fast_len
 
 from .._numerics.arrays import as_inexact, is_traced
+from .._numerics.basics import Scalar, abs2, eps, is_complex, real_dtype, sqrt
 from .._numerics.compile import standard_promotion
-from .._numerics.scalars import Scalar, abs2, eps, is_complex, real_dtype, sqrt
 from .._pickling import Pickled
 from ._base import Operator
-from ._fft import place, split_fft, split_ifft, splits
 
 
-class _Subsampled(Pickled, Operator):
+class SubsampledTransform(Pickled, Operator):
     """Some rows of an orthonormal transform of a signal or image, which is passed flattened."""
 
     grid: tuple[int, ...] = eqx.field(static=True)
@@ -32,64 +32,80 @@ class _Subsampled(Pickled, Operator):
     def __init__(self, size: int | Sequence[int], rows: ArrayLike | None, dtype: DTypeLike) -> None:
         self.grid = tuple(int(side) for side in np.atleast_1d(size))
         n = math.prod(self.grid)
-        if not is_traced(rows):
-            rows = np.arange(n) if rows is None else np.asarray(rows)
-            if rows.dtype == bool and rows.size == n:
-                rows = np.flatnonzero(rows)
-            if rows.ndim != 1 or rows.dtype.kind not in "iu" or not rows.size or rows.min() < 0 or rows.max() >= n:
-                raise ValueError(f"rows must be a vector of indices from 0 to {n - 1}, or a mask of {n} booleans.")
-            if rows.size == n > 2 and rows.max() <= 1:
-                raise ValueError(
-                    "rows looks like a mask of zeros and ones. Pass a mask as booleans: rows.astype(bool)."
-                )
-            rows = rows.astype(np.int32 if n <= 2**31 else np.int64)
-        self.rows = jnp.asarray(rows)
+        self.rows = jnp.asarray(rows if is_traced(rows) else _check_rows(rows, n))
         if self.rows.ndim != 1 or not jnp.issubdtype(self.rows.dtype, jnp.integer):
             raise ValueError("Traced rows must be a vector of indices: a mask would leave the shape of y open.")
-        self.shape, self.dtype = (len(self.rows), n), jax.dtypes.canonicalize_dtype(dtype)
+        self.shape = (len(self.rows), n)
+        self.dtype = jax.dtypes.canonicalize_dtype(dtype)
 
     def in_single_precision(self) -> Self:
+        """Copy the operator in single precision.
+
+        Returns:
+            The same rows of the same transform, in float32 or complex64.
+        """
         twin = copy.copy(self)
         object.__setattr__(twin, "dtype", np.dtype(np.complex64 if is_complex(self.dtype) else np.float32))
         return twin
 
     def copies(self) -> Float[Array, " n"]:
-        """How often each row of the whole transform is taken, in the order of its output."""
-        return self._zero_filled(jnp.ones(len(self.rows), real_dtype(self.dtype))).ravel()
+        """Count how often each row of the whole transform is taken.
+
+        Returns:
+            (N,): the counts, in the order of the transform's output.
+        """
+        return self._scatter_rows(jnp.ones(len(self.rows), real_dtype(self.dtype))).ravel()
 
     def spectral_norm(self) -> Scalar:
         return jnp.sqrt(jnp.max(self.copies()))
 
     @property
-    def _places(self) -> Int[Array, " m"]:
-        """Of the rows in the whole transform's output."""
-        return self._indices
-
-    @property
     def _indices(self) -> Int[Array, " m"]:
-        """The rows, in a type that can hold every place and its negative."""
+        """The rows, in a type that can hold every index and its negative."""
         if self.rows.dtype.kind == "u":  # so that a huge one does not wrap round
-            return jnp.minimum(self.rows, min(self.shape[1], jnp.iinfo(self.rows.dtype).max)).astype(int)
+            limit = min(self.shape[1], jnp.iinfo(self.rows.dtype).max)
+            return jnp.minimum(self.rows, limit).astype(int)
         return self.rows.astype(np.promote_types(self.rows.dtype, jnp.int32))
 
-    def _picked(self, whole: Inexact[Array, "..."]) -> Inexact[Array, " m"]:
-        return self._checked(whole.ravel().at[self._places].get(mode="clip"))
+    def _gather_rows(self, whole: Inexact[Array, "..."]) -> Inexact[Array, " m"]:
+        """Take the operator's rows from the output of the whole transform."""
+        return self._mark_bad_rows(whole.ravel().at[self._indices].get(mode="clip"))
 
-    def _zero_filled(self, y: Inexact[Array, " m"]) -> Inexact[Array, "..."]:
+    def _scatter_rows(self, y: Inexact[Array, " m"]) -> Inexact[Array, "..."]:
+        """Add each value to its row of a grid of zeros: the adjoint of `_gather_rows`."""
         zeros = jnp.zeros_like(y, shape=self.shape[1])
-        return zeros.at[self._places].add(self._checked(y), mode="clip").reshape(self.grid)
+        return zeros.at[self._indices].add(self._mark_bad_rows(y), mode="clip").reshape(self.grid)
 
-    def _checked(self, values: Inexact[Array, " m"]) -> Inexact[Array, " m"]:
-        """NaN for traced rows that lie outside the transform or are a mask, which the solvers report as bad input."""
-        rows, n = self._indices, self.shape[1]
-        inside = (rows >= -n) & (rows < n)
-        if len(rows) == n > 2:
-            inside &= jnp.any((rows != 0) & (rows != 1))
-        return values * jnp.where(inside, 1, jnp.nan).astype(values.dtype)
+    def _mark_bad_rows(self, values: Inexact[Array, " m"]) -> Inexact[Array, " m"]:
+        """Put NaN where traced rows lie outside the transform or are a mask. The solvers report that as bad input."""
+        rows = self._indices
+        n = self.shape[1]
+        is_valid = (rows >= -n) & (rows < n)
+        if len(rows) == n and n > 2:
+            is_valid &= jnp.any((rows != 0) & (rows != 1))
+        return values * jnp.where(is_valid, 1, jnp.nan).astype(values.dtype)
 
 
-class SubsampledFFT(_Subsampled):
-    """`fftn(x.reshape(size), norm="ortho").ravel()[rows]`, where `rows` holds indices or a mask."""
+def _check_rows(rows: ArrayLike | None, n: int) -> Int[np.ndarray, " m"]:
+    """Check rows that are not traced, and return them as indices."""
+    rows = np.arange(n) if rows is None else np.asarray(rows)
+    if rows.dtype == bool and rows.size == n:
+        rows = np.flatnonzero(rows)
+    if rows.ndim != 1 or rows.dtype.kind not in "iu" or not rows.size or rows.min() < 0 or rows.max() >= n:
+        raise ValueError(f"rows must be a vector of indices from 0 to {n - 1}, or a mask of {n} booleans.")
+    if rows.size == n and n > 2 and rows.max() <= 1:
+        raise ValueError("rows looks like a mask of zeros and ones. Pass a mask as booleans: rows.astype(bool).")
+    return rows.astype(np.int32 if n <= 2**31 else np.int64)
+
+
+class SubsampledFFT(SubsampledTransform):
+    """Rows of the orthonormal FFT: `fftn(x.reshape(size), norm="ortho").ravel()[rows]`.
+
+    Args:
+        size: The length of the signal, or the shape of the image, which is passed flattened.
+        rows: Indices into the flattened transform, or a boolean mask; by default all rows.
+        dtype: A complex type.
+    """
 
     def __init__(self, size: int | Sequence[int], rows: ArrayLike | None = None, dtype: DTypeLike = complex) -> None:
         if not is_complex(dtype):
@@ -97,24 +113,28 @@ class SubsampledFFT(_Subsampled):
         super().__init__(size, rows, dtype)
 
     def matvec(self, x: Complex[Array, " n"]) -> Complex[Array, " m"]:
-        whole = split_fft(x) if splits(self.grid) else jnp.fft.fftn(x.reshape(self.grid))
-        return self._picked(whole) / math.sqrt(self.shape[1])
+        whole = jnp.fft.fftn(x.reshape(self.grid))
+        return self._gather_rows(whole) / math.sqrt(self.shape[1])
 
     def rmatvec(self, y: Complex[Array, " m"]) -> Complex[Array, " n"]:
-        whole = self._zero_filled(y * math.sqrt(self.shape[1]))
-        return split_ifft(whole) if splits(self.grid) else jnp.fft.ifftn(whole).ravel()
-
-    @property
-    def _places(self) -> Int[Array, " m"]:
-        return place(self._indices, self.shape[1]) if splits(self.grid) else self._indices
+        whole = self._scatter_rows(y * math.sqrt(self.shape[1]))
+        return jnp.fft.ifftn(whole).ravel()
 
     def column_norms(self) -> Float[Array, " n"]:
-        entries = self._checked(jnp.full(self.shape[0], 1 / self.shape[1], real_dtype(self.dtype)))
-        return jnp.full(self.shape[1], jnp.sqrt(jnp.sum(entries)))
+        m, n = self.shape
+        squares = self._mark_bad_rows(jnp.full(m, 1 / n, real_dtype(self.dtype)))
+        return jnp.full(n, jnp.sqrt(jnp.sum(squares)))
 
 
-class SubsampledDCT(_Subsampled):
-    """Rows of the orthonormal DCT-II. With `inverse`, samples of a signal whose DCT is x."""
+class SubsampledDCT(SubsampledTransform):
+    """Rows of the orthonormal DCT-II.
+
+    Args:
+        size: The length of the signal, or the shape of the image, which is passed flattened.
+        rows: Indices into the flattened transform, or a boolean mask; by default all rows.
+        dtype: A real type. The operator applies to complex data too.
+        inverse: Whether to take rows of the inverse transform: samples of a signal whose DCT is x.
+    """
 
     inverse: bool = eqx.field(static=True)
 
@@ -127,41 +147,61 @@ class SubsampledDCT(_Subsampled):
         self.inverse = inverse
 
     def matvec(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
-        return self._picked((idctn if self.inverse else dctn)(x.reshape(self.grid), norm="ortho"))
+        transform = idctn if self.inverse else dctn
+        return self._gather_rows(transform(x.reshape(self.grid), norm="ortho"))
 
     def rmatvec(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
-        return (dctn if self.inverse else idctn)(self._zero_filled(y), norm="ortho").ravel()
+        transform = dctn if self.inverse else idctn
+        return transform(self._scatter_rows(y), norm="ortho").ravel()
 
     @standard_promotion
     def column_norms(self) -> Float[Array, " n"]:
         squares = self.copies().reshape(self.grid)
         for axis in range(len(self.grid)):
-            squares = jnp.apply_along_axis(self._through_squares, axis, squares)
+            squares = jnp.apply_along_axis(self._sum_squared_entries, axis, squares)
         # A column of zeros comes out as rounding, which scaling must not blow up.
-        return sqrt(jnp.where(squares < 8 * eps(self.dtype) * jnp.max(squares), 0, squares)).ravel()
+        rounding = 8 * eps(self.dtype) * jnp.max(squares)
+        return sqrt(jnp.where(squares < rounding, 0, squares)).ravel()
 
-    def _through_squares(self, copies: Float[Array, " side"]) -> Float[Array, " side"]:
-        """The transposed product with a DCT's squared entries, (1 + cos 2πk(j + ½)/n) / n, halved at k = 0."""
+    def _sum_squared_entries(self, copies: Float[Array, " side"]) -> Float[Array, " side"]:
+        """Sum the squares down each column of a one-dimensional transform, with each row taken `copies` times.
+
+        A DCT's squared entries are (1 + cos 2πk(j + ½)/n) / n, halved at k = 0, so one FFT gives the sums.
+        """
         k = jnp.arange(len(copies), dtype=copies.dtype)
-        half, twist = jnp.where(k == 0, 0.5, 1), jnp.exp(1j * jnp.pi * k / len(k))
+        half = jnp.where(k == 0, 0.5, 1)
+        twist = jnp.exp(1j * jnp.pi * k / len(k))
         if self.inverse:
             return half * (jnp.mean(copies) + (twist * jnp.fft.ifft(copies)).real)
         return jnp.mean(half * copies) + jnp.fft.ifft(twist * half * copies).real
 
 
 class Convolution(Pickled, Operator):
-    """Convolution of a signal of length `size` with `kernel`.
+    """Convolution of a signal with a kernel.
 
-    `mode` is "full" (every output), "causal" (the first `size`), "same" (the middle `size`) or "circular".
+    Args:
+        kernel: The filter's taps, as a vector.
+        size: N, the length of the signal.
+        mode: "full" (every output), "causal" (the first `size`), "same" (the middle `size`) or "circular".
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from jaxsbl.operators import Convolution
+        >>> echo = Convolution([1.0, 2.0], size=3)
+        >>> echo.shape
+        (4, 3)
+        >>> (echo @ jnp.array([1.0, 0.0, 3.0])).round().tolist()
+        [1.0, 2.0, 3.0, 6.0]
     """
 
     kernel: Inexact[Array, " k"]
-    offset: int = eqx.field(static=True)
-    period: int = eqx.field(static=True)
+    offset: int = eqx.field(static=True)  # of the first output that is kept
+    period: int = eqx.field(static=True)  # the length of the FFT
 
     def __init__(self, kernel: ArrayLike, size: int, mode: str = "full") -> None:
         self.kernel = as_inexact("kernel", kernel, ndim=1)
-        taps, size = len(self.kernel), operator.index(size)
+        taps = len(self.kernel)
+        size = operator.index(size)
         if mode not in ("full", "causal", "same", "circular"):
             raise ValueError(f"mode must be 'full', 'causal', 'same' or 'circular', not {mode!r}.")
         if min(size, taps) < 1 or (mode == "circular" and taps > size):
@@ -169,25 +209,34 @@ class Convolution(Pickled, Operator):
         full = size + taps - 1
         self.offset = (taps - 1) // 2 if mode == "same" else 0
         self.period = size if mode == "circular" else next_fast_len(full, real=True)
-        self.shape, self.dtype = (full if mode == "full" else size, size), self.kernel.dtype
+        self.shape = (full if mode == "full" else size, size)
+        self.dtype = self.kernel.dtype
 
     def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
-        return self._filter(self.kernel, x, correlate=False)[self.offset : self.offset + self.shape[0]]
+        return self._apply_kernel(x, correlate=False)[self.offset : self.offset + self.shape[0]]
 
     def rmatvec(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
-        return self._filter(self.kernel, jnp.pad(y, (self.offset, 0)), correlate=True)[: self.shape[1]]
+        return self._apply_kernel(jnp.pad(y, (self.offset, 0)), correlate=True)[: self.shape[1]]
 
     def column_norms(self) -> Float[Array, " n"]:
-        (m, n), squares = self.shape, abs2(self.kernel)
-        before, after = jnp.pad(jnp.cumsum(squares), (1, 0)), jnp.pad(jnp.cumsum(squares[::-1])[::-1], (0, 1))
+        m, n = self.shape
+        squares = abs2(self.kernel)
+        before = jnp.pad(jnp.cumsum(squares), (1, 0))  # the energy before each tap
+        after = jnp.pad(jnp.cumsum(squares[::-1])[::-1], (0, 1))  # and from each tap on
         if self.period == n:
             return jnp.full(n, sqrt(after[0]))
-        first, last = (np.clip(edge - np.arange(n), 0, len(self.kernel)) for edge in (self.offset, self.offset + m))
-        # From the nearer end, so that little cancels. A far smaller column would drown in the FFT's rounding.
+        # Each column holds the taps from `first` up to `last`. Their sum is from the nearer end, so little cancels.
+        first = np.clip(self.offset - np.arange(n), 0, len(self.kernel))
+        last = np.clip(self.offset + m - np.arange(n), 0, len(self.kernel))
         energy = jnp.where(before[first] <= after[last], before[last] - before[first], after[first] - after[last])
+        # A far smaller column would drown in the FFT's rounding.
         return sqrt(jnp.where(energy < eps(self.dtype) * after[0], 0, energy))
 
-    def _filter(self, kernel: Inexact[Array, " k"], x: Inexact[Array, " _"], correlate: bool) -> Inexact[Array, " p"]:
-        there, back = (jnp.fft.fft, jnp.fft.ifft) if is_complex(self.dtype) else (jnp.fft.rfft, jnp.fft.irfft)
-        response = there(kernel, self.period)
-        return back(there(x, self.period) * (response.conj() if correlate else response), self.period)
+    def _apply_kernel(self, x: Inexact[Array, " _"], correlate: bool) -> Inexact[Array, " period"]:
+        """Convolve x with the kernel, or correlate it, circularly over the period."""
+        fft = jnp.fft.fft if is_complex(self.dtype) else jnp.fft.rfft
+        ifft = jnp.fft.ifft if is_complex(self.dtype) else jnp.fft.irfft
+        response = fft(self.kernel, self.period)
+        if correlate:
+            response = response.conj()
+        return ifft(fft(x, self.period) * response, self.period)

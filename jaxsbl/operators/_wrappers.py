@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._numerics.scalars import Flag, Scalar, divide, real_dtype
+from .._numerics.basics import Flag, Scalar, divide, real_dtype
 from ._base import Operator
 from ._matrices import Dense
 
@@ -19,8 +19,10 @@ class Scaled(Operator):
     weights: Float[Array, " n"]
 
     def __init__(self, unscaled: Operator, weights: Float[Array, " n"]) -> None:
-        self.unscaled, self.weights = unscaled, weights
-        self.shape, self.dtype = unscaled.shape, unscaled.dtype
+        self.unscaled = unscaled
+        self.weights = weights
+        self.shape = unscaled.shape
+        self.dtype = unscaled.dtype
 
     def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
         return self.unscaled.matvec(self.weights * x)
@@ -29,8 +31,10 @@ class Scaled(Operator):
         return self.weights * self.unscaled.rmatvec(y)
 
     def spectral_norm(self) -> Scalar:
-        known, estimated = lambda: self.weights[0] * self.unscaled.spectral_norm(), super().spectral_norm
-        return lax.cond(jnp.ptp(self.weights) == 0, known, estimated)
+        def scale_known_norm() -> Scalar:
+            return self.weights[0] * self.unscaled.spectral_norm()
+
+        return lax.cond(jnp.ptp(self.weights) == 0, scale_known_norm, super().spectral_norm)
 
 
 class UnitColumns(Operator):
@@ -41,31 +45,38 @@ class UnitColumns(Operator):
     finite: Flag
 
     def __init__(self, matrix: Inexact[Array, "m n"], norms: Float[Array, " n"], finite: Flag) -> None:
-        self.unscaled, self.norms, self.finite = Dense(matrix), norms, finite
-        self.shape, self.dtype = self.unscaled.shape, self.unscaled.dtype
+        self.unscaled = Dense(matrix)
+        self.norms = norms
+        self.finite = finite
+        self.shape = self.unscaled.shape
+        self.dtype = self.unscaled.dtype
 
     def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
-        return self._masked(self.unscaled.matvec(self._masked(divide(x, self.norms))))
+        scaled = self._zero_unless_finite(divide(x, self.norms))
+        return self._zero_unless_finite(self.unscaled.matvec(scaled))
 
     def rmatvec(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
-        return divide(self._masked(self.unscaled.rmatvec(self._masked(y))), self.norms)
+        product = self.unscaled.rmatvec(self._zero_unless_finite(y))
+        return divide(self._zero_unless_finite(product), self.norms)
 
-    def _masked(self, vector: Inexact[Array, " _"]) -> Inexact[Array, " _"]:
+    def _zero_unless_finite(self, vector: Inexact[Array, " _"]) -> Inexact[Array, " _"]:
         return jnp.where(self.finite, vector, 0)
 
     def to_dense(self) -> Inexact[Array, "m n"]:
         return divide(self.unscaled.matrix, self.norms[None])
 
 
-class Weighted(Operator):
+class RowWeighted(Operator):
     """An operator with weighted rows."""
 
     unweighted: Operator
     weights: Float[Array, " m"]
 
     def __init__(self, unweighted: Operator, weights: Float[Array, " m"]) -> None:
-        self.unweighted, self.weights = unweighted, weights
-        self.shape, self.dtype = unweighted.shape, unweighted.dtype
+        self.unweighted = unweighted
+        self.weights = weights
+        self.shape = unweighted.shape
+        self.dtype = unweighted.dtype
 
     def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
         return self.weights * self.unweighted.matvec(x)
@@ -81,14 +92,16 @@ class RealParts(Operator):
 
     def __init__(self, whole: Operator) -> None:
         self.whole = whole
-        self.shape, self.dtype = (2 * whole.shape[0], whole.shape[1]), real_dtype(whole.dtype)
+        self.shape = (2 * whole.shape[0], whole.shape[1])
+        self.dtype = real_dtype(whole.dtype)
 
     def matvec(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
         y = self.whole.forward(x[None])[0]
         return jnp.concatenate([y.real, y.imag])
 
     def rmatvec(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
-        return self.whole.adjoint(lax.complex(*jnp.split(y, 2))[None])[0].real
+        real, imaginary = jnp.split(y, 2)
+        return self.whole.adjoint(lax.complex(real, imaginary)[None])[0].real
 
     def column_norms(self) -> Float[Array, " n"]:
         return self.whole.column_norms()
@@ -100,47 +113,48 @@ class Stack(Operator):
     blocks: Inexact[Array, "f m n"]
 
     def __init__(self, blocks: Inexact[Array, "f m n"]) -> None:
-        self.blocks, (count, m, n) = blocks, blocks.shape
-        self.shape, self.dtype = (count * m, count * n), blocks.dtype
+        count, m, n = blocks.shape
+        self.blocks = blocks
+        self.shape = (count * m, count * n)
+        self.dtype = blocks.dtype
 
     def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
         return jnp.einsum("fmn,fn->fm", self.blocks, x.reshape(len(self.blocks), -1)).ravel()
 
     def rmatvec(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
-        return jnp.einsum("fm,fmn->fn", y.conj().reshape(len(self.blocks), -1), self.blocks).conj().ravel()
+        rows = y.conj().reshape(len(self.blocks), -1)
+        return jnp.einsum("fm,fmn->fn", rows, self.blocks).conj().ravel()
 
     def column_norms(self) -> Float[Array, " n"]:
         return jax.vmap(lambda block: Dense(block).column_norms())(self.blocks).ravel()
 
 
 def as_blocks(a: Operator) -> Inexact[Array, "f m n"]:
-    """A stack's dictionaries, or any other matrix as the only one."""
+    """Return a stack's dictionaries, or any other matrix as the only one."""
     return a.blocks if isinstance(a, Stack) else a.to_dense()[None]
 
 
 def stacked_shape(a: Any) -> tuple[int, ...]:
+    """The shape of `as_blocks(a)`, without forming it."""
     return a.blocks.shape if isinstance(a, Stack) else (1, *a.shape)
 
 
-def side_by_side(blocks: Inexact[Array, "f m n"]) -> Inexact[Array, "m f*n"]:
-    return blocks.swapaxes(0, 1).reshape(blocks.shape[1], -1)
-
-
-def columns(a: Operator, index: Int[Array, " k"]) -> Inexact[Array, "f k m"]:
-    """Some columns of a matrix, or of each dictionary in a stack."""
+def take_columns(a: Operator, index: Int[Array, " k"]) -> Inexact[Array, "f k m"]:
+    """Take some columns of a matrix, or of each dictionary in a stack, and return them as rows."""
     if isinstance(a, UnitColumns):
         return divide(a.unscaled.matrix[:, index], a.norms[index][None]).T[None]
     return as_blocks(a)[:, :, index].mT
 
 
-class Blocks(Operator):
+class BlockDiagonal(Operator):
     """A block-diagonal operator, from one whose arrays have a first axis for the `count` blocks."""
 
     each: Operator
 
     def __init__(self, each: Operator, count: int) -> None:
         self.each = each
-        self.shape, self.dtype = (count * each.shape[0], count * each.shape[1]), each.dtype
+        self.shape = (count * each.shape[0], count * each.shape[1])
+        self.dtype = each.dtype
 
     def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
         return jax.vmap(lambda a, x: a.matvec(x))(self.each, x.reshape(-1, self.each.shape[1])).ravel()
@@ -157,8 +171,11 @@ class MixedPrecision(Operator):
     rotation: Dense | None
 
     def __init__(self, unrotated: Operator, quick: Operator, rotation: Dense | None = None) -> None:
-        self.unrotated, self.quick, self.rotation = unrotated, quick, rotation
-        self.shape, self.dtype = unrotated.shape, unrotated.dtype
+        self.unrotated = unrotated
+        self.quick = quick
+        self.rotation = rotation
+        self.shape = unrotated.shape
+        self.dtype = unrotated.dtype
 
     def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
         y = self.unrotated.matvec(x)
@@ -168,8 +185,9 @@ class MixedPrecision(Operator):
         return self.unrotated.rmatvec(y if self.rotation is None else self.rotation.matvec(y))
 
 
-def rounded(a: Operator) -> Operator:
-    """The float32 copy that `a` holds, or else `a` itself."""
-    if isinstance(a, Blocks):
-        return Blocks(rounded(a.each), a.shape[0] // a.each.shape[0])
+def get_quick_copy(a: Operator) -> Operator:
+    """Return the float32 copy that `a` holds, or else `a` itself."""
+    if isinstance(a, BlockDiagonal):
+        count = a.shape[0] // a.each.shape[0]
+        return BlockDiagonal(get_quick_copy(a.each), count)
     return a.quick if isinstance(a, MixedPrecision) else a

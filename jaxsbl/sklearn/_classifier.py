@@ -1,22 +1,33 @@
 """Sparse Bayesian probit classification."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Shaped
+from numpy.typing import ArrayLike
 from scipy.special import log_ndtr, softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
-from .._api import inputs
-from .._api.observed import Labels
-from .._api.solving import solve_quietly
-from .._core.calls import Readings, Solved
+from .._api.accepted import GroupsLike
+from .._api.inputs import check_data, check_options
+from .._api.solve import solve_quietly
+from .._core.pose import Labels
+from .._core.report import Readings
+from .._solution import Solution
 from ..observations import Signs
-from ._regression import Spread, centred, merged, padding, whitened
-from ._shared import Estimator, dense, first_columns, keep_attributes, new_data, training_data, warn_of_failures
+from ._regression import centre_columns, count_padding, estimate_spread, merge_copies, whiten_samples
+from ._shared import (
+    Estimator,
+    FeaturesLike,
+    check_new_features,
+    check_training_data,
+    densify_features,
+    drop_padded_columns,
+    warn_of_failed_fits,
+)
 
 
 class SBLClassifier(ClassifierMixin, Estimator):
@@ -27,12 +38,21 @@ class SBLClassifier(ClassifierMixin, Estimator):
 
     Args:
         fit_intercept: Whether to add an intercept, under a flat prior.
-        sparse, groups, tol, max_steps: As for `jaxsbl.sbl`. `sparse=False` predicts better.
+        sparse: Whether the weights have exact zeros. False averages over supports, and predicts better.
+        groups: The size of blocks of features that are kept or dropped together, or a label for each feature.
+        tol: The solver's tolerance, as for `jaxsbl.sbl`.
+        max_steps: The most steps that each solve may take.
 
     Attributes:
         classes_: The labels, in the order of the columns of `predict_proba`.
         coef_: The posterior mean of the weights, in units of the noise: one row for two classes, else one for each.
-        intercept_, support_, inclusion_, variance_, gamma_, status_, n_iter_: As for `SBLRegressor`.
+        intercept_: The posterior mean of each row's intercept.
+        support_: Which features each row keeps.
+        inclusion_: The probability that each weight is not zero.
+        variance_: The expected squared error of each weight, doubt about the support included.
+        gamma_: The prior variance of each weight.
+        status_: Each row's `Status`. Any failure warns, except AMBIGUOUS.
+        n_iter_: The most EM steps that a row took.
     """
 
     coef_: Float[np.ndarray, "classes n"]
@@ -42,7 +62,7 @@ class SBLClassifier(ClassifierMixin, Estimator):
         *,
         fit_intercept: bool = True,
         sparse: bool = True,
-        groups: Any = None,
+        groups: GroupsLike = None,
         tol: float | None = None,
         max_steps: int | None = None,
     ) -> None:
@@ -52,74 +72,110 @@ class SBLClassifier(ClassifierMixin, Estimator):
         self.tol = tol
         self.max_steps = max_steps
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """A sample counts as many times as its weight says."""
-        X, y, weights = training_data(self, X, y, sample_weight, 1)
+    def fit(self, X: FeaturesLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Learn the weights.
+
+        Args:
+            X: (samples, features), dense or sparse.
+            y: (samples,) labels, of two classes or more.
+            sample_weight: How many times each sample counts; by default once.
+
+        Returns:
+            This estimator, fitted.
+        """
+        X, y, weights = check_training_data(self, X, y, sample_weight, least_rows=1)
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
             raise ValueError(f"Two classes are needed, but y has only one class with any weight: {self.classes_[0]}.")
-        X, codes, weights = merged(X, codes[:, None], weights, 2)
-        wanted = [1] if len(self.classes_) == 2 else range(len(self.classes_))
-        solutions, readings = self._solve(X, [codes[:, 0] == code for code in wanted], weights)
-        keep_attributes(self, solutions, slice(None))
+        X, codes, weights = merge_copies(X, codes[:, None], weights, least_rows=2)
+        fitted_codes = [1] if len(self.classes_) == 2 else range(len(self.classes_))
+        targets = [codes[:, 0] == code for code in fitted_codes]
+        solutions, readings = self._solve_targets(X, targets, weights)
+        self._store_solutions(solutions, slice(None))
 
         # Given its sites, each fit is a weighted regression.
-        precisions = np.stack([one.weights for one in readings]) ** 2
+        precisions = np.stack([reading.weights for reading in readings]) ** 2
+        residuals = np.stack([reading.y for reading in readings]) - self.coef_ @ X.T
         self._intercept_variance = self.fit_intercept / precisions.sum(axis=1)
         shares = precisions * self._intercept_variance[:, None]
         self._centres = shares @ X
-        self.intercept_ = np.sum(shares * (np.stack([one.y for one in readings]) - self.coef_ @ X.T), axis=1)
-        self._spreads = [
-            Spread.of(whitened(X, precision, self.fit_intercept), dataclasses.replace(solution, noise_var=1.0))
-            for precision, solution in zip(precisions, solutions, strict=True)
-        ]
+        self.intercept_ = np.sum(shares * residuals, axis=1)
+        self._spreads = []
+        for precision, solution in zip(precisions, solutions, strict=True):
+            white = whiten_samples(X, precision, self.fit_intercept)
+            with_unit_noise = dataclasses.replace(solution, noise_var=1.0)  # type: ignore[arg-type]
+            self._spreads.append(estimate_spread(white, with_unit_noise))
         return self
 
-    def decision_function(self, X: Any) -> Float[np.ndarray, "p ..."]:
-        """X · `coef_` + `intercept_`, over its deviation: that of the noise and of the doubt about the weights."""
-        X = dense(new_data(self, X))
-        doubt = np.stack([s.along(X - centre) for s, centre in zip(self._spreads, self._centres, strict=True)], axis=1)
-        scores = (X @ self.coef_.T + self.intercept_) / np.sqrt(1 + self._intercept_variance + doubt)
+    def decision_function(self, X: FeaturesLike) -> Float[np.ndarray, "p ..."]:
+        """Divide X · `coef_` + `intercept_` by its deviation: that of the noise and of the doubt about the weights.
+
+        Args:
+            X: (samples, features), dense or sparse.
+
+        Returns:
+            (samples, classes) scores; for two classes, the (samples,) scores of the second.
+        """
+        features = densify_features(check_new_features(self, X))
+        doubts = [
+            spread.project_variance(features - centre)
+            for spread, centre in zip(self._spreads, self._centres, strict=True)
+        ]
+        variance = 1 + self._intercept_variance + np.stack(doubts, axis=1)
+        scores = (features @ self.coef_.T + self.intercept_) / np.sqrt(variance)
         return scores[:, 0] if len(self.classes_) == 2 else scores
 
-    def predict_proba(self, X: Any) -> Float[np.ndarray, "p classes"]:
-        """The probability of each class."""
-        return softmax(log_ndtr(self._scores(X)), axis=1)
+    def predict_proba(self, X: FeaturesLike) -> Float[np.ndarray, "p classes"]:
+        """Predict the probability of each class.
 
-    def predict(self, X: Any) -> np.ndarray:
-        """The most probable class."""
-        best = np.argmax(self._scores(X), axis=1)
+        Args:
+            X: (samples, features), dense or sparse.
+
+        Returns:
+            (samples, classes) probabilities, in the order of `classes_`.
+        """
+        return softmax(log_ndtr(self._score_classes(X)), axis=1)
+
+    def predict(self, X: FeaturesLike) -> Shaped[np.ndarray, " p"]:
+        """Predict the most probable class.
+
+        Args:
+            X: (samples, features), dense or sparse.
+
+        Returns:
+            (samples,) labels from `classes_`.
+        """
+        best = np.argmax(self._score_classes(X), axis=1)
         return self.classes_[best]
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
-
-    def _scores(self, X: Any) -> Float[np.ndarray, "p classes"]:
+    def _score_classes(self, X: FeaturesLike) -> Float[np.ndarray, "p classes"]:
+        """Give each class a column of scores, also if there are only two."""
         scores = self.decision_function(X)
         return np.stack([-scores, scores], axis=1) if scores.ndim == 1 else scores
 
-    def _solve(
+    def _solve_targets(
         self, X: Float[np.ndarray, "m n"], targets: list[Bool[np.ndarray, " m"]], weights: Float[np.ndarray, " m"]
-    ) -> tuple[list[Any], list[Readings]]:
+    ) -> tuple[list[Solution], list[Readings]]:
+        """Run the solver on each target, in float64. Also return the Gaussian data that stood for its labels."""
         m, n = X.shape
-        rows, columns = (0, padding(m)), (0, padding(n) if self.groups is None else 0)
-        a = np.pad(centred(X, weights) if self.fit_intercept else X, (rows, columns))
-        noise_var = np.pad(np.ones(m), rows, constant_values=np.inf)
-        intercept = np.pad(np.ones(m), rows) if self.fit_intercept else None
-        counts = None if (weights == 1).all() else np.pad(weights, rows, constant_values=1)
+        row_padding = (0, count_padding(m))
+        column_padding = (0, count_padding(n) if self.groups is None else 0)
+        a = np.pad(centre_columns(X, weights) if self.fit_intercept else X, (row_padding, column_padding))
+        noise_var = np.pad(np.ones(m), row_padding, constant_values=np.inf)
+        intercept = np.pad(np.ones(m), row_padding) if self.fit_intercept else None
+        counts = None if (weights == 1).all() else np.pad(weights, row_padding, constant_values=1)
 
-        def solved(target: Bool[np.ndarray, " m"]) -> Solved:
-            signs = Signs(np.pad(target, rows))
-            problem = inputs.data(a, signs, noise_var, None, name="y", frames=False, groups=self.groups)
-            options = inputs.options(self.tol, self.max_steps, np.float64, sparse=self.sparse)
-            labels = Labels(jax.device_put(intercept), jax.device_put(counts), background=n > m and not self.sparse)
-            return jax.device_get(solve_quietly(problem.with_model(labels=labels), None, options, None))
-
+        solutions = []
+        readings = []
         with jax.enable_x64(True):
-            found = [solved(target) for target in targets]
-        solutions = [first_columns(one.solution, n) for one in found]
-        warn_of_failures(solutions, learned_noise=True)
-        return solutions, [jax.tree.map(lambda part: part[:m], one.readings) for one in found]
+            labels = Labels(jax.device_put(intercept), jax.device_put(counts), background=n > m and not self.sparse)
+            for target in targets:
+                signs = Signs(np.pad(target, row_padding))
+                problem = check_data(a, signs, noise_var, None, name="y", frames=False, groups=self.groups)
+                options = check_options(self.tol, self.max_steps, np.float64, sparse=self.sparse)
+                solved = jax.device_get(solve_quietly(problem.with_model(labels=labels), None, options, None))
+                solutions.append(drop_padded_columns(solved.solution, n))
+                readings.append(jax.tree.map(lambda part: part[:m], solved.readings))
+        warn_of_failed_fits(solutions, learned_noise=True)
+        return solutions, readings

@@ -1,22 +1,39 @@
 """Sparse Bayesian linear regression."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._api import inputs
+from .._api.accepted import GroupsLike
+from .._api.default import Auto
 from .._api.entry import prepare
-from .._api.solving import solve_quietly
-from .._core.default import Auto
-from .._numerics.intervals import credible_interval
+from .._api.inputs import check_data, check_options
+from .._api.solve import solve_quietly
+from .._core.solver import Solver
+from .._numerics.gaussians import credible_interval
 from .._solution import Solution
-from ._background import with_background
-from ._regression import Spread, kept_covariance, merged, padding, whitened
-from ._shared import Estimator, dense, first_columns, keep_attributes, new_data, training_data, warn_of_failures
+from ._regression import (
+    count_padding,
+    estimate_spread,
+    find_support_covariance,
+    fit_with_background,
+    merge_copies,
+    whiten_samples,
+)
+from ._shared import (
+    Estimator,
+    FeaturesLike,
+    check_new_features,
+    check_training_data,
+    densify_features,
+    drop_padded_columns,
+    warn_of_failed_fits,
+)
 
 
 class SBLRegressor(MultiOutputMixin, RegressorMixin, Estimator):
@@ -24,12 +41,18 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, Estimator):
 
     Several targets are fitted one by one, and the attributes then gain a first axis for them. Sparse X is made dense.
 
+    With `sparse=False` and more features than samples, it also learns a small Gaussian part in every weight, unless
+    `positive` or a `solver` is given. `support_` and `inclusion_` then describe the part that stands out.
+
     Args:
         noise_var: The noise variance, or None to learn it.
         fit_intercept: Whether to add an intercept, under a flat prior.
-        sparse, groups, positive, solver, tol, max_steps: As for `jaxsbl.sbl`. `sparse=False` predicts better. With
-            more features than samples it also learns a small Gaussian part in every weight, unless `positive` or a
-            `solver` is given. `support_` and `inclusion_` then describe the part that stands out.
+        sparse: Whether the weights have exact zeros. False averages over supports, and predicts better.
+        groups: The size of blocks of features that are kept or dropped together, or a label for each feature.
+        positive: Whether no weight may be negative.
+        solver: A solver, or None to let the library choose.
+        tol: The solver's tolerance, as for `jaxsbl.sbl`.
+        max_steps: The most steps that each solve may take.
 
     Attributes:
         coef_: The posterior mean of the weights.
@@ -43,6 +66,18 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, Estimator):
         status_: The `Status`. Any failure warns, except AMBIGUOUS with a learned noise level: collinear features
             often leave the weights in doubt and the predictions sound.
         n_iter_: The most EM steps that a target took.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxsbl.sklearn import SBLRegressor
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.standard_normal((30, 50))
+        >>> y = 5 + 2 * X[:, 3] - X[:, 17] + 0.01 * rng.standard_normal(30)
+        >>> model = SBLRegressor().fit(X, y)
+        >>> np.flatnonzero(model.support_).tolist()
+        [3, 17]
+        >>> model.coef_[[3, 17]].round(1).tolist()
+        [2.0, -1.0]
     """
 
     coef_: Float[np.ndarray, "... n"]
@@ -54,9 +89,9 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, Estimator):
         *,
         fit_intercept: bool = True,
         sparse: bool = True,
-        groups: Any = None,
+        groups: GroupsLike = None,
         positive: bool = False,
-        solver: Any = None,
+        solver: Solver | None = None,
         tol: float | None = None,
         max_steps: int | None = None,
     ) -> None:
@@ -69,89 +104,134 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, Estimator):
         self.tol = tol
         self.max_steps = max_steps
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """A weight divides its sample's noise variance. Copies of a sample count as one, with their total weight."""
-        least = 1 + bool(self.fit_intercept)
-        X, y, weights = training_data(self, X, y, sample_weight, least, multi_output=True, y_numeric=True)
-        X, targets, weights = merged(X, np.asarray(y, np.float64).reshape(len(y), -1), weights, least)
-        self._centre, target_means = (weights @ part / weights.sum() * self.fit_intercept for part in (X, targets))
-        self._intercept_share = self.fit_intercept / weights.sum()
-        X, targets = (whitened(part, weights, self.fit_intercept) for part in (X, targets))
+    def fit(self, X: FeaturesLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Learn the weights. Copies of a sample count as one, with their total weight.
 
-        solutions, self._has_background = self._fits(X, targets)
-        # The mean and variance, given that a weight is not zero.
-        self._slabs = [
-            (s.mean, s.variance) if never_zero else s._averaging[1:3]
-            for s, never_zero in zip(solutions, self._has_background, strict=True)
-        ]
-        self._spreads = [Spread.of(X, s) for s in solutions]
+        Args:
+            X: (samples, features), dense or sparse.
+            y: (samples,) or (samples, targets).
+            sample_weight: What each sample's noise variance is divided by; by default 1.
+
+        Returns:
+            This estimator, fitted.
+        """
+        least_rows = 2 if self.fit_intercept else 1
+        X, y, weights = check_training_data(self, X, y, sample_weight, least_rows, multi_output=True, y_numeric=True)
+        targets = np.asarray(y, np.float64).reshape(len(y), -1)
+        X, targets, weights = merge_copies(X, targets, weights, least_rows)
+
+        # All three are zero without an intercept.
+        self._centre = weights @ X / weights.sum() * self.fit_intercept
+        target_means = weights @ targets / weights.sum() * self.fit_intercept
+        self._intercept_share = self.fit_intercept / weights.sum()  # the intercept's variance over σ²
+
+        X = whiten_samples(X, weights, self.fit_intercept)
+        targets = whiten_samples(targets, weights, self.fit_intercept)
+        solutions, self._has_background = self._fit_targets(X, targets)
+
+        self._slabs = list(map(_take_slab, solutions, self._has_background))
+        self._spreads = [estimate_spread(X, solution) for solution in solutions]
         self._positive = bool(self.positive)
         pick = 0 if y.ndim == 1 else slice(None)
-        keep_attributes(self, solutions, pick)
-        self.noise_var_ = np.stack([s.noise_var for s in solutions])[pick]
-        self.sigma_ = [kept_covariance(X, s) for s in solutions][pick]
+        self._store_solutions(solutions, pick)
+        self.noise_var_ = np.stack([solution.noise_var for solution in solutions])[pick]
+        self.sigma_ = [find_support_covariance(X, solution) for solution in solutions][pick]
         self.intercept_ = target_means[pick] - self.coef_ @ self._centre
         return self
 
-    def predict(self, X: Any, return_std: bool = False) -> Any:
-        """The predictive mean, and with `return_std` its standard deviation: noise and doubt about the weights."""
-        X = new_data(self, X)
-        mean = X @ self.coef_.T + self.intercept_
+    def predict(
+        self, X: FeaturesLike, return_std: bool = False
+    ) -> Float[np.ndarray, "p ..."] | tuple[Float[np.ndarray, "p ..."], Float[np.ndarray, "p ..."]]:
+        """Predict the targets of new samples.
+
+        Args:
+            X: (samples, features), dense or sparse.
+            return_std: Whether to return the standard deviation too: noise, and doubt about the weights.
+
+        Returns:
+            The predictive mean, (samples,) or (samples, targets); with `return_std`, the mean and the deviation.
+        """
+        features = check_new_features(self, X)
+        mean = features @ self.coef_.T + self.intercept_
         if not return_std:
             return mean
-        spread = np.stack([spread.along(dense(X) - self._centre) for spread in self._spreads], axis=1)
-        return mean, np.sqrt(spread + self.noise_var_ * (1 + self._intercept_share)).reshape(mean.shape)
+        centred = densify_features(features) - self._centre
+        doubt = np.stack([spread.project_variance(centred) for spread in self._spreads], axis=1)
+        variance = doubt + self.noise_var_ * (1 + self._intercept_share)
+        return mean, np.sqrt(variance).reshape(mean.shape)
 
     def interval(self, level: float = 0.9) -> tuple[Float[np.ndarray, "... n"], Float[np.ndarray, "... n"]]:
-        """Bounds on the weights, shaped like `coef_`. See `Solution.interval`."""
-        check_is_fitted(self)
-        mean, variance = (np.reshape(part, self.coef_.shape) for part in zip(*self._slabs, strict=True))
-        inclusion = np.where(self._has_background[:, None], 1, self.inclusion_).reshape(mean.shape)
-        with jax.enable_x64(True):
-            return jax.device_get(
-                credible_interval(level, self.coef_, inclusion, mean, variance, np.array(self._positive))
-            )
+        """Bound the weights, as `Solution.interval` does.
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
+        Args:
+            level: The probability that each interval holds its weight.
+
+        Returns:
+            A lower and an upper bound, each shaped like `coef_`.
+        """
+        check_is_fitted(self)
+        shape = self.coef_.shape
+        slab_mean = np.reshape([mean for mean, _ in self._slabs], shape)
+        slab_variance = np.reshape([variance for _, variance in self._slabs], shape)
+        inclusion = np.where(self._has_background[:, None], 1, self.inclusion_).reshape(shape)
+        with jax.enable_x64(True):
+            bounds = credible_interval(level, self.coef_, inclusion, slab_mean, slab_variance, np.array(self._positive))
+            return jax.device_get(bounds)
 
     @property
-    def _by_default(self) -> bool:
+    def _uses_default_solver(self) -> bool:
         return self.solver is None or isinstance(self.solver, Auto)
 
-    def _fits(
+    def _fit_targets(
         self, X: Float[np.ndarray, "m n"], targets: Float[np.ndarray, "m targets"]
     ) -> tuple[list[Solution], Bool[np.ndarray, " targets"]]:
-        """Also which of them have a background."""
+        """Solve for each target, with a background where one may help. Also return which targets have one."""
         if isinstance(self.noise_var, str) or np.asarray(self.noise_var).size != 1:
             raise ValueError("noise_var must be one number or None here. For unequal noise, pass sample_weight to fit.")
-        if self.sparse or self.positive or not self._by_default or len(X) >= X.shape[1]:
-            fits = [(solution, False) for solution in self._solve(X, targets, self.noise_var)]
+        m, n = X.shape
+        if self.sparse or self.positive or not self._uses_default_solver or m >= n:
+            solutions = self._solve_targets(X, targets, self.noise_var)
+            has_background = np.zeros(len(solutions), bool)
         else:
             noise_var = None if self.noise_var is None else np.asarray(self.noise_var).real.item()
-            fits = with_background(lambda X, y, given: self._solve(X, y[:, None], given)[0], X, targets, noise_var)
-        solutions = [solution for solution, _ in fits]
-        warn_of_failures(solutions, learned_noise=self.noise_var is None)
-        return solutions, np.array([has for _, has in fits])
+            fits = fit_with_background(self._solve_target, X, targets, noise_var)
+            solutions = [solution for solution, _ in fits]
+            has_background = np.array([has_one for _, has_one in fits])
+        warn_of_failed_fits(solutions, learned_noise=self.noise_var is None)
+        return solutions, has_background
 
-    def _solve(
+    def _solve_target(
+        self, X: Float[np.ndarray, "m n"], y: Float[np.ndarray, " m"], noise_var: float | None
+    ) -> Solution:
+        return self._solve_targets(X, y[:, None], noise_var)[0]
+
+    def _solve_targets(
         self, X: Float[np.ndarray, "m n"], targets: Float[np.ndarray, "m targets"], noise_var: float | None
     ) -> list[Solution]:
+        """Run the solver on each target, in float64."""
         m, n = X.shape
-        # Folds, and the steps of feature elimination, then share their compiled code.
-        rows, columns = (padding(m), padding(n) if self.groups is None else 0) if self._by_default else (0, 0)
-        X, targets = np.pad(X, ((0, rows), (0, columns))), np.pad(targets, ((0, rows), (0, 0)))
+        # Padded to one of a few sizes, folds and the steps of feature elimination share their compiled code.
+        extra_rows = count_padding(m) if self._uses_default_solver else 0
+        extra_columns = count_padding(n) if self._uses_default_solver and self.groups is None else 0
+        X = np.pad(X, ((0, extra_rows), (0, extra_columns)))
+        targets = np.pad(targets, ((0, extra_rows), (0, 0)))
 
-        def solved(a: Any, y: Float[np.ndarray, " m"]) -> Solution:
-            problem = inputs.data(
-                a, y, noise_var, None, name="y", frames=False, groups=self.groups, positive=self.positive
-            )
-            problem = problem.with_model(padding=jax.device_put(np.float64(rows)))
-            options = inputs.options(self.tol, self.max_steps, np.float64, sparse=self.sparse)
-            return first_columns(jax.device_get(solve_quietly(problem, self.solver, options, None).solution), n)
-
+        solutions = []
         with jax.enable_x64(True):
             a = X if targets.shape[1] == 1 else prepare(X)
-            return [solved(a, y) for y in targets.T]
+            for y in targets.T:
+                problem = check_data(
+                    a, y, noise_var, None, name="y", frames=False, groups=self.groups, positive=self.positive
+                )
+                problem = problem.with_model(padding=jax.device_put(np.float64(extra_rows)))
+                options = check_options(self.tol, self.max_steps, np.float64, sparse=self.sparse)
+                solved = solve_quietly(problem, self.solver, options, None)
+                solutions.append(drop_padded_columns(jax.device_get(solved.solution), n))
+        return solutions
+
+
+def _take_slab(solution: Solution, has_background: bool) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
+    """Take each weight's mean and variance, given that it is not zero. With a background, none is."""
+    if has_background:
+        return np.asarray(solution.mean), np.asarray(solution.variance)
+    return np.asarray(solution._averaging.slab_mean), np.asarray(solution._averaging.slab_variance)

@@ -1,0 +1,142 @@
+"""What the default does: a greedy search; vector AMP if that leaves doubt and A is random-like; else the sampler.
+
+Under a transformation these are the branches of one program. A bare call compiles each when it first needs it.
+"""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from .._amp.rotated import Rotated, try_vector_amp
+from .._core.loop import Options
+from .._core.matrix import is_dense
+from .._core.problem import Problem
+from .._core.report import Findings
+from .._core.solver import Found, Solver
+from .._core.start import Guess
+from .._em.covariance_free import CovarianceFree
+from .._em.exact import Exact
+from .._numerics.arrays import is_traced, on_host
+from .._numerics.basics import Flag, select
+from .._numerics.compile import compiled
+from .._numerics.control import branch, only_where
+from .._sampler.layout import can_sample
+from .._sampler.solver import Sampler, refit_support, sample_supports, try_greedy_search
+from ..operators._wrappers import Stack, stacked_shape
+
+# With fewer rows or columns the sampler takes milliseconds, and had up to 4 dB less error than message passing.
+SMALL = 32
+# Up to this many, it also takes the problems on which message passing leaves x unrecovered.
+MODERATE = 100
+# For a model that `CovarianceFree` lacks, an operator with up to this many entries falls back on its matrix.
+LARGEST_OPERATOR = 2**24
+
+
+class Choice(NamedTuple):
+    """Where each of two engines came to rest, and which has answered. Each member of a batch chooses for itself."""
+
+    fell_back: Flag
+    amp: Any
+    fallback: Any
+    findings: Findings
+
+
+class Auto(Solver):
+    """The default: `Rotated` where it can be trusted, else `Sampler`, or `CovarianceFree` for a large operator.
+
+    The sampler's greedy search runs first, and its answer is kept if no atom is in doubt. Whichever answers, the
+    variance includes the doubt about the support.
+    """
+
+    def search(self, problem: Problem, start: Guess | None, options: Options) -> Found:
+        fallback = _choose_fallback(problem)
+        if isinstance(fallback, Rotated) or not _may_pass_messages(problem):
+            return fallback.search(problem, start, options)
+        if isinstance(fallback, Sampler):
+            return _search_with_sampler(problem, start, options)
+        amp, failed = try_vector_amp(problem, start, options, strict=False, as_start=False)
+        failed = on_host(failed)
+        other = branch(failed, lambda: _search_in_turns(fallback, problem.only_if(failed), start, options), None)
+        return _choose(failed, amp, other)
+
+    def follow(self, problem: Problem, rest: Any, options: Options) -> Findings:
+        fallback = _choose_fallback(problem)
+        if not isinstance(rest, Choice):
+            return fallback.follow(problem, rest, options)
+
+        def follow_where(chosen: Flag, solver: Solver, own: Any, otherwise: Findings) -> Findings:
+            return branch(chosen, lambda: solver.follow(problem.only_if(chosen), own, options), otherwise)
+
+        findings = follow_where(~rest.fell_back, Rotated(), rest.amp, otherwise=rest.findings)
+        return follow_where(rest.fell_back, fallback, rest.fallback, otherwise=findings)
+
+
+def _search_with_sampler(problem: Problem, start: Guess | None, options: Options) -> Found:
+    """Keep the first answer that passes its tests."""
+    greedy = None
+    clear = rivalled = np.False_
+    if is_dense(problem.matrix):
+        greedy, verdict = try_greedy_search(problem, start, options)
+        clear, rivalled = on_host(verdict)
+
+    # Message passing would be sure of one of two rivals.
+    tried = ~clear & ~rivalled
+    strict = _shorter_side(problem) < MODERATE and greedy is not None
+    attempt = partial(try_vector_amp, problem.only_if(tried), start, options, strict, as_start=greedy is not None)
+    amp, failed = branch(tried, attempt, None) or (None, np.False_)
+
+    sampled = on_host(failed) | (~clear & rivalled)
+    hint = None if amp is None else amp.answer
+    average = branch(sampled, lambda: sample_supports(problem.only_if(sampled), greedy, options, hint), greedy)
+
+    refitted = clear | sampled
+    refit = branch(refitted, lambda: refit_support(problem.only_if(refitted), average, options), None)
+    return _choose(refitted, amp, refit)
+
+
+def _choose_fallback(problem: Problem) -> Solver:
+    """The solver for what vector AMP cannot be trusted with; `Rotated` itself if no other takes the problem."""
+    structure = problem.structure
+    is_matrix = is_dense(problem.matrix)
+    is_gaussian = structure.observed is None and not structure.positive
+    if structure.per_row and is_gaussian:
+        return Exact("prune")
+    fits_as_matrix = is_matrix or (not is_gaussian and math.prod(problem.matrix.shape) <= LARGEST_OPERATOR)
+    if fits_as_matrix and can_sample(problem.matrix.operator, structure.groups):
+        return Sampler()
+    if is_gaussian:
+        return Exact("prune") if is_matrix else CovarianceFree()
+    return Rotated()
+
+
+def _may_pass_messages(problem: Problem) -> bool:
+    structure = problem.structure
+    if structure.observed is not None and structure.observed.weights is not None:
+        return False
+    if structure.per_row and isinstance(problem.matrix.operator, Stack):
+        return False
+    has_slow_fallback = not structure.per_row and not isinstance(_choose_fallback(problem), Sampler)
+    return _shorter_side(problem) >= SMALL or has_slow_fallback
+
+
+def _shorter_side(problem: Problem) -> int:
+    return min(stacked_shape(problem.matrix.operator)[1:])
+
+
+@compiled
+def _search_in_turns(solver: Solver, problem: Problem, start: Guess | None, options: Options) -> Found:
+    """The members of a batch take turns in one workspace, and those that are not valid take none."""
+    if options.unrolled:
+        return solver.search(problem, start, options)
+    return only_where(problem.valid, type(solver).search, solver, problem, start, options)
+
+
+def _choose(fell_back: Flag, amp: Found | None, fallback: Found | None) -> Found:
+    """An engine that a bare call has passed over is None."""
+    if not is_traced(fell_back):
+        return cast(Found, fallback if fell_back else amp)
+    assert amp is not None and fallback is not None
+    answer = select(fell_back, fallback.answer, amp.answer)
+    return Found(answer, Choice(fell_back=fell_back, amp=amp.rest, fallback=fallback.rest, findings=answer.findings))

@@ -1,0 +1,245 @@
+"""`sample`: joint draws from the default's posterior."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.sparse.linalg import cg
+from jaxtyping import Array, Float, Inexact, PRNGKeyArray
+from numpy.typing import ArrayLike
+
+from ._api.accepted import GroupsLike, MatrixLike, Measurements, NoiseLike
+from ._api.default import Auto, Choice
+from ._api.inputs import check_count, check_data, check_options
+from ._api.solve import complete_options, in_stages, warn_of_failure
+from ._core.frames import count_independent_frames, find_modes
+from ._core.groups import GroupAxes
+from ._core.loop import Options
+from ._core.matrix import unprepare
+from ._core.pose import Data, pose_problem
+from ._core.problem import Problem
+from ._core.report import Answer, Findings, Readings, report
+from ._numerics.arrays import is_traced
+from ._numerics.basics import abs2, divide, eps, frozen, half_dimension, noise_floor, real_dtype, sqrt
+from ._numerics.compile import compiled
+from ._numerics.control import only_where
+from ._numerics.memory import require_memory
+from ._sampler.chain import ChainPlan, run_chain
+from ._sampler.chains import Average
+from ._sampler.layout import Layout
+from ._sampler.refit import AtomHyper, fit_atoms
+from ._sampler.solver import Sampler, SamplerRest, prepare_for_sampler
+from ._solution import Method, Solution, has_no_answer
+
+# A chain's first and last few sweeps are not drawn from, so chains shorter than this would waste more.
+DRAWS_PER_CHAIN = 25
+# Draws by perturbation share each pass over A, up to this many and this many numbers in all.
+MOST_AT_ONCE = 25
+MOST_NUMBERS = 2**20
+# Their conjugate gradients stop at this share of a deviation, or after so many steps.
+DRAW_ACCURACY = 0.01
+MOST_DRAW_STEPS = 2000
+
+
+class _Source(NamedTuple):
+    size: int
+    like: Inexact[Array, "t n"]  # one draw
+    draw_block: Callable[[PRNGKeyArray], Inexact[Array, "size t n"]]  # in the user's units
+
+
+def sample(
+    key: PRNGKeyArray,
+    A: MatrixLike,
+    y: Measurements,
+    noise_var: NoiseLike = None,
+    draws: int = 1000,
+    *,
+    beta: ArrayLike | None = None,
+    groups: GroupsLike = None,
+    real: bool = False,
+    positive: bool = False,
+) -> Inexact[Array, "draws n ..."]:
+    """Draw x from the default's posterior. The spread of the draws includes the doubt about the support.
+
+    Args:
+        key: A JAX random key.
+        A, y, noise_var, beta, groups, real, positive: As for `tsbl`.
+        draws: How many to return.
+
+    Returns:
+        Joint draws with exact zeros: (draws, N), or (draws, N, T) for T frames. Those that follow each other may be
+        correlated. They have no derivatives, and are NaN for bad input under `jit`.
+    """
+    is_key = isinstance(key, jax.Array) and (jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.dtype == jnp.uint32)
+    if not is_key:
+        raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), not {type(key).__name__}.")
+    data = check_data(A, y, noise_var, beta, name="y", frames=True, groups=groups, real=real, positive=positive)
+    count = check_count("draws", draws)
+    _require_room_for_draws(data, count)
+    options = complete_options(check_options(None, None, real_dtype(data.y.dtype), sparse=False), Auto(), data)
+    solution, x = in_stages(_solve_and_draw, frozen(data), options, key, count)
+    warn_of_failure(data, options, solution, stacklevel=2)
+    return x
+
+
+def _require_room_for_draws(data: Data, count: int) -> None:
+    """The draws are copied once."""
+    entries = data.a.shape[1] * data.y.size // len(data.y)
+    dtype = np.promote_types(data.a.dtype, data.y.dtype)
+    require_memory(
+        2 * count * entries * (real_dtype(dtype) if data.model.real else dtype).itemsize,
+        f"Holding {count:,} draws of {entries:,} numbers",
+        "Ask for fewer draws at a time, each time with another key.",
+    )
+
+
+def _solve_and_draw(data: Data, options: Options, key: PRNGKeyArray, count: int) -> tuple[Solution, Array]:
+    problem, axes = pose_problem(data, not data.model.positive)
+    answer, rest = Auto().search(problem, None, options)
+    rest = rest.fallback if isinstance(rest, Choice) else rest
+    average = rest.average if isinstance(rest, SamplerRest) else None
+    # A bare call compiles only the way of drawing that it needs.
+    may_perturb = average is None or is_traced(answer)
+    x = _draw(key, problem, answer, average, axes, count, may_perturb, data.y.ndim)
+    return report(answer, data.given, data.model, axes, data.y.ndim), x
+
+
+@compiled
+def _draw(
+    key: PRNGKeyArray,
+    problem: Problem,
+    answer: Answer,
+    average: Average | None,
+    axes: GroupAxes | None,
+    count: int,
+    may_perturb: bool,
+    ndim: int,
+) -> Inexact[Array, "draws n ..."]:
+    def draw_all(key: PRNGKeyArray, problem: Problem, answer: Answer, average: Any, axes: GroupAxes | None) -> Array:
+        def by_chains() -> Array:
+            return _collect(key, _make_chain_source(problem, answer.findings, average, count), axes, count)
+
+        def by_perturbation() -> Array:
+            return _collect(key, _make_perturbed_source(problem, answer.findings, count), axes, count)
+
+        if average is None:
+            return by_perturbation()
+        return (
+            lax.cond(answer.method == Method.SAMPLER.value, by_chains, by_perturbation) if may_perturb else by_chains()
+        )
+
+    lost = has_no_answer(answer.status)
+    x = only_where(~lost, draw_all, key, problem, answer, average, axes)
+    x = x[..., 0] if ndim == 1 else x
+    return x + jnp.where(lost, jnp.nan, 0).astype(x.dtype)
+
+
+def _collect(key: PRNGKeyArray, source: _Source, axes: GroupAxes | None, count: int) -> Array:
+    """Fill an array with blocks of draws, in the user's layout."""
+
+    def add(number: Array, result: Array) -> Array:
+        x = source.draw_block(jax.random.fold_in(key, number))
+        x = x if axes is None else jax.vmap(axes.inverse().turn_means)(x)
+        # The last block is moved back to fit.
+        return lax.dynamic_update_slice_in_dim(result, x.mT, number * source.size, 0)
+
+    zeros = jnp.zeros_like(source.like, shape=(count, *source.like.T.shape))
+    return lax.fori_loop(0, math.ceil(count / source.size), add, zeros)
+
+
+def _make_chain_source(problem: Problem, found: Findings, average: Average, count: int) -> _Source:
+    """Where the sampler has answered, short chains go on from its draws, and each sweep gives one."""
+    problem = prepare_for_sampler(problem).without_rows(average.missing)
+    if average.expansion is not None:
+        problem, _ = average.expansion.make_surrogate(problem)
+    layout = Layout.of(problem)
+    size = min(count, DRAWS_PER_CHAIN)
+    plan = ChainPlan(jnp.int32(size), jnp.array(False), jnp.int32(Sampler.max_steps))
+    shape = layout.dictionaries, problem.frames, len(average.optimum.atoms) * layout.width
+
+    def draw_block(key: PRNGKeyArray) -> Inexact[Array, "size t n"]:
+        start_key, luck_key, *keys = jax.random.split(key, 2 + size)
+        start = average.pick_draws(jax.random.uniform(start_key, dtype=found.x_unit.dtype)).sort_atoms()
+        end = run_chain(layout, plan, start, jax.random.bits(luck_key, dtype=jnp.uint32).astype(jnp.int32), size)
+
+        def draw_one(own: tuple[Array, PRNGKeyArray]) -> Inexact[Array, "t n"]:
+            number, key = own
+            sweep = number % end.progress.tallied.astype(jnp.int32)  # with many atoms, a chain takes fewer
+            atoms, gamma, noise_vars = jax.tree.map(lambda stack: stack[sweep], end.draws).sort_atoms()
+            normal = jax.random.normal(key, shape, problem.y.dtype)
+            x = fit_atoms(layout, atoms, AtomHyper(gamma, noise_vars, found.hyper.beta), normal).draw
+            assert x is not None
+            return found.x_unit * layout.unpack(x, 1, layout.locate_members(atoms))
+
+        return lax.map(draw_one, (jnp.arange(size, dtype=jnp.int32), jnp.stack(keys)))
+
+    return _Source(size, found.posterior.mean, draw_block)
+
+
+def _make_perturbed_source(problem: Problem, found: Findings, count: int) -> _Source:
+    """Where only each coefficient's own posterior is known, as from vector AMP.
+
+    Each γ is drawn by itself, and then x given them all, which restores the correlations that the data impose. That is
+    the posterior mean for a perturbed y and prior mean (Papandreou and Yuille), and so takes only products with A.
+    """
+    a = unprepare(problem.matrix)
+    y, weights = _read_data(problem, found)
+    scales, basis = find_modes(found.hyper.beta, problem.frames)
+    y = basis.to_modes(weights * y)
+    column_sizes = jnp.mean(weights) * problem.matrix.column_norms
+
+    def draw_one(key: PRNGKeyArray) -> Inexact[Array, "t n"]:
+        keys = jax.random.split(key, 3)
+        widths = jnp.sqrt(scales)[:, None] * _draw_widths(keys[0], problem, found)
+        # In these coordinates the posterior's precision has a diagonal near 1.
+        prior = 1 / jnp.sqrt(1 + (widths * column_sizes) ** 2)
+        steps = widths * prior
+
+        def precision(u: Inexact[Array, "t n"]) -> Inexact[Array, "t n"]:
+            return prior**2 * u + steps * a.adjoint(weights * (weights * a.forward(steps * u)))
+
+        pull = steps * a.adjoint(weights * (y + jax.random.normal(keys[1], y.shape, y.dtype)))
+        pull += jnp.where(widths > 0, prior * jax.random.normal(keys[2], widths.shape, y.dtype), 0)
+        close = DRAW_ACCURACY * jnp.sqrt(jnp.sum(widths > 0, dtype=prior.dtype))
+        u, _ = cg(precision, pull, tol=10 * eps(y.dtype), atol=close, maxiter=MOST_DRAW_STEPS)
+        x = basis.to_frames(steps * u)
+        return jnp.abs(x) if problem.structure.positive else x
+
+    size = max(min(count, MOST_AT_ONCE, MOST_NUMBERS // found.posterior.mean.size), 1)
+    return _Source(size, found.posterior.mean, lambda key: jax.vmap(draw_one)(jax.random.split(key, size)))
+
+
+def _read_data(problem: Problem, found: Findings) -> Readings:
+    """The Gaussian data in the user's units, with rows that match the problem's matrix."""
+    if found.readings is None:
+        shape = 1 if found.noise_shape is None else found.noise_shape
+        deviation = jnp.sqrt(found.hyper.noise_var * shape) * found.noise_unit
+        least = noise_floor(problem.y.dtype) ** 0.5 * problem.y_unit
+        return Readings(problem.y * problem.y_unit, 1 / jnp.maximum(deviation, least))
+    sizes = problem.observed.sizes  # by which the problem's rows were divided
+    return Readings(divide(found.readings.y, sizes), found.readings.weights * sizes)
+
+
+def _draw_widths(key: PRNGKeyArray, problem: Problem, found: Findings) -> Float[Array, " n"]:
+    """Each √γ, in the user's units: the learned prior's level, given a draw of the coefficient alone."""
+    assert found.belief is not None
+    keys = jax.random.split(key, 3)
+    mean, variance, _ = found.belief.slab
+    levels, weights, _, _ = found.belief.restart
+    x = mean + sqrt(variance) * jax.random.normal(keys[0], mean.shape[::-1], mean.dtype).T
+    widths = jnp.sqrt(problem.to_column_gamma(levels[:, None]))
+    deviance = jnp.mean(abs2(x), axis=0) / widths**2 + jnp.log(levels / levels[0])[:, None]
+    labels = jnp.arange(x.shape[1])
+    if problem.ties is not None:  # a group's members read the same random numbers
+        labels = problem.ties.groups.labels
+        deviance = problem.ties.groups.total(deviance)
+    values = half_dimension(x.dtype) * count_independent_frames(found.hyper.beta, len(x))
+    odds = jnp.log(weights[1:, None]) - values * deviance
+    level = jnp.argmax(odds + jax.random.gumbel(keys[1], odds.shape, odds.dtype)[:, labels], axis=0)
+    present = jax.random.uniform(keys[2], labels.shape, odds.dtype)[labels] < found.belief.inclusion
+    chosen = jnp.take_along_axis(jnp.broadcast_to(widths, odds.shape), level[None], axis=0)[0]
+    return jnp.where(present, found.x_unit * chosen, 0)

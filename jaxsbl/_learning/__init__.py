@@ -1,1 +1,0 @@
-"""Learning by gradient, built on the public functions."""

@@ -119,12 +119,14 @@ def _draw(
     may_perturb: bool,
     ndim: int,
 ) -> Inexact[Array, "draws n ..."]:
+    shape = (count, *problem.zeros.T.shape[:ndim])
+
     def draw_all(key: PRNGKeyArray, problem: Problem, answer: Answer, average: Any, axes: GroupAxes | None) -> Array:
         def by_chains() -> Array:
-            return _collect(key, _make_chain_source(problem, answer.findings, average, count), axes, count)
+            return _collect(key, _make_chain_source(problem, answer.findings, average, count), axes, shape)
 
         def by_perturbation() -> Array:
-            return _collect(key, _make_perturbed_source(problem, answer.findings, count), axes, count)
+            return _collect(key, _make_perturbed_source(problem, answer.findings, count), axes, shape)
 
         if average is None:
             return by_perturbation()
@@ -134,21 +136,19 @@ def _draw(
 
     lost = has_no_answer(answer.status)
     x = only_where(~lost, draw_all, key, problem, answer, average, axes)
-    x = x[..., 0] if ndim == 1 else x
     return x + jnp.where(lost, jnp.nan, 0).astype(x.dtype)
 
 
-def _collect(key: PRNGKeyArray, source: _Source, axes: GroupAxes | None, count: int) -> Array:
+def _collect(key: PRNGKeyArray, source: _Source, axes: GroupAxes | None, shape: tuple[int, ...]) -> Array:
     """Fill an array with blocks of draws, in the user's layout."""
 
     def add(number: Array, result: Array) -> Array:
         x = source.draw_block(jax.random.fold_in(key, number))
         x = x if axes is None else jax.vmap(axes.inverse().turn_means)(x)
         # The last block is moved back to fit.
-        return lax.dynamic_update_slice_in_dim(result, x.mT, number * source.size, 0)
+        return lax.dynamic_update_slice_in_dim(result, x.mT.reshape(-1, *shape[1:]), number * source.size, 0)
 
-    zeros = jnp.zeros_like(source.like, shape=(count, *source.like.T.shape))
-    return lax.fori_loop(0, math.ceil(count / source.size), add, zeros)
+    return lax.fori_loop(0, math.ceil(shape[0] / source.size), add, jnp.zeros_like(source.like, shape=shape))
 
 
 def _make_chain_source(problem: Problem, found: Findings, average: Average, count: int) -> _Source:

@@ -192,6 +192,7 @@ class _Task(eqx.Module):
         # γ all but maximises the evidence, so its own movement hardly changes the evidence's slope.
         def evaluate_evidence(y: Inexact[Array, "m ..."], solution: Solution) -> Scalar:
             if self.loss == "evidence":
+                assert given.noise_var is not None and given.beta is not None
                 return log_evidence(self.a, y, refit_gamma(solution), given.noise_var, given.beta)
             return approximate_log_evidence(self.a, y, solution, given)
 

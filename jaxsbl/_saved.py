@@ -135,7 +135,7 @@ def _migrate_host(a: Any) -> Any:
 
 
 def _migrate_prepared(old: Fields) -> Fields:
-    a = old["operator"]
+    a: Any = old["operator"]
     weights = a.weights if isinstance(a, OldRecord) else None
     a = a if weights is None else _migrate_host(a.unscaled)
     survey = old["survey"]
@@ -188,6 +188,8 @@ def _migrate_state(old: Fields) -> Fields:
         problem = algorithm._problem if isinstance(old["solver"], Rotated) else algorithm.e_step.problem
         iterate, *progress = old["run"]
         missing = problem.structure[2]
+        if type(getattr(algorithm, "e_step", None)).__name__ == "Screening":  # which also counted its steps
+            iterate = (*iterate[:2], iterate[2][1], iterate[3])
     else:
         problem = old["e_step"].problem
         iterate = old["iterate"][:4]

@@ -54,7 +54,7 @@ def virtual_devices():
     solve = jax.vmap(lambda y: jaxsbl.sbl(P.a, y, P.v).mean)
     mapped = jax.jit(jax.shard_map(solve, mesh=automatic, in_specs=rows, out_specs=rows))
     few = ref.measure(P.a, 3, 60)
-    assert ref.answered_by(jaxsbl.sbl(P.a, few.y, P.v)) == "quench"
+    assert jaxsbl.sbl(P.a, few.y, P.v).method_name == "greedy"
     means = np.asarray(mapped(np.stack([P.y, few.y] * 2)))
     assert ref.db(means[2], P.x) < ref.least_squares_db(P) + 3 and ref.error(means[3], few.x) < 0.01
 

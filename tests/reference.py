@@ -157,13 +157,6 @@ def mixture_posterior(r, gammas, weights, v, beta):
     return odds[1:].sum(axis=0), mean, spread + np.einsum("kn,kst->nst", odds, v * gains)
 
 
-def answered_by(solution):
-    """Which of the default's methods answered. A quench takes under twenty sweeps, and two chains more."""
-    if solution.method_name != "exact":
-        return solution.method_name
-    return "quench" if solution.inner_steps - solution.steps < 20 else "chains"
-
-
 def equations(jaxpr):
     """Those of a traced program, and of all the programs within it."""
     for equation in jaxpr.eqns:

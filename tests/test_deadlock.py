@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxsbl
-from jaxsbl._numerics import lapack
+from jaxsbl._numerics import linalg
 
 PROGRAM = """
 import os
@@ -42,7 +42,7 @@ def factorised_ranks(traced, platform):
 
 def test_the_guard_follows_the_platform_that_runs_the_work(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    traced = jax.jit(jax.vmap(lapack.cholesky)).trace(np.ones((3, 4, 4)))
+    traced = jax.jit(jax.vmap(linalg.cholesky)).trace(np.ones((3, 4, 4)))
     assert {rank for _, rank in factorised_ranks(traced, "cpu")} == {2}
     assert "while" not in traced.lower(lowering_platforms=("tpu",)).as_text()
 

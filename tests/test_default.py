@@ -11,10 +11,11 @@ from reference import error
 
 import jaxsbl
 from jaxsbl import Exact, Method, Rotated, Status
-from jaxsbl._api import inputs
-from jaxsbl._api.solving import as_call
-from jaxsbl._core import stages
-from jaxsbl._core.prepared import scaled
+from jaxsbl._amp.rotated import try_vector_amp
+from jaxsbl._api.inputs import check_data, check_options
+from jaxsbl._core.matrix import scale_columns
+from jaxsbl._core.pose import pose_problem
+from jaxsbl._core.rotation import rotate
 from jaxsbl._numerics.compile import compiled
 from jaxsbl.operators import Dense
 
@@ -46,16 +47,16 @@ def gap(solution, p):
 @pytest.mark.parametrize("known", [True, False], ids=["known noise", "learned noise"])
 @pytest.mark.parametrize("name", RANDOM)
 def test_random_matrices_take_the_fast_paths(name, known):
-    """Three atoms are for the quench, but message passing must manage them too."""
+    """Three atoms are for the greedy search, but message passing must manage them too."""
     for seed, k, solver, method in [
-        (0, 3, None, "quench"),
+        (0, 3, None, "greedy"),
         (0, 3, Rotated(), "rotated"),
         (1, 10, Rotated(), "rotated"),
         (2, 20, Rotated(), "rotated"),
     ]:
         p = ref.measure(RANDOM[name], k, 70, seed)
         solution = jaxsbl.sbl(p.a, p.y, p.v if known else None, solver=solver)
-        assert ref.answered_by(solution) == method and solution.converged
+        assert solution.method_name == method and solution.converged
         assert gap(solution, p) < 4 and 0.5 < solution.noise_var / p.v < 1.5
 
 
@@ -65,7 +66,7 @@ def test_structured_dictionaries_are_solved_exactly(name, dtype):
     for seed in range(2):
         p = ref.measure(STRUCTURED[name], 3, 75, seed)
         solution = jaxsbl.sbl(p.a.astype(dtype), p.y.astype(dtype), p.v)
-        assert solution.method == Method.EXACT and solution.converged and solution.mean.dtype == dtype
+        assert solution.method_name in ("greedy", "sampler") and solution.converged and solution.mean.dtype == dtype
         assert gap(solution, p) < 4
 
 
@@ -96,7 +97,7 @@ def test_a_dense_signal_on_a_tall_matrix_gets_the_right_total_variance():
     p = ref.problem(300, 100, 90, 40)
     solution = jaxsbl.sbl(p.a, p.y, p.v)
     exact = ref.kronecker_posterior(p.a, p.y, np.array(solution.gamma), p.v)[1]
-    assert ref.answered_by(solution) == "rotated"
+    assert solution.method_name == "rotated"
     assert solution.variance.sum() == pytest.approx(exact.sum(), rel=0.05)
 
 
@@ -108,7 +109,7 @@ def test_a_large_flat_matrix_is_not_rotated_even_beside_one_that_is():
     for p, mean in zip(cases, batch.mean, strict=True):
         alone = solve(p.a, p.y, p.v)
         assert gap(alone, p) < 3 and error(mean, alone.mean) < 1e-4
-    prepare = compiled(lambda a: Rotated().prepare(scaled(Dense(a)), rough=True))
+    prepare = compiled(lambda a: rotate(scale_columns(Dense(a)), rough=True))
     bases = [np.asarray(prepare(p.a).basis) for p in cases[1:]]
     assert [np.array_equal(basis, np.eye(400)) for basis in bases] == [True, False]
 
@@ -125,17 +126,17 @@ def test_a_chain_goes_on_from_message_passing_where_cooling_alone_fails():
     for seed, options in [(1, {}), (3, {}), (4, {}), (4, dict(tol=0.0, max_steps=300))]:
         p = ref.problem(160, 800, 58, 60, seed, rho=0.9)
         solution = jaxsbl.sbl(p.a, p.y, p.v, **options)
-        assert ref.answered_by(solution) == "chains" and gap(solution, p) < 2
+        assert solution.method_name == "sampler" and gap(solution, p) < 2
 
 
 @pytest.mark.slow
 def test_untrusted_message_passing_takes_steps_only_to_start_a_chain():
     p = ref.problem(160, 800, 58, 60, 1, rho=0.9)
-    data = inputs.data(p.a, p.y, p.v, None, name="y", frames=False)
-    call, _ = as_call(data, jaxsbl.Auto(), inputs.options(None, None, np.float64), None)
+    data = check_data(p.a, p.y, p.v, None, name="y", frames=False)
+    problem, _ = pose_problem(data, False)
     for as_start in (False, True):
-        tried, failed = stages.on_trial(Rotated(), call, True, as_start=as_start)
-        assert failed and (tried.solution.steps > 0) == as_start
+        tried, failed = try_vector_amp(problem, None, check_options(None, None, np.float64), False, as_start)
+        assert failed and (tried.answer.steps > 0) == as_start
 
 
 def test_clustered_supports_converge():
@@ -158,7 +159,7 @@ def test_noise_free_data(name, noise_var):
 def test_the_answer_is_the_posterior_at_its_own_hyperparameters():
     p = ref.measure(RANDOM["correlated"], 20, 40)
     solution = jaxsbl.sbl(p.a, p.y, p.v, tol=1e-20)
-    assert ref.answered_by(solution) == "rotated"
+    assert solution.method_name == "rotated"
     mean, variance, _ = ref.kronecker_posterior(p.a, p.y, np.array(solution.gamma), p.v)
     assert error(solution.mean, mean) < 1e-7 and solution.noise_var == p.v
     assert 0.7 < np.median(solution.variance[solution.support] / variance[solution.support]) < 1.4
@@ -181,15 +182,15 @@ def test_units_and_order_do_not_matter():
     p = ref.measure(RANDOM["correlated"], 30, 50)
     order, units = RNG.permutation(N), 10 ** RNG.uniform(-5, 5, N)
     plain, moved = jaxsbl.sbl(p.a, p.y, p.v), jaxsbl.sbl((p.a * units)[:, order], 1e-9 * p.y, 1e-18 * p.v)
-    assert ref.answered_by(plain) == "rotated" and error(1e9 * moved.mean * units[order], plain.mean[order]) < 1e-5
+    assert plain.method_name == "rotated" and error(1e9 * moved.mean * units[order], plain.mean[order]) < 1e-5
 
 
-@pytest.mark.parametrize("k, method", [(12, "quench"), (48, "rotated")])
+@pytest.mark.parametrize("k, method", [(12, "greedy"), (48, "rotated")])
 def test_warm_starts(k, method):
     p, other = ref.measure(WHITE, k, 60), ref.measure(WHITE, k, 60, seed=1)
     cold = jaxsbl.sbl(p.a, p.y, p.v)
     warm = jaxsbl.sbl(p.a, p.y, p.v, start=cold)
-    assert ref.answered_by(cold) == ref.answered_by(warm) == method and warm.inner_steps < cold.inner_steps
+    assert cold.method_name == warm.method_name == method and warm.inner_steps < cold.inner_steps
     assert warm.steps <= 5 and error(warm.mean, cold.mean) < 1e-3
     assert gap(jaxsbl.sbl(other.a, other.y, other.v, start=cold), other) < 3
 
@@ -234,7 +235,7 @@ def test_a_search_that_is_cut_short_does_not_prolong_the_refit():
     p = ref.measure(STRUCTURED["bumps"], 12, 30)
     with pytest.warns(jaxsbl.ConvergenceWarning, match="Raise max_steps"):
         solution = jaxsbl.sbl(p.a, p.y, p.v, max_steps=20)
-    assert solution.method_name == "exact" and solution.steps < 20
+    assert solution.method_name == "sampler" and solution.steps < 20
 
 
 def test_a_coefficient_that_flickers_at_zero_does_not_block_convergence():
@@ -242,9 +243,9 @@ def test_a_coefficient_that_flickers_at_zero_does_not_block_convergence():
     p = ref.problem(snr_db=40)
     state = jax.lax.while_loop(lambda s: s.running, jaxsbl.step, jaxsbl.init(p.a, p.y, p.v, solver=Exact("prune")))
     problem, last = state.algorithm.problem, state.run.state
-    unused = np.argmin(last.moments.fit / last.moments.cost)
-    hyper = last.hyper._replace(gamma=last.hyper.gamma.at[unused].set(1e-3 / last.moments.cost[unused]))
-    following, _, content = Exact("prune").rule.update(problem, hyper, last.moments, last.schedule, 0.0)
+    unused = np.argmin(last.expected.fit / last.expected.cost)
+    hyper = last.hyper._replace(gamma=last.hyper.gamma.at[unused].set(1e-3 / last.expected.cost[unused]))
+    following, _, content = state.algorithm.rule.update(problem, hyper, last.expected, last.schedule, 0.0)
     assert content and following.gamma[unused] == 0
 
 

@@ -58,11 +58,11 @@ def test_draws_are_those_of_the_enumeration_of_all_supports():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("m, n, method", [(120, 160, "rotated"), (24, 30, "chains")])
+@pytest.mark.parametrize("m, n, method", [(120, 160, "rotated"), (24, 30, "sampler")])
 def test_complex_frames_have_the_joint_posterior_of_a_sure_support(m, n, method):
     p = ref.problem(m, n, 6, 25, rho=0.6, complex_=True, frames=3, beta=0.8)
     draws = np.asarray(jaxsbl.sample(KEY, p.a, p.y, p.v, 1010, beta=0.8))
-    assert ref.answered_by(jaxsbl.tsbl(p.a, p.y, p.v, 0.8, sparse=False)) == method
+    assert jaxsbl.tsbl(p.a, p.y, p.v, 0.8, sparse=False).method_name == method
     support = p.x.any(axis=1)
     assert draws.shape == (1010, n, 3) and (draws[:, support] != 0).all() and np.mean(draws[:, ~support] != 0) < 0.01
     b = np.kron(p.a[:, support], np.eye(3))

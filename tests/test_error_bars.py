@@ -49,7 +49,7 @@ def test_with_orthonormal_columns_the_averages_are_exact(frames, beta, complex_,
 def test_the_variance_is_the_squared_error_and_intervals_cover(snr_db, known):
     cases = [ref.measure(A, 60, snr_db, seed) for seed in range(48)]
     solutions = [solve(A, p.y, p.v if known else None) for p in cases]
-    assert np.mean([ref.answered_by(s) == "rotated" for s in solutions]) > 0.9
+    assert np.mean([s.method_name == "rotated" for s in solutions]) > 0.9
     assert all(s.converged for s in solutions) and 0.8 < overconfidence(solutions, [p.x for p in cases]) < 1.3
     x, inclusion = np.stack([p.x for p in cases]), np.stack([s.inclusion for s in solutions])
     low, high = np.stack([s.interval(0.9) for s in solutions], axis=1)
@@ -73,7 +73,7 @@ def test_the_averaged_mean_has_less_error_and_is_the_posterior_at_its_gamma():
 def test_the_sampler_has_doubts_too(sparse):
     cases = [ref.problem(30, 60, 6, 15, seed) for seed in range(24)]
     solutions = [solve(p.a, p.y, p.v, sparse=sparse) for p in cases]
-    assert all(ref.answered_by(s) == "chains" and s.converged and s.variance.all() for s in solutions)
+    assert all(s.method_name == "sampler" and s.converged and s.variance.all() for s in solutions)
     assert 0.6 < overconfidence(solutions, [p.x for p in cases]) < 1.6
     p, last = cases[-1], solutions[-1]
     if sparse:
@@ -110,11 +110,11 @@ def test_a_noise_level_given_too_low_still_gets_true_error_bars():
     assert overconfidence(solutions, [p.x for p in cases]) < 2
 
 
-@pytest.mark.parametrize("k, snr_db, method", [(40, 20, "rotated"), (10, 60, "quench")])
+@pytest.mark.parametrize("k, snr_db, method", [(40, 20, "rotated"), (10, 60, "greedy")])
 def test_nothing_is_known_behind_a_column_of_zeros(k, snr_db, method):
     p, a = ref.measure(A[:, 1:], k, snr_db), np.pad(A[:, 1:], ((0, 0), (1, 0)))
     solution = solve(a, p.y, p.v)
-    assert ref.answered_by(solution) == method and solution.mean[0] == 0
+    assert solution.method_name == method and solution.mean[0] == 0
     assert solution.inclusion[0] == pytest.approx(k / N, rel=0.3)
     assert solution.variance[0] > 10 * np.median(solution.variance[solution.support])
 

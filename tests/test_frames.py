@@ -9,7 +9,7 @@ import scipy.fft
 from jax.test_util import check_grads
 
 import jaxsbl
-from jaxsbl._core.frames import from_modes, modes
+from jaxsbl._core.frames import Moments, find_modes
 from jaxsbl._core.sinusoids import MOST_MATRIX_FRAMES, make_basis
 from jaxsbl._numerics.compile import compiled
 
@@ -36,14 +36,14 @@ def assert_consistent(basis, frames, dtype, atol):
 @pytest.mark.parametrize("frames", [2, 7, 60, MANY])
 @pytest.mark.parametrize("beta", [0.0, 0.6, -0.9, 0.9999])
 def test_the_modes_are_the_eigenvectors_of_the_frames_covariance(beta, frames):
-    scales, basis = compiled(modes)(jnp.asarray(beta), frames)
+    scales, basis = compiled(find_modes)(jnp.asarray(beta), frames)
     matrix = assert_consistent(basis, frames, "f8", 1e-12)
     np.testing.assert_allclose(matrix * np.asarray(scales) @ matrix.T, ref.toeplitz(beta, frames), atol=1e-10)
 
 
 @pytest.mark.parametrize("beta", [0.999, -0.999])
 def test_many_modes_stay_orthonormal_in_float32(beta):
-    assert_consistent(compiled(modes)(jnp.float32(beta), MANY)[1], MANY, "f4", 1e-5)
+    assert_consistent(compiled(find_modes)(jnp.float32(beta), MANY)[1], MANY, "f4", 1e-5)
 
 
 @pytest.mark.parametrize("frames", [5, MANY])
@@ -58,9 +58,9 @@ def test_many_modes_have_derivatives_in_beta():
 
     @compiled
     def smoothed(beta):
-        scales, basis = modes(beta, MANY)
+        scales, basis = find_modes(beta, MANY)
         gain = (scales / (1 + scales))[:, None]
-        return from_modes(basis, gain * basis.to_modes(x), gain)
+        return Moments.from_modes(basis, gain * basis.to_modes(x), gain)
 
     check_grads(smoothed, (jnp.asarray(0.0),), order=2, eps=1e-5)
 

@@ -9,7 +9,7 @@ from jax.test_util import check_grads
 
 import jaxsbl
 from jaxsbl import GGAMP, CovarianceFree, Exact, Rotated
-from jaxsbl._numerics import lapack
+from jaxsbl._numerics import linalg
 from jaxsbl.hyperpriors import StudentT
 
 TIGHT = dict(tol=1e-26, max_steps=4000)
@@ -49,19 +49,19 @@ def finite_difference(function, h=1e-5):
 )
 def test_implicit_gradients(solver, spec, known):
     p = ref.problem(**spec)
-    assert solver is not None or ref.answered_by(jaxsbl.sbl(p.a, p.y, 3 * p.v)) == "rotated"
+    assert solver is not None or jaxsbl.sbl(p.a, p.y, 3 * p.v).method_name == "rotated"
     outputs = along_a_line(p, known, solver=solver, **TIGHT)
     np.testing.assert_allclose(jax.jit(jax.jacrev(outputs))(0.0), finite_difference(outputs), rtol=1e-4, atol=1e-9)
 
 
 @pytest.mark.parametrize("gradient", ["implicit", pytest.param("unrolled", marks=pytest.mark.slow)])
 def test_gradients_of_the_samplers_refit(gradient):
-    """The variance leaves out how the odds of the supports move, which counts for little after a quench."""
+    """The variance leaves out how the odds of the supports move, which counts for little after a greedy search."""
     p, options = (
         ref.problem(frames=3, beta=0.6, complex_=True),
         TIGHT if gradient == "implicit" else dict(tol=0.0, max_steps=40),
     )
-    assert ref.answered_by(jaxsbl.tsbl(p.a, p.y)) == "quench"
+    assert jaxsbl.tsbl(p.a, p.y).method_name == "greedy"
     outputs = along_a_line(p, False, gradient=gradient, **options)
     slopes, expected = np.asarray(jax.jit(jax.jacrev(outputs))(0.0)), finite_difference(outputs)
     np.testing.assert_allclose(np.delete(slopes, 1), np.delete(expected, 1), rtol=1e-4, atol=1e-9)
@@ -106,7 +106,7 @@ def test_unrolled_gradients(solver):
 @pytest.mark.slow
 def test_implicit_agrees_with_a_long_unrolled_run():
     p = ref.problem(100, 150, 30)
-    assert ref.answered_by(jaxsbl.sbl(p.a, p.y, 3 * p.v)) == "rotated"
+    assert jaxsbl.sbl(p.a, p.y, 3 * p.v).method_name == "rotated"
     implicit = along_a_line(p, **TIGHT)
     unrolled = along_a_line(p, gradient="unrolled", tol=0.0, max_steps=400)
     np.testing.assert_allclose(*(jax.jit(jax.jacfwd(f))(0.0) for f in (implicit, unrolled)), rtol=1e-5, atol=1e-12)
@@ -140,7 +140,7 @@ def test_batched_gradients_through_every_method():
     duplicated = ref.measure(fast.a[:, np.arange(150) // 2], 3, 40)
     a, y = np.stack([fast.a, duplicated.a, fast.a]), np.stack([fast.y, duplicated.y, 0 * fast.y])
 
-    assert [ref.answered_by(jaxsbl.sbl(*p, fast.v)) for p in zip(a, y, strict=True)] == ["rotated", "chains", "quench"]
+    assert [jaxsbl.sbl(*p, fast.v).method_name for p in zip(a, y, strict=True)] == ["rotated", "sampler", "greedy"]
 
     def loss(t, a, y):
         return jnp.sum(a @ jaxsbl.sbl(a, y * (1 + t), fast.v * (1 + 100 * t), tol=1e-22).mean)
@@ -196,10 +196,10 @@ def test_the_default_tolerance_gives_an_accurate_gradient():
 def test_the_factorisations_own_derivatives(name):
     a = ref.gaussian(np.random.default_rng(0), (2, 5, 3), True)
     functions = {
-        "cholesky": lambda a: lapack.cholesky(a.conj().T @ a),
-        "qr": lapack.qr,
-        "solve_lower": lambda a: lapack.solve_lower(jnp.tril(a[:3]), a.T),
-        "pseudo_inverse": lambda a: lapack.pseudo_inverse(a[:3]),
+        "cholesky": lambda a: linalg.cholesky(a.conj().T @ a),
+        "qr": linalg.qr,
+        "solve_lower": lambda a: linalg.solve_lower(jnp.tril(a[:3]), a.T),
+        "pseudo_inverse": lambda a: linalg.pseudo_inverse(a[:3]),
     }
     check_grads(jax.jit(jax.vmap(functions[name])), (a,), order=2, rtol=1e-4, eps=1e-6)
 

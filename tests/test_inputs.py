@@ -13,6 +13,9 @@ from reference import error
 
 import jaxsbl
 from jaxsbl import Status
+from jaxsbl._api.inputs import check_data
+from jaxsbl._core.pose import pose_problem
+from jaxsbl._numerics.basics import norm
 from jaxsbl._numerics.memory import container_limit
 
 P = ref.problem(snr_db=50)
@@ -66,7 +69,7 @@ def test_invariance_to_units_and_order(seed, y_decades, column_decades):
     p, rng = ref.problem(snr_db=40, seed=seed), np.random.default_rng(seed)
     unit, units, order = 10**y_decades, 10 ** (column_decades * rng.uniform(-1, 1, 60)), rng.permutation(60)
     plain = jaxsbl.sbl(p.a, p.y, p.v)
-    order = order if ref.answered_by(plain) == "quench" else np.arange(60)  # a chain's draws go by the columns' places
+    order = order if plain.method_name == "greedy" else np.arange(60)  # a chain's draws go by the columns' places
     moved = jaxsbl.sbl((p.a * units)[:, order], unit * p.y, unit**2 * p.v)
     back = units[order] / unit
     assert error(moved.mean * back, plain.mean[order]) < 1e-8
@@ -202,3 +205,16 @@ def test_nothing_moves_to_the_device_unasked():
     assert plain.converged and grouped.converged and (bounds[0] <= bounds[1]).all()
     assert passed.method_name == "rotated"
     assert float(fit) == pytest.approx(ref.log_density(p.a, p.y, np.ones(60), 0.1))
+
+
+def test_a_long_float32_signal_keeps_its_norm():
+    """One running sum would round each term up to 1 before long."""
+    assert jax.jit(norm)(np.full(2**22, 0.975, np.float32) + np.eye(1, 2**22, dtype="f4")[0] / 40) == pytest.approx(
+        0.975 * 2**11, rel=1e-4
+    )
+
+
+def test_a_bare_call_does_not_copy_the_matrix_to_pose_it():
+    data = check_data(jax.device_put(P.a), P.y, P.v, None, name="y", frames=False)
+    problem, _ = pose_problem(data, False)
+    assert problem.matrix.operator.unscaled.matrix is data.a.matrix

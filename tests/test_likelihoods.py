@@ -8,7 +8,7 @@ from scipy import stats
 
 from jaxsbl._likelihoods.families import make_intervals, make_outliers, make_poisson
 from jaxsbl._numerics.compile import compiled
-from jaxsbl._numerics.truncation import above_zero, between
+from jaxsbl._numerics.gaussians import above_zero, between
 
 
 def moments(log_density, low, high):

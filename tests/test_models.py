@@ -198,11 +198,11 @@ def test_random_dictionaries_take_vector_amp(m, n, known):
     assert np.all((errors > 0.6 * claims) & (errors < 1.6 * claims))
 
 
-def test_one_coherent_dictionary_sends_all_to_the_exact_solver():
+def test_one_coherent_dictionary_sends_all_past_message_passing():
     a, x, _, _ = random_dictionaries(100, 200, 4)
     a[1] = bumps(100, 200, 3.0)
     solution = jaxsbl.joint_sbl(a, a @ x, 1e-8)
-    assert solution.converged and solution.method_name == "exact" and error(solution.mean, x) < 1e-3
+    assert solution.converged and solution.method_name == "greedy" and error(solution.mean, x) < 1e-3
 
 
 @pytest.mark.slow

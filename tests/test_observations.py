@@ -56,7 +56,7 @@ def direction(x):
     return np.asarray(x) / np.linalg.norm(x)
 
 
-@pytest.mark.parametrize("p, method", [(RANDOM, "rotated"), (BUMPS, "chains")], ids=["random", "bumps"])
+@pytest.mark.parametrize("p, method", [(RANDOM, "rotated"), (BUMPS, "sampler")], ids=["random", "bumps"])
 @pytest.mark.parametrize("kind", ["clipped", "quantised", "plain"])
 def test_intervals_are_nearly_as_good_as_a_known_support(p, method, kind):
     share, ours, best = 0.5 if p is RANDOM else 0.15, [], []
@@ -64,7 +64,7 @@ def test_intervals_are_nearly_as_good_as_a_known_support(p, method, kind):
         low, high = {"clipped": clipped(y, share), "quantised": quantised(y, y.std() / 4), "plain": (y, y)}[kind]
         ours.append(jaxsbl.sbl(p.a, Intervals(low, high)))
         best.append(on_the_support(p, within(low, high, p.v)))
-    assert all(s.converged and ref.answered_by(s) == method for s in ours)
+    assert all(s.converged and s.method_name == method for s in ours)
     assert db([s.mean for s in ours], p.x) < db(best, p.x) + 1.5
     assert np.mean([overconfidence(s, p.x) for s in ours]) < 2
     assert kind == "quantised" or 0.8 < np.mean([s.noise_var for s in ours]) / p.v < 1.25
@@ -74,7 +74,7 @@ def test_near_copies_of_a_few_atoms_go_to_the_sampler():
     """Vector AMP would be sure of a neighbour."""
     cases = [ref.problem(200, 160, 5, 25, seed, rho=0.99) for seed in range(5)]
     solutions = [jaxsbl.sbl(p.a, Intervals(*clipped(p.y))) for p in cases]
-    assert all(ref.answered_by(s) == "chains" for s in solutions)
+    assert all(s.method_name == "sampler" for s in solutions)
     assert np.median([overconfidence(s, p.x) for s, p in zip(solutions, cases, strict=True)]) < 2
 
 
@@ -84,7 +84,7 @@ def test_the_sampler_stays_above_a_level_at_which_the_readings_saturate():
     a, x = np.exp(-lags / 6) * (lags >= 0), np.eye(60)[[3, 18, 33, 47]].T @ [0.9, 1.4, 1.1, 1.3]
     y = a @ x + 0.02 * np.random.default_rng(0).standard_normal(90)
     solution = jaxsbl.sbl(a, Intervals(*clipped(y, 0.12)))
-    assert solution.converged and ref.answered_by(solution) == "chains" and db(solution.mean, x) < -30
+    assert solution.converged and solution.method_name == "sampler" and db(solution.mean, x) < -30
     assert solution.noise_var == pytest.approx(4e-4, rel=0.4)
 
 
@@ -107,7 +107,7 @@ def test_signs_give_the_direction_in_units_of_the_noise():
     p = ref.problem(600, 160, 8, 10)
     solution = jaxsbl.sbl(p.a, Signs(p.y > 0))
     best = on_the_support(p, lambda z: stats.norm.logcdf(np.sign(p.y) * z / p.v**0.5))
-    assert solution.converged and ref.answered_by(solution) == "rotated" and solution.noise_var == 1
+    assert solution.converged and solution.method_name == "rotated" and solution.noise_var == 1
     assert db(direction(solution.mean), direction(p.x)) < db(direction(best), direction(p.x)) + 4
     assert np.linalg.norm(solution.mean) == pytest.approx(np.linalg.norm(p.x) / p.v**0.5, rel=0.2)
     assert error(jaxsbl.sbl(p.a, Signs(p.y > 0), 9.0).mean, 3 * solution.mean) < 1e-6
@@ -120,7 +120,7 @@ def test_counts_are_nearly_as_good_as_a_known_support():
     counts = np.random.default_rng(1).poisson(np.exp(p.a @ p.x + offset))
     solution = jaxsbl.sbl(p.a, Counts(counts, offset), sparse=False)
     best = on_the_support(p, lambda z: stats.poisson.logpmf(counts, np.exp(z + offset)))
-    assert solution.converged and ref.answered_by(solution) == "rotated" and solution.noise_var == 0
+    assert solution.converged and solution.method_name == "rotated" and solution.noise_var == 0
     assert db(solution.mean, p.x) < db(best, p.x) + 5 and 0.3 < overconfidence(solution, p.x) < 3
 
 
@@ -130,7 +130,7 @@ def test_three_in_ten_outliers_on_uneven_rows():
     y = a @ p.x + np.where(loud, 3 * np.std(a @ p.x), p.v**0.5) * rng.standard_normal(200)
     solution = jaxsbl.sbl(a, y, "per-row")
     best = ref.kronecker_posterior(a[~loud], y[~loud], 1.0 * (p.x != 0), p.v)[0]
-    assert solution.converged and ref.answered_by(solution) == "rotated" and db(solution.mean, p.x) < db(best, p.x) + 3
+    assert solution.converged and solution.method_name == "rotated" and db(solution.mean, p.x) < db(best, p.x) + 3
     assert np.mean((np.asarray(solution.noise_var) > 30 * p.v) == loud) > 0.95
 
 
@@ -145,7 +145,7 @@ def test_each_part_of_complex_frames_is_quantised_through_an_operator_in_float32
     low = (quantised(y.real, 0.1)[0] + 1j * quantised(y.imag, 0.1)[0]).astype(np.complex64)
     solution = jaxsbl.tsbl(a, Intervals(low, low + np.complex64(0.1 + 0.1j)), 1e-4, 0.0, real=real)
     best = ref.kronecker_posterior(matrix, low + 0.05 + 0.05j, 1.0 * x.any(axis=1), 1e-4 + 0.01 / 6)[0]
-    assert solution.converged and ref.answered_by(solution) == "rotated" and 0.6 < overconfidence(solution, x) < 1.6
+    assert solution.converged and solution.method_name == "rotated" and 0.6 < overconfidence(solution, x) < 1.6
     assert solution.mean.dtype == (np.float32 if real else np.complex64)
     assert db(solution.mean, x) < db(best.real if real else best, x) + 0.7
 
@@ -193,7 +193,7 @@ def test_gradients_match_finite_differences(p, solver, kind):
 
     both = jax.jit(jax.value_and_grad(loss, has_aux=True))
     (_, solution), slope = both(np.zeros(2))
-    assert solution.converged and ref.answered_by(solution) == ("rotated" if solver else "chains") and slope[0] != 0
+    assert solution.converged and solution.method_name == ("rotated" if solver else "sampler") and slope[0] != 0
     np.testing.assert_allclose(slope, [(both(e)[0][0] - both(-e)[0][0]) / 2e-7 for e in 1e-7 * np.eye(2)], rtol=1e-3)
 
 
@@ -209,7 +209,7 @@ def test_each_member_of_a_batch_takes_its_own_method_and_a_bad_one_can_be_masked
 
     both = jax.jit(jax.value_and_grad(loss, has_aux=True))
     (_, batch), slope = both(0.0)
-    assert batch.method_name[:2] == ["rotated", "exact"] and batch.status.tolist() == [0, 0, Status.BAD_INPUT]
+    assert batch.method_name[:2] == ["rotated", "sampler"] and batch.status.tolist() == [0, 0, Status.BAD_INPUT]
     np.testing.assert_allclose(slope, (both(1e-7)[0][0] - both(-1e-7)[0][0]) / 2e-7, rtol=1e-3)
 
 

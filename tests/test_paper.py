@@ -8,7 +8,7 @@ from reference import error
 
 import jaxsbl
 from jaxsbl import GGAMP, Exact, Status, problems
-from jaxsbl._core.damping import damping_rule
+from jaxsbl._core.damping import choose_damping
 
 PLAIN = GGAMP(0.6, adaptive=False, mean_removal=False, max_inner_steps=4)
 
@@ -82,10 +82,10 @@ def test_divergence_without_damping_and_convergence_with_it():
 
 def test_damping_rule_solves_the_papers_threshold():
     m, n, share = 500, 1000, 0.04
-    theta = damping_rule((m, n), share)
+    theta = choose_damping((m, n), share)
     assert 2 * ((2 - theta) * n + theta * m) / (theta**2 * m * n) == pytest.approx(1.1 * share)
-    assert damping_rule((n, m), share) == theta
-    assert damping_rule((m, n), 1 / m) == 1
+    assert choose_damping((n, m), share) == theta
+    assert choose_damping((m, n), 1 / m) == 1
 
 
 @pytest.mark.parametrize("complex_", [False, True])

@@ -15,7 +15,7 @@ import reference as ref
 import jaxsbl
 from jaxsbl import operators, problems
 from jaxsbl._numerics import memory
-from jaxsbl._numerics.compile import _is_top_level
+from jaxsbl._numerics.compile import is_top_level
 
 KEY = jax.random.key(0)
 P = ref.problem()
@@ -55,9 +55,9 @@ def test_products_ask_for_full_precision(name):
 
 
 def test_a_bare_call_is_told_from_a_transformed_one():
-    seen = [_is_top_level()]
+    seen = [is_top_level()]
     for transform in (jax.jit, jax.vmap, jax.grad):
-        transform(lambda x: seen.append(_is_top_level()) or x.sum())(np.ones(2))
+        transform(lambda x: seen.append(is_top_level()) or x.sum())(np.ones(2))
     assert seen == [True, False, False, False]
 
 

@@ -10,13 +10,14 @@ from reference import db
 from scipy import stats
 
 import jaxsbl
-from jaxsbl._core.prepared import scaled
-from jaxsbl._core.problem import Given, Structure, pose
+from jaxsbl._core.problem import Given, Structure, scale_problem
 from jaxsbl._numerics.compile import compiled
-from jaxsbl._numerics.intervals import credible_interval
+from jaxsbl._numerics.gaussians import credible_interval
 from jaxsbl._sampler.layout import Layout
 from jaxsbl._sampler.refit import AtomHyper, fit_atoms
+from jaxsbl._sampler.solver import prepare_for_sampler
 from jaxsbl.observations import Intervals
+from jaxsbl.operators import Dense
 from jaxsbl.sklearn import SBLRegressor
 
 
@@ -32,7 +33,7 @@ def is_never_negative(solution):
 def test_the_bound_recovers_more_non_zeros_than_any_sign_would_allow(tmp_path):
     p = positive(ref.problem(120, 240, 76, 60))
     solution = jaxsbl.sbl(p.a, p.y, positive=True)
-    assert solution.converged and ref.answered_by(solution) == "rotated" and is_never_negative(solution)
+    assert solution.converged and solution.method_name == "rotated" and is_never_negative(solution)
     assert db(solution.mean, p.x) < ref.least_squares_db(p) + 3
     assert 0.4 < np.sum((solution.mean - p.x) ** 2) / solution.variance.sum() < 2.5
     eqx.tree_serialise_leaves(tmp_path / "saved.eqx", solution)
@@ -59,7 +60,8 @@ def test_the_fit_of_similar_atoms_is_their_truncated_posterior():
 
     @compiled
     def moments(a, y):
-        problem = pose(scaled(a), y, Given(None, jnp.array(0.01), jnp.array(0.0)), Structure(positive=True))
+        given = Given(None, jnp.array(0.01), jnp.array(0.0))
+        problem = prepare_for_sampler(scale_problem(Dense(a), y[None], given, Structure(positive=True)))
         hyper = AtomHyper(1 / problem.x_unit**2, problem.given.noise_var[None], problem.given.beta)
         mean, variance, _ = fit_atoms(Layout.of(problem), jnp.arange(3), hyper).posterior
         return mean[0, 0] * problem.x_unit, variance[0, 0] * problem.x_unit**2
@@ -67,7 +69,7 @@ def test_the_fit_of_similar_atoms_is_their_truncated_posterior():
     covariance = np.linalg.inv(a.T @ a / 0.01 + np.eye(3))
     draws = np.random.default_rng(0).multivariate_normal(covariance @ a.T @ y / 0.01, covariance, 400_000)
     draws = draws[(draws >= 0).all(axis=1)]
-    mean, variance = moments(jaxsbl.operators.Dense(a), y)
+    mean, variance = moments(a, y)
     np.testing.assert_allclose(mean, draws.mean(axis=0), atol=0.005)
     np.testing.assert_allclose(variance, draws.var(axis=0), rtol=0.15)
 
@@ -90,7 +92,7 @@ def test_intervals_follow_a_half_normal():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("size, method", [((60, 80, 12), "rotated"), ((20, 30, 3), "quench")])
+@pytest.mark.parametrize("size, method", [((60, 80, 12), "rotated"), ((20, 30, 3), "greedy")])
 def test_the_gradient_matches_finite_differences(size, method):
     p = positive(ref.problem(*size, 30))
     layer = jaxsbl.SBLLayer(
@@ -99,7 +101,7 @@ def test_the_gradient_matches_finite_differences(size, method):
     both = jax.jit(jax.value_and_grad(lambda y: (jnp.sum(jnp.sin((s := layer.solve(y)).mean)), s), has_aux=True))
     (_, solution), slope = both(p.y)
     step = 1e-7 * slope
-    assert ref.answered_by(solution) == method and is_never_negative(solution)
+    assert solution.method_name == method and is_never_negative(solution)
     assert (both(p.y + step)[0][0] - both(p.y - step)[0][0]) / 2 == pytest.approx(float(slope @ step), rel=1e-4)
 
 

@@ -11,13 +11,12 @@ import scipy.special
 from reference import error
 
 import jaxsbl
-from jaxsbl._api import inputs
-from jaxsbl._api.reduction import reduced
-from jaxsbl._core.prepared import scaled
-from jaxsbl._core.problem import pose
+from jaxsbl._api.inputs import check_joint_data
+from jaxsbl._core.pose import pose_problem
 from jaxsbl._numerics.compile import compiled
 from jaxsbl._sampler.chain import ChainPlan, _start_chain, start_cold
 from jaxsbl._sampler.layout import Layout
+from jaxsbl._sampler.solver import prepare_for_sampler
 from jaxsbl._sampler.sweep import SPARSENESS, Luck, sweep_slots
 from jaxsbl._sampler.tableau import choose_room, refactorise
 
@@ -27,13 +26,12 @@ solve = jax.jit(jaxsbl.sbl, static_argnames="sparse")
 @compiled
 def swept(data, gamma, sweeps):
     """Sweeps at one γ for all atoms, in the user's units: the last support's mean, and the marginals of all."""
-    a, y, given, structure, _, _ = reduced(data.a, data.y, data.given, data.model, None, False)
-    problem = pose(scaled(a), y, given, structure, few_atoms=True)
+    problem = prepare_for_sampler(pose_problem(data, False)[0])
     layout = Layout.of(problem)
     room = choose_room(layout)
     g = layout.groups
     start = start_cold(layout, room, jnp.zeros_like(layout.y))
-    start = start._replace(gamma=jnp.full(room, problem.shared(gamma / problem.x_unit**2)[0]))
+    start = start._replace(gamma=jnp.full(room, problem.to_group_gamma(gamma / problem.x_unit**2)[0]))
     plan = ChainPlan(samples=jnp.int32(1), push=jnp.array(False), most_sweeps=jnp.int32(0))
     state = _start_chain(layout, plan, start, 0)
     mode = state.progress.mode._replace(slots=jnp.int32(g), tallying=jnp.array(True))
@@ -80,7 +78,7 @@ def test_sweeps_average_as_the_enumeration_of_all_supports_does(labels, count, f
     a = np.stack([ref.problem(7, n, 1, seed=seed, rho=0.9, complex_=complex_).a for seed in range(count)])
     y = a[:, :, 1:5:3] @ ref.gaussian(rng, (count, 2, frames), complex_)
     y += 0.3 * ref.gaussian(rng, y.shape, complex_)
-    atoms, x, inclusion, mean, variance = swept(inputs.joint_data(a, y, 0.09, 0.0, labels, False), 1.0, 5000)
+    atoms, x, inclusion, mean, variance = swept(check_joint_data(a, y, 0.09, 0.0, labels, False), 1.0, 5000)
     expected, first, second = enumerated(a, y, labels, 1.0, 0.09)
     assert np.sum((expected > 0.1) & (expected < 0.9)) >= 2
     np.testing.assert_allclose(inclusion, expected, atol=0.025)
@@ -105,7 +103,7 @@ def ratios(solutions, cases):
 def test_crowded_bumps_get_true_error_bars(known):
     cases = [ref.measure(BUMPS, 20, 25, seed) for seed in range(12)]
     solutions = [solve(BUMPS, p.y, p.v if known else None) for p in cases]
-    assert all(s.converged and ref.answered_by(s) == "chains" for s in solutions)
+    assert all(s.converged and s.method_name == "sampler" for s in solutions)
     assert 0.5 < np.median(ratios(solutions, cases)) < 2.5 and ratios(solutions, cases).max() < 10
 
 
@@ -115,7 +113,7 @@ def test_chains_that_stick_alike_among_overlapping_bumps_are_seldom_believed():
     a = ref.bumps(150, 300, 4)
     cases = [ref.measure(a / np.linalg.norm(a, axis=0), 12, 45, seed) for seed in range(300)]
     solutions = [solve(p.a, p.y, p.v) for p in cases]
-    assert np.mean([ref.answered_by(s) == "chains" for s in solutions]) > 0.5
+    assert np.mean([s.method_name == "sampler" for s in solutions]) > 0.5
     assert np.mean(ratios(solutions, cases) > 10) <= 0.02
 
 
@@ -131,24 +129,22 @@ def test_a_greedy_search_with_near_rivals_in_doubt_is_not_trusted():
     a = ref.bumps(100, 200, 10)
     cases = [ref.measure(a / np.linalg.norm(a, axis=0), 2 + seed % 4, 45, seed) for seed in range(40)]
     solutions = [solve(p.a, p.y, p.v) for p in cases]
-    quenched = np.array([ref.answered_by(s) == "quench" for s in solutions])
-    assert 5 < quenched.sum() < 35 and np.sum(ratios(solutions, cases)[quenched] > 10) <= 1
+    greedy = np.array([s.method_name == "greedy" for s in solutions])
+    assert 5 < greedy.sum() < 35 and np.sum(ratios(solutions, cases)[greedy] > 10) <= 1
 
 
 def test_a_few_atoms_among_near_copies_are_not_left_to_message_passing():
     """These columns pass for random-like, but vector AMP is then sure of a neighbour."""
     cases = [ref.problem(100, 200, 3, 15, seed, rho=0.99) for seed in range(16)]
     solutions = [solve(p.a, p.y, None) for p in cases]
-    assert (
-        np.mean([ref.answered_by(s) == "chains" for s in solutions]) > 0.7 and np.median(ratios(solutions, cases)) < 2
-    )
+    assert np.mean([s.method_name == "sampler" for s in solutions]) > 0.7 and np.median(ratios(solutions, cases)) < 2
 
 
 def test_pure_noise_names_no_column():
     for y in np.random.default_rng(0).standard_normal((10, 100)):
         solution = solve(BUMPS, y, None)
         assert (
-            ref.answered_by(solution) == "chains"
+            solution.method_name == "sampler"
             and solution.inclusion.max() < 0.5
             and solution.noise_var > 0.9 * np.mean(y**2)
         )
@@ -163,7 +159,7 @@ def test_the_slope_of_the_average_is_the_posteriors_covariance():
     slope = jax.jit(jax.jacrev(lambda y: jaxsbl.sbl(a, y, v, sparse=False).mean[0]))(y)
     solution = solve(a, y, v, sparse=False)
     share = float(solution.mean[0])  # of the draws that use the first copy, whose coefficient is about 1
-    assert ref.answered_by(solution) == "chains" and 0.25 < share < 0.75
+    assert solution.method_name == "sampler" and 0.25 < share < 0.75
     assert error(slope, share * (1 - share) * (a[:, 0] - a[:, 1]) / v) < 0.25
 
 
@@ -172,11 +168,11 @@ def test_more_sources_than_sensors():
     a = np.exp(1j * np.pi * np.outer([0, 1, 2, 6, 10, 13], np.linspace(-1, 1, 120, endpoint=False)))
     y = a[:, places] @ ref.gaussian(rng, (8, 200), True) + 0.3 * ref.gaussian(rng, (6, 200), True)
     solution = jaxsbl.tsbl(a, y, beta=0.0)
-    assert ref.answered_by(solution) == "chains" and all(solution.gamma[j - 1 : j + 2].sum() > 0.6 for j in places)
+    assert solution.method_name == "sampler" and all(solution.gamma[j - 1 : j + 2].sum() > 0.6 for j in places)
 
 
 @pytest.mark.parametrize("kind", ["projected", "copied", "copied until tall"])
-@pytest.mark.parametrize("a, method", [(BUMPS, "chains"), (ref.problem(100, 200).a, "rotated")], ids=["bumps", "iid"])
+@pytest.mark.parametrize("a, method", [(BUMPS, "sampler"), (ref.problem(100, 200).a, "rotated")], ids=["bumps", "iid"])
 def test_rows_that_repeat_others_do_not_pass_for_no_noise(a, method, kind):
     rng, p = np.random.default_rng(0), ref.measure(a, 4, 12)
     if kind == "projected":
@@ -186,7 +182,7 @@ def test_rows_that_repeat_others_do_not_pass_for_no_noise(a, method, kind):
         copies = 2 if kind == "copied" else 5
         mix, level = np.eye(100)[np.tile(np.arange(50), copies)], copies * p.v
     solution = solve(mix @ a, mix @ p.y, None)
-    assert ref.answered_by(solution) == method and solution.support.sum() <= 8 and 0.5 < solution.noise_var / level < 2
+    assert solution.method_name == method and solution.support.sum() <= 8 and 0.5 < solution.noise_var / level < 2
 
 
 def test_many_frames_of_projected_data_are_not_fitted_exactly():
@@ -201,3 +197,33 @@ def test_a_dictionary_that_holds_only_noise_hides_nothing():
     solution = jaxsbl.joint_sbl(a, a @ x * [[0], [1], [1]] + 0.01 * rng.standard_normal((3, 30)))
     assert solution.converged and error(solution.mean, np.outer([0, 1, 1], x)) < 0.03
     np.testing.assert_allclose(solution.noise_var, 1e-4, rtol=0.7)
+
+
+def test_the_sampler_alone_gives_the_defaults_answer_and_compiles_no_message_passing():
+    p = ref.measure(BUMPS, 5, 20)
+    alone, default = (jaxsbl.sbl(p.a, p.y, p.v, solver=solver) for solver in (jaxsbl.Sampler(), None))
+    assert alone.method_name == default.method_name == "sampler"
+    np.testing.assert_allclose(alone.mean, default.mean, rtol=1e-6)
+    program = jax.make_jaxpr(lambda a: jaxsbl.sbl(a, p.y, p.v, solver=jaxsbl.Sampler()))(p.a)
+    assert "eigh" not in {equation.primitive.name for equation in ref.equations(program.jaxpr)}
+
+
+def test_the_sampler_alone_takes_what_the_default_leaves_to_vector_amp():
+    p = ref.problem(100, 200, 30, 40)
+    assert jaxsbl.sbl(p.a, p.y, p.v).method_name == "rotated"
+    solution = jaxsbl.sbl(p.a, p.y, p.v, solver=jaxsbl.Sampler())
+    assert solution.method_name in ("greedy", "sampler") and ref.db(solution.mean, p.x) < ref.least_squares_db(p) + 2
+
+
+def test_the_sampler_refuses_what_it_cannot_do():
+    p, solver = ref.problem(), jaxsbl.Sampler()
+    with pytest.raises(ValueError, match="no support to sample"):
+        jaxsbl.posterior(p.a, p.y, 1.0, p.v, solver=solver)
+    with pytest.raises(ValueError, match="per-row"):
+        jaxsbl.sbl(p.a, p.y, "per-row", solver=solver)
+    with pytest.raises(ValueError, match="too large for Sampler"):
+        jaxsbl.sbl(np.ones((4, 400)), np.ones(4), groups=200, solver=solver)
+    with pytest.raises(TypeError, match="init needs"):
+        jaxsbl.init(p.a, p.y, solver=solver)
+    with pytest.raises(MemoryError):
+        jaxsbl.sbl(jaxsbl.operators.SubsampledFFT(2**20), np.ones(2**20), solver=solver)

@@ -28,8 +28,8 @@ def test_one_trace_serves_all_calls_and_vmap_matches_them(solver):
     batch = jax.vmap(solve)(*(np.stack([getattr(p, name) for p in cases]) for name in "ayv"))
     assert error(batch.mean, np.stack([solution.mean for solution in each])) < 1e-5
     if solver is None:
-        assert [ref.answered_by(one) for one in each] == ["quench", "rotated", "chains"]
-        assert batch.method.tolist() == [Method.EXACT, Method.ROTATED, Method.EXACT]
+        assert [one.method_name for one in each] == ["greedy", "rotated", "sampler"]
+        assert batch.method.tolist() == [Method.GREEDY, Method.ROTATED, Method.SAMPLER]
 
 
 def test_bare_calls_do_not_compile_again_for_new_numbers(caplog):
@@ -39,7 +39,7 @@ def test_bare_calls_do_not_compile_again_for_new_numbers(caplog):
         jaxsbl.tsbl(2 * p.a, p.y, 3 * p.v, 0.7, tol=1e-9)
         assert "Compiling" not in caplog.text
         jaxsbl.tsbl(p.a[1:], p.y[1:], p.v, 0.7, tol=1e-9)
-        assert "Compiling jit(quenched)" in caplog.text
+        assert "Compiling jit(try_greedy_search)" in caplog.text
 
 
 @pytest.mark.slow
@@ -146,3 +146,17 @@ def test_a_subsampled_transform_compiles_one_step_and_measures_no_spectrum(membe
     program = jax.jit(solve if members is None else jax.vmap(solve, (None, 0))).lower(rows, y).compile()
     step, columns, misfit, support = 2, 3, 1, 2
     assert program.as_text().count(" fft(") == step + columns + misfit + support
+
+
+def count_equations(function):
+    """Each distinct inner program counts once, as it is traced and compiled once."""
+    program = jax.make_jaxpr(function)(np.ones((100, 200)), np.ones((4, 100)))
+    return len({id(equation) for equation in [*ref.equations(program.jaxpr)]})
+
+
+def test_the_default_traces_to_a_bounded_program():
+    """Compilation follows these counts. Raise a bound only for work that is worth its seconds."""
+    forward = count_equations(lambda a, ys: jaxsbl.sbl(a, ys[0]))
+    gradient = count_equations(jax.grad(lambda a, ys: jax.vmap(lambda y: jaxsbl.sbl(a, y).mean)(ys).sum()))
+    print(forward, gradient)
+    assert 1000 < forward < 1 and forward < gradient < 1

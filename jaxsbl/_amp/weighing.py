@@ -264,5 +264,9 @@ def weigh_positive(unbounded: FramesWeighing, basis: Basis, beta: Scalar) -> Pos
         gain = unbounded.ties.groups.total(gain)
         push = unbounded.ties.groups.total(push)
     log_odds = unbounded.log_odds + gain
-    changed = {"log_odds": log_odds, "probability": to_probabilities(log_odds), "fit": unbounded.fit + push}
+    changed: dict[str, Any] = {
+        "log_odds": log_odds,
+        "probability": to_probabilities(log_odds),
+        "fit": unbounded.fit + push,
+    }
     return PositiveWeighing(**vars(unbounded) | changed, basis=basis, given=given)

@@ -76,7 +76,8 @@ class Auto(Solver):
 def _search_with_sampler(problem: Problem, start: Guess | None, options: Options) -> Found:
     """Keep the first answer that passes its tests."""
     greedy = None
-    clear = rivalled = np.False_
+    clear: Any = np.False_
+    rivalled: Any = np.False_
     if is_dense(problem.matrix):
         greedy, verdict = try_greedy_search(problem, start, options)
         clear, rivalled = on_host(verdict)

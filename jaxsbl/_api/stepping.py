@@ -86,7 +86,7 @@ class State(Pickled, eqx.Module):
         with jax.enable_x64(jax.enable_x64.value or not is_single(problem.y.dtype)):
             algorithm, iterate = bind(solver, problem)
         for name, arrays in saved["iterate"].items():
-            iterate = iterate._replace(**{name: jax.tree.structure(getattr(iterate, name)).unflatten(arrays)})
+            iterate = iterate._replace(**{name: jax.tree.unflatten(jax.tree.structure(getattr(iterate, name)), arrays)})
         return {
             "solver": solver,
             "algorithm": algorithm,

@@ -1,7 +1,7 @@
 """The AR(1) prior over frames, with unit variance: its covariance is K[s, t] = β^|s − t|."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -21,7 +21,7 @@ from .._numerics.basics import (
 from .._numerics.gaussians import above_zero
 from .sinusoids import Basis, make_basis
 
-Pair = tuple[Array, Array]
+Pair = Any  # two arrays of one length
 
 
 class Moments(NamedTuple):

@@ -114,7 +114,7 @@ def scale_columns(a: Operator | Prepared) -> Prepared:
         finite = all_finite((norms, eqx.filter(a, eqx.is_inexact_array))) & consistent
         return Prepared(Scaled(a, divide(1, norms)), None, norms, finite)
     if not isinstance(a, Dense | Stack):
-        a = keep_from_folding(Dense(a.to_dense()))
+        a = lax.optimization_barrier(Dense(a.to_dense()))  # see `keep_from_folding`
     norms = a.column_norms()
     finite = all_finite(norms) & consistent
     norms = jnp.where(jnp.isfinite(norms), norms, 0)

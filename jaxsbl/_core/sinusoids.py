@@ -130,14 +130,14 @@ class _FourierBasis(Basis):
         count = len(self.heights)
         offsets = _offsets(count, harmonic, like)
         half_step = np.pi / (2 * count) * jnp.arange(count, dtype=like.dtype)
-        if self.detuning is None:
+        if (detuning := self.detuning) is None:
             return term(jnp.exp(1j * harmonic * half_step), jnp.ones_like(offsets))
         nodes = jnp.asarray(_chebyshev_nodes(harmonic, eps(like.dtype)), like.dtype)
 
         def add(total: Array, node: Scalar) -> tuple[Array, None]:
             gaps = jnp.where(nodes == node, 1, node - nodes)
             weights = jnp.prod(jnp.where(nodes == node, 1, offsets[:, None] - nodes) / gaps, axis=1)
-            return total + term(jnp.exp(1j * harmonic * (half_step + self.detuning * node)), weights), None
+            return total + term(jnp.exp(1j * harmonic * (half_step + detuning * node)), weights), None
 
         zeros, _ = varying_alike((jnp.zeros_like(like), self))
         return lax.scan(add, zeros, nodes)[0]

@@ -18,6 +18,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from .._core.gaussian import fit_columns
 from .._numerics.basics import Flag, Scalar, abs2, divide, eps, frozen, half_dimension, noise_floor, norm, select
 from .._numerics.compile import varying_alike
 from .._numerics.linalg import inverse_root
@@ -81,23 +82,16 @@ def fit_amplitudes(
     columns = jnp.where(used[:, None], columns, 0)
     noise_var = jnp.exp(sources.log_noise)
     ridge = jnp.where(used, jnp.exp(sources.log_noise - sources.log_gamma), 1)
-    root = inverse_root(columns.conj() @ columns.T, jnp.maximum(ridge, 2 * len(used) * eps(ridge.dtype)))
-
-    mean = jnp.zeros_like(scene.y, shape=(len(used), scene.y.shape[1]))
-    residual = scene.y
-    for _ in range(2):  # the second wins back what the Gram matrix rounded off
-        mean += root.conj().T @ (root @ (columns.conj() @ residual - ridge[:, None] * mean))
-        residual = scene.y - columns.T @ mean
-
-    log_determinant = len(scene.y) * sources.log_noise - jnp.sum(jnp.log(abs2(jnp.diag(root)) * ridge))
-    penalised_misfit = jnp.sum(abs2(residual)) + jnp.sum(ridge[:, None] * abs2(mean))
+    least_ridge = 2 * len(used) * eps(ridge.dtype)
+    fit = fit_columns(columns, columns.conj() @ columns.T, scene.y.T, ridge, least_ridge, refinements=2)
+    log_determinant = len(scene.y) * sources.log_noise + fit.volume
     return Amplitudes(
-        cost=half_dimension(scene.y.dtype) * (scene.frames * log_determinant + penalised_misfit / noise_var),
+        cost=half_dimension(scene.y.dtype) * (scene.frames * log_determinant + (fit.misfit + fit.penalty) / noise_var),
         columns=columns,
-        root=root,
-        mean=mean,
-        residual=residual,
-        variance_share=ridge * jnp.sum(abs2(root), axis=0),
+        root=fit.inverse_root,
+        mean=fit.mean.T,
+        residual=fit.residual.T,
+        variance_share=ridge * fit.spread,
     )
 
 

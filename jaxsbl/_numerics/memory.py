@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -44,20 +45,18 @@ def _refuse_beyond(capacity: float, size: int, work: str, remedy: str) -> None:
 
 def _device_capacity(array: object) -> float:
     """The bytes of one device, times the number of parts into which `array` is split."""
+    device: Any
     if isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer):
         device = next(iter(array.sharding.addressable_devices))
         parts = array.size // max(math.prod(array.sharding.shard_shape(array.shape)), 1)
     else:
-        device = _find_default_device(jax.default_device.value)
+        setting = jax.default_device.value  # a device, a platform or None
+        device = setting if isinstance(setting, jax.Device) else jax.local_devices(backend=setting)[0]
         # The compiler has yet to lay out a traced array, and may use all of its mesh.
         parts = jax.typeof(array).sharding.mesh.size if isinstance(array, jax.core.Tracer) else 1
     if limit := (device.memory_stats() or {}).get("bytes_limit"):
         return limit * max(parts, 1)
     return _host_capacity() * min(max(parts, 1), jax.process_count())  # a process's CPU devices share its memory
-
-
-def _find_default_device(setting: "jax.Device | str | None") -> "jax.Device":
-    return setting if isinstance(setting, jax.Device) else jax.local_devices(backend=setting)[0]
 
 
 @functools.cache

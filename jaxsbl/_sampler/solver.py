@@ -110,6 +110,7 @@ def refit_support(problem: Problem, average: Average, options: Options) -> Found
         return _refit(problem, make_harmless(average, problem.valid), options)
     found = only_where(problem.valid, _refit, problem, average, options)
     answer = found.answer._replace(
+        findings=make_harmless(found.answer.findings, problem.valid),  # units of zero would hide its NaN derivatives
         status=jnp.where(problem.valid, found.answer.status, Status.BAD_INPUT.value),
         method=jnp.where(problem.valid, found.answer.method, Method.GREEDY.value),
     )

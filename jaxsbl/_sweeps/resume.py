@@ -151,9 +151,10 @@ def _find_changed_output(runner: Runner, chunk: Chunk, at_point: list[Chunk], wi
         parts = np.split(chunk.trials, range(size, len(chunk.trials), size))
         reruns = [runner.run(chunk.point, trials, width) for trials in parts]
         for name, saved in chunk.values.items():
-            again = [rerun.values.get(name) for rerun in reruns]
-            others = np.concatenate([other.values[name] for other in at_point])
-            if again[0] is None or not _agree(saved, np.concatenate(again), others):
+            if name not in reruns[0].values:  # at a value that the grid has dropped
+                return name
+            again = np.concatenate([rerun.values[name] for rerun in reruns])
+            if not _agree(saved, again, others=np.concatenate([other.values[name] for other in at_point])):
                 return name
         return None
 

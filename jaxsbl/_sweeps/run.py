@@ -59,6 +59,14 @@ def sweep(
 
     Returns:
         Each output at every point and trial.
+
+    Example:
+        >>> import jax
+        >>> import jaxsbl
+        >>> def trial(key, scale):
+        ...     return {"error": scale * jax.random.uniform(key)}
+        >>> jaxsbl.sweep(trial, jax.random.key(0), {"scale": [1.0, 2.0]}, trials=5, progress=False)["error"].shape
+        (2, 5)
     """
     axes = check_axes(grid)
     trials = check_count("trials", trials)

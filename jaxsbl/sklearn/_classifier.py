@@ -176,6 +176,6 @@ class SBLClassifier(ClassifierMixin, Estimator):
                 options = check_options(self.tol, self.max_steps, np.float64, sparse=self.sparse)
                 solved = jax.device_get(solve_quietly(problem.with_model(labels=labels), None, options, None))
                 solutions.append(drop_padded_columns(solved.solution, n))
-                readings.append(jax.tree.map(lambda part: part[:m], solved.readings))
+                readings.append(Readings(solved.readings.y[0, :m], solved.readings.weights[:m]))
         warn_of_failed_fits(solutions, learned_noise=True)
         return solutions, readings

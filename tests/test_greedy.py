@@ -1,4 +1,4 @@
-"""The quench and the refit of its atoms, against least squares and the joint Gaussian."""
+"""The greedy search and the refit of its atoms, against least squares and the joint Gaussian."""
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ BUMPS, WHITE = ref.bumps(M, N, 4), ref.problem(M, N).a
 def test_the_answer_is_the_posterior_on_the_true_support(complex_, known):
     p = ref.problem(M, N, 5, 40, rho=0.9, complex_=complex_, frames=3, beta=0.7)
     solution = jaxsbl.tsbl(p.a, p.y, p.v if known else None)
-    assert solution.converged and ref.answered_by(solution) == "quench"
+    assert solution.converged and solution.method_name == "greedy"
     np.testing.assert_array_equal(solution.support, p.x[:, 0] != 0)
     mean, variance, _ = ref.kronecker_posterior(p.a, p.y, np.array(solution.gamma), solution.noise_var, solution.beta)
     assert error(solution.mean, mean) < 1e-5 and error(solution.variance, variance) < 0.05
@@ -38,7 +38,7 @@ def test_two_overlapping_atoms_are_told_apart(distance, sign):
 def test_a_large_matrix_is_solved_to_all_its_digits():
     p = ref.problem(4096, 256, 12, 180)
     solution = jaxsbl.sbl(p.a, p.y)
-    assert ref.answered_by(solution) == "quench" and ref.db(solution.mean, p.x) < ref.least_squares_db(p) + 0.1
+    assert solution.method_name == "greedy" and ref.db(solution.mean, p.x) < ref.least_squares_db(p) + 0.1
 
 
 @pytest.mark.parametrize("known", [True, False], ids=["known noise", "learned noise"])
@@ -55,8 +55,8 @@ def test_many_small_coefficients_do_not_pass_for_noise():
     a = ref.problem(M, N, rho=0.8).a
     x = np.where(np.arange(N) < 2, 1e4, rng.choice([-1, 1], N))
     hidden, alone = (jax.jit(jaxsbl.sbl)(a, y) for y in (a @ x, a[:, :2] @ x[:2] + rng.standard_normal(M)))
-    assert ref.answered_by(hidden) == "rotated"
-    assert ref.answered_by(alone) == "quench" and np.flatnonzero(alone.support).tolist() == [0, 1]
+    assert hidden.method_name == "rotated"
+    assert alone.method_name == "greedy" and np.flatnonzero(alone.support).tolist() == [0, 1]
 
 
 @pytest.mark.parametrize("offset", [1e9, 1e11])
@@ -80,7 +80,7 @@ def test_a_batch_mixes_methods_and_each_member_keeps_its_gradient():
 
     ys = np.stack([WHITE[:, :k].sum(axis=1) + noise for k in counts])
     slopes, methods = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(ys)
-    assert methods.tolist() == [Method.EXACT, Method.ROTATED]
+    assert methods.tolist() == [Method.GREEDY, Method.ROTATED]
     for slope, k, tolerance in zip(slopes, counts, (1e-3, 0.05), strict=True):
         assert error(slope, np.linalg.pinv(WHITE[:, :k]).T @ np.arange(k)) < tolerance
 

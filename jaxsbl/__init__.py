@@ -5,19 +5,17 @@ from ._amp.rotated import Rotated
 from ._api.default import Auto
 from ._api.entry import joint_sbl, posterior, prepare, sbl, tsbl
 from ._api.evidence import log_evidence
+from ._api.gridless import GridlessSolution, gridless_sbl
 from ._api.stepping import State, init, step
 from ._core.matrix import Prepared
-from ._credible_sets import credible_sets
-from ._draws import sample
+from ._draws import credible_sets, sample
 from ._em.covariance_free import CovarianceFree
 from ._em.exact import Exact
 from ._em.ggamp import GGAMP
-from ._fitting import Fit, fit_hyperparameters
-from ._gridless.entry import GridlessSolution, gridless_sbl
+from ._learning import Fit, SBLLayer, fit_hyperparameters
 from ._pickling import publish
 from ._sampler.solver import Sampler
 from ._saved import load_solution
-from ._sbl_layer import SBLLayer
 from ._solution import ConvergenceWarning, History, Method, PrecisionWarning, Solution, Status
 from ._sweeps.result import SweepResult
 from ._sweeps.run import load_sweep, sweep

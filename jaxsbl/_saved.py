@@ -24,13 +24,13 @@ from ._api.stepping import State
 from ._core.frames import Moments
 from ._core.loop import Run, finish_run
 from ._core.matrix import Prepared
+from ._core.pose import Guess
 from ._core.problem import Hyper
-from ._core.start import Guess
 from ._core.survey import measure_orthogonality
 from ._em.em import EMSolver
+from ._learning import SBLLayer
 from ._numerics.compile import compiled, full_precision
 from ._pickling import Fields, to_device_whole
-from ._sbl_layer import SBLLayer
 from ._solution import Averaging, History, Restart, Solution, Status
 from .operators._matrix_free import host_from_plain
 from .operators._wrappers import Scaled
@@ -38,7 +38,8 @@ from .operators._wrappers import Scaled
 # The modules that old pickles name, and that are gone. No new module may take one of these names.
 OLD_MODULES = """
     _driver _fit _frames _layer _prepared _problem _stepping
-    _default.policy _learning.fit _learning.layer _learning.regression _loop.driver _sweeps._result problems._instances
+    _default.policy _gridless.entry _learning.fit _learning.layer _learning.regression _loop.driver
+    _sweeps._result problems._instances
     _model.cosines _model.frames _model.hyper _model.prepared _model.problem
     _rules.classic _rules.learned _rules.mixture _rules.pace _rules.prune _rules.relaxation _rules.search
     _solvers.alternation _solvers.auto _solvers.covariance_free _solvers.damping _solvers.exact _solvers.factorisation
@@ -153,7 +154,7 @@ def _migrate_estimator(old: Fields) -> Fields:
     if "_covariances" in old:
         old = _from_first_regressor(old)
     if "noise_var" in old:  # a regressor
-        settings = {"sparse": True, "groups": None, "positive": False}
+        settings: Fields = {"sparse": True, "groups": None, "positive": False}
         old = settings | {"_positive": False, "_has_background": np.zeros(1, bool)} | old
     if "_spreads" not in old:
         return old

@@ -6,8 +6,7 @@ import numpy as np
 from jaxtyping import Array, Inexact
 from numpy.typing import ArrayLike
 
-from ._numerics.arrays import Numbers, as_numbers, is_traced, on_device, with_precision, working_dtype
-from ._numerics.basics import is_complex
+from ._numerics.arrays import Numbers, as_numbers, is_complex, is_traced, on_device, with_precision, working_dtype
 from ._pickling import Pickled
 
 __all__ = ["Counts", "Intervals", "Signs"]

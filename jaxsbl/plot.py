@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from ._numerics.extras import needs
+from ._package import needs
 from ._solution import Solution
 from ._sweeps.result import SweepResult
 

@@ -15,12 +15,19 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray
 
-from ._api.accepted import MatrixLike
 from ._api.entry import posterior
 from ._api.evidence import log_evidence
-from ._api.inputs import check_count, check_given_data
-from ._numerics.arrays import as_numbers, is_traced, with_precision, working_dtype
-from ._numerics.basics import Scalar, abs2, half_dimension, real_dtype
+from ._api.inputs import MatrixLike, check_count, check_given_data
+from ._numerics.arrays import (
+    Scalar,
+    abs2,
+    as_numbers,
+    half_dimension,
+    is_traced,
+    real_dtype,
+    with_precision,
+    working_dtype,
+)
 from ._numerics.compile import compiled, full_precision, standard_promotion
 from ._numerics.linalg import unbatched
 from ._numerics.memory import require_memory

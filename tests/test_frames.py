@@ -9,8 +9,7 @@ import scipy.fft
 from jax.test_util import check_grads
 
 import jaxsbl
-from jaxsbl._core.frames import Moments, find_modes
-from jaxsbl._core.sinusoids import MOST_MATRIX_FRAMES, make_basis
+from jaxsbl._core.frames import MOST_MATRIX_FRAMES, Moments, find_modes, make_basis
 from jaxsbl._numerics.compile import compiled
 
 MANY = MOST_MATRIX_FRAMES + 3

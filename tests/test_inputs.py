@@ -15,7 +15,7 @@ import jaxsbl
 from jaxsbl import Status
 from jaxsbl._api.inputs import check_data
 from jaxsbl._core.pose import pose_problem
-from jaxsbl._numerics.basics import norm
+from jaxsbl._numerics.arrays import norm
 from jaxsbl._numerics.memory import container_limit
 
 P = ref.problem(snr_db=50)

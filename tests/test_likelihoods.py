@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxsbl._likelihoods.families import make_intervals, make_outliers, make_poisson
+from jaxsbl._core.likelihoods import make_intervals, make_outliers, make_poisson
 from jaxsbl._numerics.compile import compiled
 from jaxsbl._numerics.gaussians import above_zero, between
 

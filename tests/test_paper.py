@@ -8,7 +8,7 @@ from reference import error
 
 import jaxsbl
 from jaxsbl import GGAMP, Exact, Status, problems
-from jaxsbl._core.damping import choose_damping
+from jaxsbl._core.survey import choose_damping
 
 PLAIN = GGAMP(0.6, adaptive=False, mean_removal=False, max_inner_steps=4)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._numerics.basics import Flag, Scalar, abs2, divide
+from .._numerics.arrays import Flag, Scalar, abs2, divide
 from .._numerics.control import anywhere
 from ..operators import Operator
 from ..operators._wrappers import get_quick_copy

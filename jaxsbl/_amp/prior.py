@@ -8,14 +8,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._core.frames import find_best_beta
+from .._core.frames import Basis, find_best_beta
 from .._core.problem import Hyper, Problem
 from .._core.report import Belief
-from .._core.sinusoids import Basis
-from .._numerics.basics import Scalar, divide, sqrt, unrolled_sum
+from .._numerics.arrays import Scalar, divide, sqrt, unrolled_sum
 from .._solution import Restart
-from .cosines import choose_cosines, invert_prior, mode_roughness
-from .weighing import FramesWeighing, PerLevel, Weighing, weigh_frames, weigh_one_frame
+from .weighing import (
+    FramesWeighing,
+    PerLevel,
+    Weighing,
+    choose_cosines,
+    invert_prior,
+    mode_roughness,
+    weigh_frames,
+    weigh_one_frame,
+)
 
 MixtureLogs = Float[Array, "2 k"]
 

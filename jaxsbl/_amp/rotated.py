@@ -12,26 +12,25 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 from numpy.typing import ArrayLike
 
-from .._core.damping import check_damping, choose_surveyed_damping
 from .._core.frames import Moments
 from .._core.gaussian import MOST_MISFIT, fits_like_noise
 from .._core.implicit import FixedPoint, approach, implicit
 from .._core.loop import Options, Run, finish_run, start_run
 from .._core.matrix import Prepared
+from .._core.pose import Guess
 from .._core.problem import Hyper, Problem, explain_rows_as_outliers
 from .._core.report import Belief, Findings
 from .._core.rotation import ROUGH_TOL, Rotation, rotate, rotate_again
 from .._core.solver import Found, SteppingSolver
-from .._core.start import Guess
-from .._core.survey import MOST_COHERENCE
-from .._numerics.basics import Flag, Scalar, abs2, divide, frozen, inner, select, sqrt, unrolled_sum
+from .._core.survey import MOST_COHERENCE, check_damping, choose_surveyed_damping
+from .._numerics.arrays import Flag, Scalar, abs2, divide, frozen, inner, select, sqrt, unrolled_sum
 from .._numerics.compile import compiled
-from .._numerics.krylov import is_definite
+from .._numerics.linalg import is_definite
 from .._solution import History, Method, Restart, Status
-from .cosines import choose_cosines
 from .iteration import AmpMessages, LinearModel, join_dictionaries, predict_spread, sum_per_mode
 from .prior import Mixture, MixtureLogs, add_momentum, make_belief
 from .run import AmpState, Unknowns, VectorAMP
+from .weighing import choose_cosines
 
 # The first θ for independent entries, where damping costs recoveries near the phase transition.
 INDEPENDENT_DAMPING = 0.95

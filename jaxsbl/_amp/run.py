@@ -8,16 +8,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from .._core.damping import LEAST_DAMPING, Swing, tighten_damping
 from .._core.frames import Moments, cut_off_negatives, lag_correlation
 from .._core.gaussian import estimate_noise
+from .._core.likelihoods import Sites
 from .._core.loop import Algorithm, Step, choose_tolerances, held_tolerance
+from .._core.pose import Guess, complete_guess
 from .._core.problem import Problem
 from .._core.rotation import ROUGH_TOL
-from .._core.start import Guess, complete_guess
-from .._likelihoods.sites import Sites
-from .._numerics.basics import Flag, Scalar, abs2, divide, eps, inner, select, sqrt, to_single
-from .cosines import Cosines, PriorPrecision, Smoother, invert_prior, make_smoother
+from .._core.survey import LEAST_DAMPING, Swing, tighten_damping
+from .._numerics.arrays import Flag, Scalar, abs2, divide, eps, inner, select, sqrt, to_single
 from .iteration import (
     AmpMessages,
     LinearModel,
@@ -30,7 +29,19 @@ from .iteration import (
     update_from_prior,
 )
 from .prior import Mixture, MixtureLogs, add_momentum, improve_mixture, learn_beta_and_scale
-from .weighing import FramesWeighing, Weighing, to_shared_modes, weigh_frames, weigh_one_frame, weigh_positive
+from .weighing import (
+    Cosines,
+    FramesWeighing,
+    PriorPrecision,
+    Smoother,
+    Weighing,
+    invert_prior,
+    make_smoother,
+    to_shared_modes,
+    weigh_frames,
+    weigh_one_frame,
+    weigh_positive,
+)
 
 # The first guess is that this share of the measurements is needed. Twice as much took a tenth more steps.
 FIRST_LOAD = 0.3

@@ -1,1 +1,1 @@
-"""The entry points, and the checks on their arguments."""
+"""The entry points, the checks on their arguments, and the default's policy."""

@@ -12,14 +12,13 @@ import numpy as np
 from .._amp.rotated import Rotated, try_vector_amp
 from .._core.loop import Options
 from .._core.matrix import is_dense
+from .._core.pose import Guess
 from .._core.problem import Problem
 from .._core.report import Findings
 from .._core.solver import Found, Solver
-from .._core.start import Guess
 from .._em.covariance_free import CovarianceFree
 from .._em.exact import Exact
-from .._numerics.arrays import is_traced, on_host
-from .._numerics.basics import Flag, select
+from .._numerics.arrays import Flag, is_traced, on_host, select
 from .._numerics.compile import compiled
 from .._numerics.control import branch, only_where
 from .._sampler.layout import can_sample

@@ -11,14 +11,24 @@ from .._core.rotation import rotate
 from .._core.solver import Solver
 from .._em.covariance_free import CovarianceFree
 from .._em.exact import Exact
-from .._numerics.arrays import on_device
-from .._numerics.basics import real_dtype
+from .._numerics.arrays import on_device, real_dtype
 from .._numerics.compile import compiled
 from .._solution import Solution
 from ..operators import Operator
-from .accepted import Gradient, GroupsLike, MatrixLike, Measurements, NoiseLike, ProgressLike
 from .default import Auto
-from .inputs import check_data, check_given_data, check_joint_data, check_matrix, check_options
+from .inputs import (
+    Gradient,
+    GroupsLike,
+    MatrixLike,
+    Measurements,
+    NoiseLike,
+    ProgressLike,
+    check_data,
+    check_given_data,
+    check_joint_data,
+    check_matrix,
+    check_options,
+)
 from .solve import solve
 
 

@@ -10,16 +10,13 @@ from numpy.typing import ArrayLike
 
 from .._core.frames import Moments, find_modes, prior_energy, prior_spread
 from .._core.matrix import Prepared, compress_rows, keep_from_folding, store_unit_columns
-from .._core.pose import Data, Model, pose_problem
+from .._core.pose import Data, Model, pose_problem, read_start, scale_start
 from .._core.problem import Given, Problem
-from .._core.start import read_start, scale_start
-from .._numerics.arrays import is_traced
-from .._numerics.basics import Flag, Scalar, abs2, eps, half_dimension, inner, noise_floor
+from .._numerics.arrays import Flag, Scalar, abs2, eps, half_dimension, inner, is_traced, noise_floor
 from .._numerics.compile import compiled
 from .._numerics.linalg import covariance_basis
 from .._solution import PrecisionWarning, Solution
-from .accepted import MatrixLike
-from .inputs import check_given_data
+from .inputs import MatrixLike, check_given_data
 
 
 def log_evidence(A: MatrixLike, y: ArrayLike, gamma: ArrayLike, noise_var: ArrayLike, beta: ArrayLike = 0.0) -> Scalar:

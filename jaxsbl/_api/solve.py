@@ -12,14 +12,12 @@ from .._amp.rotated import Rotated
 from .._core.implicit import attach_derivatives
 from .._core.loop import Options
 from .._core.matrix import keep_from_folding
-from .._core.pose import Data, pose_problem
+from .._core.pose import Data, pose_problem, read_start
 from .._core.report import Readings, report
 from .._core.rotation import ROUGH_TOL
 from .._core.solver import Solver
-from .._core.start import read_start
 from .._em.exact import Exact
-from .._numerics.arrays import is_traced, working_dtype
-from .._numerics.basics import frozen, noise_floor
+from .._numerics.arrays import frozen, is_traced, noise_floor, working_dtype
 from .._numerics.compile import Tree, compiled, is_top_level
 from .._sampler.layout import can_sample
 from .._sampler.solver import Sampler

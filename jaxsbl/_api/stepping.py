@@ -11,19 +11,17 @@ from numpy.typing import ArrayLike
 from .._core.implicit import attach_derivatives
 from .._core.loop import Algorithm, Options, Run, advance_run, start_run
 from .._core.matrix import keep_from_folding
-from .._core.pose import Data, Model, pose_problem
+from .._core.pose import Data, Model, pose_problem, read_start
 from .._core.problem import Given, Problem, Structure
 from .._core.report import report
 from .._core.solver import Solver, SteppingSolver
-from .._core.start import read_start
 from .._em.ggamp import GGAMP
-from .._numerics.basics import Flag, frozen, is_single, noise_floor, real_dtype
+from .._numerics.arrays import Flag, frozen, is_single, noise_floor, real_dtype
 from .._numerics.compile import compiled
 from .._numerics.control import repeat
 from .._pickling import Fields, Pickled
 from .._solution import Solution
-from .accepted import Gradient, MatrixLike
-from .inputs import check_options, check_start, check_white_data
+from .inputs import Gradient, MatrixLike, check_options, check_start, check_white_data
 
 # The fields of a `Problem` that a pickled `State` holds as they are.
 SAVED_FIELDS = ("matrix", "y", "y_unit", "x_unit", "valid")

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax.scipy.special import entr
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._numerics.basics import Flag, Scalar, abs2, is_single
+from .._numerics.arrays import Flag, Scalar, abs2, is_single
 from .._numerics.linalg import inverse_root
 from .frames import Moments
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._numerics.basics import abs2, divide, norm, sqrt
+from .._numerics.arrays import abs2, divide, norm, sqrt
 from .._numerics.linalg import eigenvectors
 from .frames import Moments
 

@@ -15,9 +15,9 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Int
 
-from .._numerics.basics import Flag, Scalar, eps, frozen, is_complex, select
+from .._numerics.arrays import Flag, Scalar, eps, frozen, is_complex, select
 from .._numerics.compile import Tree, full_precision
-from .._numerics.krylov import Vector, solve_minimal_residual
+from .._numerics.linalg import Vector, solve_minimal_residual
 from .loop import Options
 from .problem import Problem
 from .report import Findings

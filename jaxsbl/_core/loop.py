@@ -13,11 +13,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._numerics.basics import Flag, Scalar, eps, is_single
+from .._numerics.arrays import Flag, Scalar, eps, is_single
 from .._numerics.control import block_length, repeat, while_in_chunks
 from .._solution import History, Status, has_no_answer
+from .pose import Guess, scale_start
 from .problem import Problem
-from .start import Guess, scale_start
 
 # Blocks of steps double in length from this one. In a batch, a finished member drops out when its block ends.
 FIRST_BLOCK = 32

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from .._numerics.basics import Flag, Scalar, all_finite, divide, eps
+from .._numerics.arrays import Flag, Scalar, all_finite, divide, eps
+from .._numerics.compile import Tree
 from .._numerics.linalg import range_basis
 from .._numerics.memory import require_room_to_factorise
 from .._pickling import Fields, Pickled
@@ -96,7 +97,7 @@ def is_dense(a: Operator | Prepared) -> bool:
     return isinstance(a, Dense | Stack) or a.shape[0] * a.shape[1] <= SMALL_OPERATOR
 
 
-def keep_from_folding(a: Operator | Prepared) -> Operator | Prepared:
+def keep_from_folding(a: Tree) -> Tree:
     """Under `jit`, XLA would fold a constant matrix through the factorisation, which takes minutes."""
     return lax.optimization_barrier(a) if isinstance(a, Dense | Stack) else a
 
@@ -113,14 +114,13 @@ def scale_columns(a: Operator | Prepared) -> Prepared:
         norms = lax.optimization_barrier(a.column_norms())
         finite = all_finite((norms, eqx.filter(a, eqx.is_inexact_array))) & consistent
         return Prepared(Scaled(a, divide(1, norms)), None, norms, finite)
-    if not isinstance(a, Dense | Stack):
-        a = lax.optimization_barrier(Dense(a.to_dense()))  # see `keep_from_folding`
-    norms = a.column_norms()
+    held: Operator = a if isinstance(a, Dense | Stack) else keep_from_folding(Dense(a.to_dense()))
+    norms = held.column_norms()
     finite = all_finite(norms) & consistent
     norms = jnp.where(jnp.isfinite(norms), norms, 0)
-    if isinstance(a, Stack):
-        return Prepared(Stack(divide(a.blocks, norms.reshape(len(a.blocks), 1, -1))), None, norms, finite)
-    return Prepared(UnitColumns(a.to_dense(), norms, finite), None, norms, finite)
+    if isinstance(held, Stack):
+        return Prepared(Stack(divide(held.blocks, norms.reshape(len(held.blocks), 1, -1))), None, norms, finite)
+    return Prepared(UnitColumns(held.to_dense(), norms, finite), None, norms, finite)
 
 
 def store_unit_columns(a: Prepared) -> Prepared:

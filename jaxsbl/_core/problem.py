@@ -12,16 +12,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._likelihoods.families import make_outliers
-from .._likelihoods.sites import Observed, Sites
-from .._numerics.arrays import is_traced
-from .._numerics.basics import (
+from .._numerics.arrays import (
     Flag,
     Scalar,
     abs2,
     all_finite,
     divide,
     is_complex,
+    is_traced,
     median_norm,
     noise_floor,
     norm,
@@ -32,6 +30,7 @@ from .._numerics.basics import (
 from .._solution import LEVELS
 from ..operators import Dense, Operator
 from .groups import Groups
+from .likelihoods import Observed, Sites, make_outliers
 from .matrix import Prepared, is_dense, scale_columns, unprepare
 
 # An energy below this share of the mean is rounding, also in data that were once stored in float32.

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._likelihoods.sites import Sites
-from .._numerics.basics import Scalar, divide
+from .._numerics.arrays import Scalar, divide
 from .._numerics.compile import compiled
 from .._solution import Averaging, History, Restart, Solution, has_no_answer
 from .frames import Moments, mix_moments
 from .groups import GroupAxes
+from .likelihoods import Sites
 from .pose import Model
 from .problem import Given, Hyper, Problem
 

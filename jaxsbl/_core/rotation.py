@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from .._numerics.basics import Scalar, abs2, inner, is_single, select, to_single
+from .._numerics.arrays import Scalar, abs2, inner, is_single, select, to_single
 from .._numerics.compile import full_precision
 from .._numerics.control import anywhere, branch
 from .._numerics.linalg import Rectangle, Square, follow_rotation, follow_span, row_spectrum

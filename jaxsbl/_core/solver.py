@@ -10,9 +10,9 @@ from jaxtyping import Array, Bool
 from .._pickling import Pickled
 from .._solution import Method
 from .loop import Algorithm, Options, Run
+from .pose import Guess
 from .problem import Problem
 from .report import Answer, Findings
-from .start import Guess
 
 
 class Found(NamedTuple):

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Inexact
 from .._core.frames import Moments, find_modes
 from .._core.matrix import store_unit_columns
 from .._core.problem import Hyper, Problem
-from .._numerics.basics import Scalar, abs2, divide, eps, real_dtype, sqrt
+from .._numerics.arrays import Scalar, abs2, divide, eps, real_dtype, sqrt
 from .._solution import Method
 from ..hyperpriors import Hyperprior
 from .em import EMSolver, EStep, EStepResult, ModeStatistics, check_update

@@ -11,17 +11,16 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._amp.prior import fit_belief
-from .._core.frames import Moments
+from .._core.frames import Basis, Moments
 from .._core.gaussian import MOST_CHOICE, has_too_few_checks, is_confident
 from .._core.implicit import FixedPoint, approach, implicit
 from .._core.loop import Algorithm, Options, Run, Step, finish_run, start_run
 from .._core.matrix import is_dense
+from .._core.pose import Guess, complete_guess
 from .._core.problem import Given, Hyper, Problem
 from .._core.report import Findings
-from .._core.sinusoids import Basis
 from .._core.solver import Found, SteppingSolver
-from .._core.start import Guess, complete_guess
-from .._numerics.basics import Flag, Scalar, abs2, divide, eps, frozen, half_dimension
+from .._numerics.arrays import Flag, Scalar, abs2, divide, eps, frozen, half_dimension
 from .._numerics.compile import compiled
 from .._numerics.control import branch
 from .._numerics.linalg import row_spectrum

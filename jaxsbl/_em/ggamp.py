@@ -8,14 +8,23 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 from numpy.typing import ArrayLike
 
-from .._core.damping import Swing, check_damping, choose_damping, choose_surveyed_damping, tighten_damping
 from .._core.frames import Moments, prior_energy, smooth
 from .._core.gaussian import MOST_MISFIT, fits_like_noise
 from .._core.matrix import is_dense, store_unit_columns, unrotate
 from .._core.problem import Hyper, Problem
 from .._core.rotation import rotate
-from .._core.survey import MOST_COHERENCE, make_probes, measure_coherence, overlaps_locally
-from .._numerics.basics import Flag, Scalar, abs2, divide, eps, frozen, inner, sqrt
+from .._core.survey import (
+    MOST_COHERENCE,
+    Swing,
+    check_damping,
+    choose_damping,
+    choose_surveyed_damping,
+    make_probes,
+    measure_coherence,
+    overlaps_locally,
+    tighten_damping,
+)
+from .._numerics.arrays import Flag, Scalar, abs2, divide, eps, frozen, inner, sqrt
 from .._numerics.control import repeat
 from .._numerics.linalg import Rectangle
 from .._solution import Method

@@ -12,8 +12,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
-from .arrays import is_traced
-from .basics import Flag, select
+from .arrays import Flag, is_traced, select
 from .compile import Tree, full_precision
 
 # On a CPU, this many members get most of the gain from sharing a matrix. An accelerator takes the whole batch.

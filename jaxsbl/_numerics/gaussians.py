@@ -11,8 +11,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Inexact
 from numpy.typing import ArrayLike
 
-from .arrays import as_numbers, is_traced, on_device
-from .basics import Scalar, divide, gamma_variates, is_complex, real_dtype, sqrt
+from .arrays import Scalar, as_numbers, divide, gamma_variates, is_complex, is_traced, on_device, real_dtype, sqrt
 from .compile import compiled
 
 Reals = Float[Array, "..."]

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from .._core.pose import Guess
 from .._core.problem import Problem
-from .._core.start import Guess
-from .._numerics.basics import Flag, Scalar, abs2, gamma_variates, sqrt, unrolled_sum
+from .._numerics.arrays import Flag, Scalar, abs2, gamma_variates, sqrt, unrolled_sum
 from .._numerics.compile import Tree, varying_alike
 from .._numerics.gaussians import above_zero
 from .layout import Atoms, ByDictionary, Count, Layout

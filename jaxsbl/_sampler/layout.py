@@ -9,10 +9,10 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from .._core.frames import Moments
 from .._core.gaussian import estimate_noise, has_too_few_checks
 from .._core.groups import Groups
+from .._core.likelihoods import Sites
 from .._core.matrix import Prepared
 from .._core.problem import Problem
-from .._likelihoods.sites import Sites
-from .._numerics.basics import Flag, Scalar, abs2, half_dimension
+from .._numerics.arrays import Flag, Scalar, abs2, half_dimension
 from ..operators import Operator
 from ..operators._wrappers import as_blocks, stacked_shape, take_columns
 

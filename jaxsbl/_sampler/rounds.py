@@ -13,10 +13,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._core.frames import Moments
+from .._core.likelihoods import Cavity, LogParameters, Sites
 from .._core.problem import Problem
-from .._likelihoods.families import LogParameters
-from .._likelihoods.sites import Cavity, Sites
-from .._numerics.basics import Flag, Scalar, abs2, divide
+from .._numerics.arrays import Flag, Scalar, abs2, divide
 from .._numerics.compile import varying_alike
 from .._numerics.linalg import row_spectrum
 from ..operators import Dense

@@ -16,21 +16,19 @@ from .._core.gaussian import is_confident
 from .._core.implicit import implicit, make_harmless
 from .._core.loop import Options, finish_run, start_run
 from .._core.matrix import is_dense, unprepare
+from .._core.pose import Guess, scale_start
 from .._core.problem import Hyper, Problem, explain_rows_as_outliers, rescale_problem
 from .._core.report import Answer, Belief, Findings
 from .._core.rotation import rotate
 from .._core.solver import Found, Solver
-from .._core.start import Guess, scale_start
-from .._numerics.arrays import on_host
-from .._numerics.basics import Scalar, abs2, all_finite, divide, frozen, select
+from .._numerics.arrays import Scalar, abs2, all_finite, divide, frozen, on_host, select
 from .._numerics.compile import compiled
 from .._numerics.control import branch, only_where
 from .._numerics.memory import require_room_to_factorise
 from .._solution import Method, Restart, Status, has_no_answer
 from ..operators import Dense
 from .chain import Configuration, start_warm
-from .chains import Average, run_chains
-from .greedy import GreedyVerdict, search_greedily
+from .chains import Average, GreedyVerdict, run_chains, search_greedily
 from .layout import Count, Layout
 from .refit import AtomHyper, Refit, RefitPoint, fit_atoms
 from .rounds import Background, run_rounds

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from .._core.frames import Moments
-from .._numerics.basics import Flag, Scalar, abs2, divide, half_dimension, inner, to_single, unrolled_sum
+from .._numerics.arrays import Flag, Scalar, abs2, divide, half_dimension, inner, to_single, unrolled_sum
 from .._numerics.compile import Tree, varying_alike
 from .._numerics.gaussians import above_zero
 from .layout import Atoms, ByDictionary, Count, Layout

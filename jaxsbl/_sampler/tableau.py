@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from .._numerics.basics import Flag, Scalar, abs2, eps, inner, unrolled_sum
+from .._numerics.arrays import Flag, Scalar, abs2, eps, inner, unrolled_sum
 from .._numerics.compile import Tree, varying_alike
 from .layout import Atoms, ByDictionary, Count, Layout, take_or_fill
 

@@ -14,29 +14,19 @@ import uuid
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from filelock import FileLock
-from jaxtyping import Int, Shaped
 
 from .._pickling import FORMAT
-from .grid import GridPoint, identify_point, list_points
+from .trials import Chunk, GridPoint, identify_point, list_points
 
 MANIFEST = "sweep.json"
 # Windows refuses a rename while a reader or a virus scanner has either file open. These are the seconds between tries.
 PAUSES = (0.01, 0.03, 0.1, 0.3, 1, 3)
 
 Record = dict[str, Any]
-
-
-class Chunk(NamedTuple):
-    """Some trials at one point."""
-
-    point: GridPoint
-    trials: Int[np.ndarray, " chunk"]
-    values: dict[str, Shaped[np.ndarray, "chunk ..."]]
-    width: int  # how many trials ran together on one device, which affects their rounding
 
 
 def has_results(folder: Path) -> bool:

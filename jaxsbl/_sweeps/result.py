@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int, Shaped
 
-from .._numerics.extras import needs
 from .._numerics.memory import require_host_memory
+from .._package import needs
 from .._pickling import Pickled
-from .folder import Chunk
-from .grid import Axes, identify_point, list_points
+from .trials import Axes, Chunk, identify_point, list_points
 
 if TYPE_CHECKING:
     import pandas

@@ -18,10 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Inexact, Shaped
 
-from .._version import __version__
-from .folder import Chunk, Record
-from .grid import GridPoint, identify_point, list_points
-from .trials import Runner
+from .._package import __version__
+from .folder import Record
+from .trials import Chunk, GridPoint, Runner, identify_point, list_points
 
 # One chunk is rerun at each of at least this many points, and at more while that stays within a share of all chunks.
 LEAST_POINTS = 3

@@ -19,11 +19,10 @@ from jaxtyping import PRNGKeyArray
 
 from .._api.inputs import check_count
 from . import folder as folders
-from .folder import Chunk, Record
-from .grid import Axes, GridPoint, check_axes, list_points, merge_grids
+from .folder import Record
 from .result import ResultTable, SweepResult
 from .resume import check_folder, describe_trial
-from .trials import Runner
+from .trials import Axes, Chunk, GridPoint, Runner, check_axes, list_points, merge_grids
 
 # Enough trials at once for matrix-matrix products to pay; few enough to hold a large A for each.
 CHUNK_PER_DEVICE = 16

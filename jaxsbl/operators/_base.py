@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 from numpy.typing import ArrayLike
 
-from .._numerics.basics import Flag, Scalar, divide, frozen, is_complex, norm, real_dtype, sqrt
+from .._numerics.arrays import Flag, Scalar, divide, frozen, is_complex, norm, real_dtype, sqrt
 from .._numerics.compile import full_precision
 from .._numerics.memory import require_memory
 from .._pickling import Pickled

@@ -7,15 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 from numpy.typing import ArrayLike
 
-from .._numerics.arrays import as_inexact
-from .._numerics.basics import Scalar, abs2, all_finite, divide, inner, norm, sqrt
+from .._numerics.arrays import Scalar, abs2, all_finite, as_inexact, divide, inner, norm, sqrt
 from .._numerics.compile import full_precision, standard_promotion
 from .._numerics.control import anywhere
 from .._pickling import Pickled
 from ._base import Operator
 
 if TYPE_CHECKING:
-    from .._api.accepted import SparseMatrix
+    from .._api.inputs import SparseMatrix
 
 
 class Dense(Pickled, Operator):

@@ -15,8 +15,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact
 from numpy.typing import ArrayLike
 
-from .._numerics.arrays import as_inexact, is_traced, on_device, with_precision
-from .._numerics.basics import Scalar, is_complex, real_dtype
+from .._numerics.arrays import Scalar, as_inexact, is_complex, is_traced, on_device, real_dtype, with_precision
 from .._numerics.compile import standard_promotion
 from .._pickling import Fields, Pickled
 from ._base import WRONG_ADJOINT, Operator, find_rounding, is_adjoint

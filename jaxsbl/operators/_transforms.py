@@ -16,8 +16,7 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 from numpy.typing import ArrayLike
 from scipy.fft import next_fast_len
 
-from .._numerics.arrays import as_inexact, is_traced
-from .._numerics.basics import Scalar, abs2, eps, is_complex, real_dtype, sqrt
+from .._numerics.arrays import Scalar, abs2, as_inexact, eps, is_complex, is_traced, real_dtype, sqrt
 from .._numerics.compile import standard_promotion
 from .._pickling import Pickled
 from ._base import Operator

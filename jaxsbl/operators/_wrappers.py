@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._numerics.basics import Flag, Scalar, divide, real_dtype
+from .._numerics.arrays import Flag, Scalar, divide, real_dtype
 from ._base import Operator
 from ._matrices import Dense
 

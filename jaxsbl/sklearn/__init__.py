@@ -1,6 +1,6 @@
 """SBL as scikit-learn estimators."""
 
-from .._numerics.extras import needs
+from .._package import needs
 from .._pickling import publish
 
 with needs("sklearn"):

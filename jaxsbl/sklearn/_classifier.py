@@ -11,22 +11,25 @@ from scipy.special import log_ndtr, softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
-from .._api.accepted import GroupsLike
-from .._api.inputs import check_data, check_options
+from .._api.inputs import GroupsLike, check_data, check_options
 from .._api.solve import solve_quietly
 from .._core.pose import Labels
 from .._core.report import Readings
 from .._solution import Solution
 from ..observations import Signs
-from ._regression import centre_columns, count_padding, estimate_spread, merge_copies, whiten_samples
 from ._shared import (
     Estimator,
     FeaturesLike,
+    centre_columns,
     check_new_features,
     check_training_data,
+    count_padding,
     densify_features,
     drop_padded_columns,
+    estimate_spread,
+    merge_copies,
     warn_of_failed_fits,
+    whiten_samples,
 )
 
 

@@ -9,30 +9,27 @@ from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._api.accepted import GroupsLike
 from .._api.default import Auto
 from .._api.entry import prepare
-from .._api.inputs import check_data, check_options
+from .._api.inputs import GroupsLike, check_data, check_options
 from .._api.solve import solve_quietly
 from .._core.solver import Solver
 from .._numerics.gaussians import credible_interval
 from .._solution import Solution
-from ._regression import (
-    count_padding,
-    estimate_spread,
-    find_support_covariance,
-    fit_with_background,
-    merge_copies,
-    whiten_samples,
-)
 from ._shared import (
     Estimator,
     FeaturesLike,
     check_new_features,
     check_training_data,
+    count_padding,
     densify_features,
     drop_padded_columns,
+    estimate_spread,
+    find_support_covariance,
+    fit_with_background,
+    merge_copies,
     warn_of_failed_fits,
+    whiten_samples,
 )
 
 

@@ -1,8 +1,13 @@
-"""What both estimators do with their samples and their solutions."""
+"""What the estimators do with their samples and their solutions, in NumPy.
 
+That covers weights, the intercept, padding, the spread of predictions and the background.
+"""
+
+import dataclasses
 import threading
 import warnings
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -14,16 +19,28 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
+from .._api.default import SMALL
 from .._numerics.memory import require_room_to_factorise
 from .._pickling import FORMAT, Fields, check_format
 from .._saved import migrate
 from .._solution import Solution, Status
-from ._regression import Spread
 
 FeaturesLike: TypeAlias = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix
 
 # scikit-learn's checks swap the process's warning filters, which two threads at once would leave swapped.
 _CHECKING = threading.Lock()
+
+# Solves for one target, from X, y and a σ² that is None if it is to be learned.
+SolveTarget = Callable[[Float[np.ndarray, "m n"], Float[np.ndarray, " m"], float | None], Solution]
+
+# The share of a weight's prior variance that is lost in rounding.
+LEAST_VARIANCE_SHARE = 1e-14
+# The levels to choose from: the background's power over the noise's, in the strongest direction of X.
+BACKGROUND_STRENGTHS = np.append(0, np.geomspace(1e-2, 1e8, 60))
+# A background must gain these nats. By the χ² law for a variance at its bound, chance does so in about one fit of 50.
+BACKGROUND_PRICE = 2.0
+# Each round of learning the background takes one solve.
+MOST_BACKGROUND_ROUNDS = 6
 
 
 class Estimator(BaseEstimator):
@@ -109,3 +126,204 @@ def warn_of_failed_fits(solutions: list[Solution], learned_noise: bool) -> None:
         is_harmless = solution.status == Status.AMBIGUOUS and learned_noise
         if not (solution.converged or is_harmless):
             warnings.warn(str(solution.message), exceptions.ConvergenceWarning, stacklevel=4)
+
+
+def merge_copies(
+    X: Float[np.ndarray, "m n"],
+    targets: Float[np.ndarray, "m targets"],
+    weights: Float[np.ndarray, " m"],
+    least_rows: int,
+) -> tuple[Float[np.ndarray, "_ n"], Float[np.ndarray, "_ targets"], Float[np.ndarray, " _"]]:
+    """Merge the copies of each sample into one with their total weight, unless fewer than `least_rows` would stay.
+
+    Copies agree exactly, which a learned σ² would take for no noise.
+    """
+    first_rows: dict[bytes, int] = {}
+    labels = []
+    for index, sample in enumerate(np.hstack([X, targets])):
+        key = (sample + 0.0).tobytes()  # the sum turns −0 into 0
+        labels.append(first_rows.setdefault(key, index))
+    if not least_rows <= len(first_rows) < len(X):
+        return X, targets, weights
+    rows = list(first_rows.values())
+    return X[rows], targets[rows], np.bincount(labels, weights)[rows]
+
+
+def count_padding(size: int) -> int:
+    """Count the rows or columns that bring a size up to one of a few.
+
+    Those sizes lie closer together where solving takes longer than compiling.
+    """
+    if size < SMALL:  # the default must still see it as small
+        return SMALL - 1 - size
+    next_power_of_two = 2 ** (size - 1).bit_length()
+    spacing = next_power_of_two // (4 if size <= 512 else 16)
+    return -size % spacing
+
+
+def whiten_samples(
+    data: Float[np.ndarray, "m n"], weights: Float[np.ndarray, " m"], intercept: bool
+) -> Float[np.ndarray, "_ n"]:
+    """Give the rows equal noise. An `intercept` is integrated out, by keeping only what is orthogonal to its column.
+
+    Plain centring would leave one row's worth of exact zeros, and so pull a learned noise level to nothing.
+    """
+    roots = np.sqrt(weights)[:, None]
+    if not intercept:
+        return roots * data
+    rows = roots * centre_columns(data, weights)
+    return rows[1:] - roots[1:] * rows[0] / (roots[0] + np.sqrt(weights.sum()))
+
+
+def centre_columns(data: Float[np.ndarray, "m n"], weights: Float[np.ndarray, " m"]) -> Float[np.ndarray, "m n"]:
+    """Subtract each column's weighted mean."""
+    shifted = data - data[0]  # so that a constant column becomes exactly zero
+    return shifted - weights @ shifted / weights.sum()
+
+
+class Spread(NamedTuple):
+    """A covariance C = W (I − V Vᵀ + V diag(shares) Vᵀ) W: the prior's, shrunk along the directions that were seen.
+
+    To that it adds W⁻¹C's columns, each with an independent factor of the variance `excess`.
+    """
+
+    widths: Float[np.ndarray, " n"]  # the diagonal of W
+    directions: Float[np.ndarray, "n r"]  # V
+    shares: Float[np.ndarray, " r"]
+    excess: Float[np.ndarray, " n"] | None = None
+
+    def project_variance(self, rows: Float[np.ndarray, "p n"]) -> Float[np.ndarray, " p"]:
+        """Find the variance of each row's product with the weights. As a sum of squares, it survives a tiny σ²."""
+        scaled = rows * self.widths
+        seen = scaled @ self.directions
+        unseen = scaled - seen @ self.directions.T
+        variance = seen**2 @ self.shares + np.sum(unseen**2, axis=1)
+        if self.excess is None:
+            return variance
+        shrunk = unseen + seen * self.shares @ self.directions.T
+        return variance + shrunk**2 @ self.excess
+
+
+def estimate_spread(X: Float[np.ndarray, "m n"], solution: Solution) -> Spread:
+    """Find the Gaussian posterior for a prior under which each weight may be as large as its error.
+
+    Where that falls short of a weight's variance, the weight moves by the rest, and the others make up for it.
+    """
+    gamma = np.maximum(solution.gamma, solution.variance)
+    widths = np.sqrt(gamma)
+    noise_var = float(solution.noise_var)
+    directions, singular_values, _ = np.linalg.svd((X * widths).T, full_matrices=False)
+    shares = noise_var / np.maximum(singular_values**2 + noise_var, np.finfo(float).tiny)
+
+    # Each weight's variance over its γ: under this Gaussian, and as the solver found it.
+    unseen = np.maximum(1 - np.sum(directions**2, axis=1), 0)
+    kept = unseen + directions**2 @ shares + LEAST_VARIANCE_SHARE
+    wanted = np.divide(solution.variance, gamma, out=np.zeros_like(kept), where=gamma > 0)
+    shortfall = np.maximum(wanted - kept, 0)
+    return Spread(widths=widths, directions=directions, shares=shares, excess=shortfall / kept**2)
+
+
+def find_support_covariance(X: Float[np.ndarray, "m n"], solution: Solution) -> Float[np.ndarray, "k k"]:
+    """Find (XᵀX / σ² + Γ⁻¹)⁻¹ on the support, by way of a square root that stays accurate for a tiny σ²."""
+    support = np.asarray(solution.support)
+    noise_var = float(solution.noise_var)
+    widths = np.sqrt(solution.gamma[support])
+    stacked = np.vstack([X[:, support] * widths, np.sqrt(noise_var) * np.eye(len(widths))])
+    triangle = np.linalg.qr(stacked, "r")
+    root = widths[:, None] * np.linalg.pinv(triangle)
+    return noise_var * root @ root.T
+
+
+class _BackgroundLevels(NamedTuple):
+    """What each of the background's levels does to the noise, along the eigenvectors of X Xᵀ for unit columns."""
+
+    X: Float[np.ndarray, "m n"]
+    scales: Float[np.ndarray, " n"]  # which give X unit columns
+    eigenvectors: Float[np.ndarray, "m m"]
+    rotated: Float[np.ndarray, "m n"]  # X in their basis
+    ratios: Float[np.ndarray, " levels"]  # γ / σ², for unit columns
+    variances: Float[np.ndarray, "levels m"]  # of the noise and the background together, over σ²
+
+
+def fit_with_background(
+    solve: SolveTarget, X: Float[np.ndarray, "m n"], targets: Float[np.ndarray, "m targets"], noise_var: float | None
+) -> list[tuple[Solution, bool]]:
+    """Run EM for the background's γ, with `solve` as the E-step for the sparse part.
+
+    Each target gets a solution, and whether it has a background. The mean, variance and γ then count both parts.
+    """
+    levels = _tabulate_levels(X)
+    return [_fit_target(solve, levels, y, noise_var) for y in targets.T]
+
+
+def _tabulate_levels(X: Float[np.ndarray, "m n"]) -> _BackgroundLevels:
+    norms = np.linalg.norm(X, axis=0)
+    scales = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
+    unit_columns = X * scales
+    energies, eigenvectors = np.linalg.eigh(unit_columns @ unit_columns.T)
+    ratios = BACKGROUND_STRENGTHS / max(energies[-1], 1)
+    return _BackgroundLevels(
+        X=X,
+        scales=scales,
+        eigenvectors=eigenvectors,
+        rotated=eigenvectors.T @ X,
+        ratios=ratios,
+        variances=1 + np.outer(ratios, np.maximum(energies, 0)),
+    )
+
+
+def _fit_target(
+    solve: SolveTarget, levels: _BackgroundLevels, y: Float[np.ndarray, " m"], noise_var: float | None
+) -> tuple[Solution, bool]:
+    """Choose a level and solve at it, in turns, until it hardly moves. Also return whether it is above zero."""
+    level = None
+    powers = (y @ levels.eigenvectors) ** 2
+    for _ in range(MOST_BACKGROUND_ROUNDS):
+        best = _choose_level(levels, powers, None)
+        if level is not None and abs(best - level) <= 1:
+            break
+        level = best
+        solution, powers = _solve_at_level(solve, levels, level, y, None)
+    # A given σ² enters last. Before, it would hold the background at the size of y, which hides the sparse part.
+    if noise_var is not None:
+        level = _choose_level(levels, powers, noise_var)
+        solution, _ = _solve_at_level(solve, levels, level, y, noise_var)
+    return solution, bool(level)
+
+
+def _solve_at_level(
+    solve: SolveTarget, levels: _BackgroundLevels, level: int, y: Float[np.ndarray, " m"], noise_var: float | None
+) -> tuple[Solution, Float[np.ndarray, " m"]]:
+    """Solve for both parts. Also return the expected powers, along the eigenvectors, of what the sparse part leaves."""
+    eigenvectors = levels.eigenvectors
+    whitener = np.eye(len(y)) + eigenvectors * (levels.variances[level] ** -0.5 - 1) @ eigenvectors.T
+    white = whitener @ levels.X
+    sparse = solve(white, whitener @ y, noise_var)
+    residual = y - levels.X @ sparse.mean
+    # The mean alone fits some of the background, which would then shrink in each round.
+    powers = (residual @ eigenvectors) ** 2 + estimate_spread(white, sparse).project_variance(levels.rotated)
+
+    ratios = levels.ratios[level] * levels.scales**2
+    gamma = ratios * sparse.noise_var
+    both = dataclasses.replace(
+        sparse,
+        mean=sparse.mean + ratios * (whitener @ residual @ white),
+        variance=sparse.variance + gamma * np.maximum(1 - ratios * np.sum(white**2, axis=0), 0),
+        gamma=sparse.gamma + gamma,
+    )
+    return both, powers
+
+
+def _choose_level(levels: _BackgroundLevels, powers: Float[np.ndarray, " m"], noise_var: float | None) -> int:
+    """Choose the level with the most evidence, from the residual's `powers` along the eigenvectors."""
+    power = np.mean(powers)
+    if not power > 0:
+        return 0
+    misfits = np.sum(powers / power / levels.variances, axis=1)
+    if noise_var is None:
+        misfit_costs = len(powers) * np.log(misfits)
+    else:
+        misfit_costs = misfits / max(noise_var / power, np.finfo(float).eps)
+    log_determinants = np.sum(np.log(levels.variances), axis=1)
+    costs = (misfit_costs + log_determinants) / 2 + BACKGROUND_PRICE * (BACKGROUND_STRENGTHS > 0)
+    return int(np.argmin(costs))

@@ -1,7 +1,9 @@
-"""Optional dependencies."""
+"""The version, kept here so that a checkout knows it without being installed, and the optional dependencies."""
 
 import contextlib
 from collections.abc import Iterator
+
+__version__ = "0.3.0"
 
 
 @contextlib.contextmanager

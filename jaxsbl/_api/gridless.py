@@ -11,15 +11,29 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 from numpy.typing import ArrayLike
 
-from .._api.inputs import check_count, check_noise_var
-from .._numerics.arrays import as_inexact, as_numbers, check_range, is_traced, working_dtype
-from .._numerics.basics import Flag, Scalar, all_finite, divide, frozen, is_complex, noise_floor, norm, over_square
+from .._gridless import Scene, Sources, SourceSet, find_peak, fit_amplitudes, search_sources
+from .._numerics.arrays import (
+    Flag,
+    Scalar,
+    all_finite,
+    as_inexact,
+    as_numbers,
+    check_range,
+    divide,
+    frozen,
+    is_complex,
+    is_traced,
+    noise_floor,
+    norm,
+    over_square,
+    working_dtype,
+)
 from .._numerics.compile import compiled, full_precision
 from .._numerics.linalg import qr
 from .._numerics.memory import require_memory
 from .._pickling import Pickled
 from .._solution import ConvergenceWarning, Status, WithStatus
-from .search import Scene, Sources, SourceSet, find_peak, fit_amplitudes, search_sources
+from .inputs import check_count, check_noise_var
 
 # The search has one slot more than this or `max_atoms`. Many equal sources can look like noise to a few.
 LEAST_SOURCE_SLOTS = 8

@@ -5,6 +5,8 @@ All of them move off the grid after each change, and the set whose evidence best
 passes sources that pay only together. The way down finds close pairs that took a third source to pull apart.
 
 `find_peak` then takes Newton steps. They give the positions their derivatives, and the Hessian gives their errors.
+
+In shapes, k counts the slots for sources, and d a position's coordinates.
 """
 
 import math
@@ -18,10 +20,10 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._core.gaussian import fit_columns
-from .._numerics.basics import Flag, Scalar, abs2, divide, eps, frozen, half_dimension, noise_floor, norm, select
-from .._numerics.compile import varying_alike
-from .._numerics.linalg import inverse_root
+from ._core.gaussian import fit_columns
+from ._numerics.arrays import Flag, Scalar, abs2, divide, eps, frozen, half_dimension, noise_floor, norm, select
+from ._numerics.compile import varying_alike
+from ._numerics.linalg import inverse_root
 
 # A move pays as if a position were known to about the width of its atom. Weak sources would otherwise leap.
 MOVE_STIFFNESS = 2.0

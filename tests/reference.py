@@ -157,9 +157,11 @@ def mixture_posterior(r, gammas, weights, v, beta):
     return odds[1:].sum(axis=0), mean, spread + np.einsum("kn,kst->nst", odds, v * gains)
 
 
-def equations(jaxpr):
-    """Those of a traced program, and of all the programs within it."""
+def equations(jaxpr, skipped=()):
+    """Those of a traced program, and of all the programs within it, except branches for `skipped` platforms."""
     for equation in jaxpr.eqns:
         yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from equations(inner)
+        platforms = equation.params.get("branches_platforms")
+        for number, inner in enumerate(jaxprs_in_params(equation.params)):
+            if platforms is None or platforms[number] != skipped:
+                yield from equations(inner, skipped)

@@ -50,8 +50,14 @@ PRODUCTS = {
 @pytest.mark.parametrize("name", PRODUCTS)
 def test_products_ask_for_full_precision(name):
     program = jax.make_jaxpr(PRODUCTS[name])(P.a)
-    found = {eq.params["precision"] for eq in ref.equations(program.jaxpr) if eq.primitive.name == "dot_general"}
+    on_accelerator = ref.equations(program.jaxpr, skipped=("cpu",))
+    found = {eq.params["precision"] for eq in on_accelerator if eq.primitive.name == "dot_general"}
     assert found == {(jax.lax.Precision.HIGHEST,) * 2}
+
+
+def test_a_cpu_is_not_asked_for_the_precision_that_it_always_has():
+    program = jax.jit(lambda a: operators.Dense(a).adjoint(operators.Dense(a).forward(a[:1]))).lower(P.a).as_text()
+    assert program.count("dot_general") == 2 and "HIGHEST" not in program
 
 
 def test_a_bare_call_is_told_from_a_transformed_one():

@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import jaxlib
 from jax.extend.core import get_opaque_trace_state
 from jax.sharding import NamedSharding, PartitionSpec
@@ -43,6 +44,15 @@ def full_precision(function: Callable[P, Tree]) -> Callable[P, Tree]:
             return function(*args, **kwargs)
 
     return standard_promotion(precise)
+
+
+def multiply(a: jax.Array, b: jax.Array) -> jax.Array:
+    """a @ b in full precision, for a large matrix and a vector.
+
+    A CPU always has that precision. Asking JAX 0.12 for it there makes this product six times slower.
+    """
+    on_cpu = functools.partial(jnp.matmul, precision="default")
+    return jax.lax.platform_dependent(a, b, cpu=on_cpu, default=functools.partial(jnp.matmul, precision="highest"))
 
 
 def compiled(function: Callable[P, Tree]) -> Callable[P, Tree]:

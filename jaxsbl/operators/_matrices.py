@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Inexact, Int
 from numpy.typing import ArrayLike
 
 from .._numerics.arrays import Scalar, abs2, all_finite, as_inexact, divide, inner, norm, sqrt
-from .._numerics.compile import full_precision, standard_promotion
+from .._numerics.compile import full_precision, multiply, standard_promotion
 from .._numerics.control import anywhere
 from .._pickling import Pickled
 from ._base import Operator
@@ -33,11 +33,11 @@ class Dense(Pickled, Operator):
 
     def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
         # Under `vmap`, the barrier stops XLA from swapping the operands, which makes the product 2 to 3 times slower.
-        return jax.lax.optimization_barrier(jnp.matmul(self.matrix, x, precision="highest"))
+        return jax.lax.optimization_barrier(multiply(self.matrix, x))
 
     def rmatvec(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
         # In a loop, this is several times faster than transposing the matrix.
-        return jnp.matmul(y.conj(), self.matrix, precision="highest").conj()
+        return multiply(y.conj(), self.matrix).conj()
 
     @standard_promotion
     def column_norms(self) -> Float[Array, " n"]:

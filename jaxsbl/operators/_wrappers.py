@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._numerics.arrays import Flag, Scalar, divide, real_dtype
+from .._numerics.compile import multiply
 from ._base import Operator
 from ._matrices import Dense
 
@@ -119,11 +120,11 @@ class Stack(Operator):
         self.dtype = blocks.dtype
 
     def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
-        return jnp.einsum("fmn,fn->fm", self.blocks, x.reshape(len(self.blocks), -1)).ravel()
+        return jax.vmap(multiply)(self.blocks, x.reshape(len(self.blocks), -1)).ravel()
 
     def rmatvec(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
         rows = y.conj().reshape(len(self.blocks), -1)
-        return jnp.einsum("fm,fmn->fn", rows, self.blocks).conj().ravel()
+        return jax.vmap(multiply)(rows, self.blocks).conj().ravel()
 
     def column_norms(self) -> Float[Array, " n"]:
         return jax.vmap(lambda block: Dense(block).column_norms())(self.blocks).ravel()

@@ -187,12 +187,13 @@ def test_an_operator_of_a_module_level_function_can_be_pickled():
         pickle.dumps(local)
 
 
-def test_a_long_fft_agrees_with_numpy():
+def test_a_long_fft_is_split_and_still_numpys():
     n = 3 * 2**15
     rows, x, y = RNG.integers(-n, n, 500), ref.gaussian(RNG, n, True), ref.gaussian(RNG, (1, 500), True)
     products = jax.jit(lambda rows: (SubsampledFFT(n, rows) @ x, SubsampledFFT(n, rows).adjoint(y)[0]))
     filled = np.zeros(n, complex)
     np.add.at(filled, rows, y[0])
+    assert f"length = [{n // 16}]" in products.lower(rows).as_text()
     assert error(products(rows)[0], np.fft.fft(x, norm="ortho")[rows]) < 1e-13
     assert error(products(rows)[1], np.fft.ifft(filled, norm="ortho")) < 1e-13
 

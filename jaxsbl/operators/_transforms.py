@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.fft import dctn, idctn
 from jax.typing import DTypeLike
 from jaxtyping import Array, Complex, Float, Inexact, Int
@@ -20,6 +21,13 @@ from .._numerics.arrays import Scalar, abs2, as_inexact, eps, is_complex, is_tra
 from .._numerics.compile import standard_promotion
 from .._pickling import Pickled
 from ._base import Operator
+
+# On a CPU, XLA vectorises an FFT only across a batch, so a long one is split into this many. At N = 2²⁰ that saves a
+# third of a solve's time. Transforms shorter than `LONG_FFT` fit in the cache, and gain nothing.
+FFT_PARTS = 16
+LONG_FFT = 2**16
+# The twiddle factors are the product of two small tables, one of them this wide.
+TWIDDLE_WIDTH = 64
 
 
 class SubsampledTransform(Pickled, Operator):
@@ -66,14 +74,15 @@ class SubsampledTransform(Pickled, Operator):
             return jnp.minimum(self.rows, limit).astype(int)
         return self.rows.astype(np.promote_types(self.rows.dtype, jnp.int32))
 
-    def _gather_rows(self, whole: Inexact[Array, "..."]) -> Inexact[Array, " m"]:
-        """Take the operator's rows from the output of the whole transform."""
-        return self._mark_bad_rows(whole.ravel().at[self._indices].get(mode="clip"))
+    def _gather_rows(self, whole: Inexact[Array, "..."], places: Int[Array, " m"] | None = None) -> Array:
+        """Take the operator's rows from the output of the whole transform, or from these `places` in it."""
+        return self._mark_bad_rows(whole.ravel().at[self._indices if places is None else places].get(mode="clip"))
 
-    def _scatter_rows(self, y: Inexact[Array, " m"]) -> Inexact[Array, "..."]:
+    def _scatter_rows(self, y: Inexact[Array, " m"], places: Int[Array, " m"] | None = None) -> Array:
         """Add each value to its row of a grid of zeros: the adjoint of `_gather_rows`."""
         zeros = jnp.zeros_like(y, shape=self.shape[1])
-        return zeros.at[self._indices].add(self._mark_bad_rows(y), mode="clip").reshape(self.grid)
+        places = self._indices if places is None else places
+        return zeros.at[places].add(self._mark_bad_rows(y), mode="clip").reshape(self.grid)
 
     def _mark_bad_rows(self, values: Inexact[Array, " m"]) -> Inexact[Array, " m"]:
         """Put NaN where traced rows lie outside the transform or are a mask. The solvers report that as bad input."""
@@ -112,17 +121,68 @@ class SubsampledFFT(SubsampledTransform):
         super().__init__(size, rows, dtype)
 
     def matvec(self, x: Complex[Array, " n"]) -> Complex[Array, " m"]:
-        whole = jnp.fft.fftn(x.reshape(self.grid))
-        return self._gather_rows(whole) / math.sqrt(self.shape[1])
+        def at_once(x: Array) -> Array:
+            return self._gather_rows(jnp.fft.fftn(x.reshape(self.grid)))
+
+        def in_parts(x: Array) -> Array:
+            return self._gather_rows(_fft_in_parts(x), self._places_in_parts)
+
+        rows = lax.platform_dependent(x, cpu=in_parts, default=at_once) if self._is_long else at_once(x)
+        return rows / math.sqrt(self.shape[1])
 
     def rmatvec(self, y: Complex[Array, " m"]) -> Complex[Array, " n"]:
-        whole = self._scatter_rows(y * math.sqrt(self.shape[1]))
-        return jnp.fft.ifftn(whole).ravel()
+        def at_once(y: Array) -> Array:
+            return jnp.fft.ifftn(self._scatter_rows(y)).ravel()
+
+        def in_parts(y: Array) -> Array:
+            return _ifft_in_parts(self._scatter_rows(y, self._places_in_parts))
+
+        y = y * math.sqrt(self.shape[1])
+        return lax.platform_dependent(y, cpu=in_parts, default=at_once) if self._is_long else at_once(y)
 
     def column_norms(self) -> Float[Array, " n"]:
         m, n = self.shape
         squares = self._mark_bad_rows(jnp.full(m, 1 / n, real_dtype(self.dtype)))
         return jnp.full(n, jnp.sqrt(jnp.sum(squares)))
+
+    @property
+    def _is_long(self) -> bool:
+        n = self.shape[1]
+        return len(self.grid) == 1 and n >= LONG_FFT and n % (FFT_PARTS * TWIDDLE_WIDTH) == 0
+
+    @property
+    def _places_in_parts(self) -> Int[Array, " m"]:
+        """Part p holds the frequencies p, p + `FFT_PARTS`, and so on."""
+        n = self.shape[1]
+        within, part = jnp.divmod(self._indices % n, FFT_PARTS)
+        return part * (n // FFT_PARTS) + within
+
+
+def _fft_in_parts(x: Complex[Array, " n"]) -> Complex[Array, "parts k"]:
+    """By decimation in frequency: a small DFT across the parts, the twiddle factors, and an FFT within each part."""
+    x = x.astype(np.promote_types(x.dtype, np.complex64))
+    return jnp.fft.fft(_twiddle(_transform_across_parts(x, sign=-1), sign=-1))
+
+
+def _ifft_in_parts(spectrum: Complex[Array, " n"]) -> Complex[Array, " n"]:
+    within = jnp.fft.ifft(spectrum.reshape(FFT_PARTS, -1))
+    return _transform_across_parts(_twiddle(within, sign=1), sign=1).ravel()
+
+
+def _transform_across_parts(x: Complex[Array, "..."], sign: int) -> Complex[Array, "parts k"]:
+    """The DFT, or for a positive `sign` its inverse."""
+    matrix = _make_phases(np.arange(FFT_PARTS), sign / FFT_PARTS) / (FFT_PARTS if sign > 0 else 1)
+    return matrix.astype(x.dtype) @ x.reshape(FFT_PARTS, -1)
+
+
+def _twiddle(x: Complex[Array, "parts k"], sign: int) -> Complex[Array, "parts k"]:
+    coarse = _make_phases(np.arange(0, x.shape[1], TWIDDLE_WIDTH), sign / x.size).astype(x.dtype)
+    fine = _make_phases(np.arange(TWIDDLE_WIDTH), sign / x.size).astype(x.dtype)
+    return (x.reshape(FFT_PARTS, -1, TWIDDLE_WIDTH) * coarse[:, :, None] * fine[:, None]).reshape(x.shape)
+
+
+def _make_phases(times: Int[np.ndarray, " k"], rate: float) -> Complex[np.ndarray, "parts k"]:
+    return np.exp(2j * np.pi * rate * np.outer(np.arange(FFT_PARTS), times))
 
 
 class SubsampledDCT(SubsampledTransform):

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference as ref
+import scipy.linalg
 from jax.test_util import check_grads
 
 import jaxsbl
@@ -97,7 +98,20 @@ def test_second_derivatives(solver):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", [GGAMP(max_inner_steps=4), Rotated(), Exact()], ids=lambda s: type(s).__name__)
+def test_second_derivatives_in_a_matrix_that_is_rotated_in_float32():
+    def bend(**options):
+        outputs = along_a_line(ref.problem(), solver=Rotated(), **options)
+        return jax.jit(jax.jacfwd(jax.jacfwd(outputs)))(0.0)
+
+    np.testing.assert_allclose(bend(tol=1e-12, max_steps=4000), bend(**TIGHT), rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "solver",
+    [GGAMP(max_inner_steps=4), Rotated(), Exact(), Exact("prune")],
+    ids=["GGAMP", "Rotated", "Exact", "prune"],
+)
 def test_unrolled_gradients(solver):
     outputs = along_a_line(ref.problem(frames=2, beta=0.5), solver=solver, gradient="unrolled", tol=0.0, max_steps=5)
     np.testing.assert_allclose(jax.jit(jax.jacrev(outputs))(0.0), finite_difference(outputs), rtol=1e-5)
@@ -110,6 +124,24 @@ def test_implicit_agrees_with_a_long_unrolled_run():
     implicit = along_a_line(p, **TIGHT)
     unrolled = along_a_line(p, gradient="unrolled", tol=0.0, max_steps=400)
     np.testing.assert_allclose(*(jax.jit(jax.jacfwd(f))(0.0) for f in (implicit, unrolled)), rtol=1e-5, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_unrolled_gradients_where_singular_values_repeat():
+    p = ref.measure(scipy.linalg.hadamard(64)[np.random.default_rng(0).permutation(64)[:32]] / 32**0.5, 5, 20)
+    outputs = along_a_line(p, solver=Rotated(), gradient="unrolled", tol=0.0, max_steps=5)
+    np.testing.assert_allclose(jax.jit(jax.jacrev(outputs))(0.0), finite_difference(outputs), rtol=1e-5)
+
+
+def test_a_tall_matrix_has_no_derivative_in_the_dependent_columns_that_count():
+    p = ref.problem(30, 8, 3, snr_db=10)
+    a, gamma = p.a.copy(), np.ones(8)
+    a[:, 1], a[:, 3], a[:, 4], gamma[2:4] = a[:, 0], a[:, 2], 0, 0
+    slope = np.asarray(jax.jit(jax.grad(jaxsbl.log_evidence))(a, p.y, gamma, p.v))
+    inverse = np.linalg.inv(a * gamma @ a.T + p.v * np.eye(30))
+    expected = (np.outer(inverse @ p.y, inverse @ p.y) - inverse) @ a * gamma
+    assert np.isnan(slope[:, :2]).all()
+    np.testing.assert_allclose(slope[:, 2:], expected[:, 2:], atol=1e-9)
 
 
 def test_damping_is_differentiable_when_unrolled():

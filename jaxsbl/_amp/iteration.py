@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._numerics.arrays import Flag, Scalar, abs2, divide
+from .._numerics.arrays import Flag, Scalar, abs2, divide, inner
 from .._numerics.control import anywhere
+from .._numerics.linalg import are_apart
 from ..operators import Operator
 from ..operators._wrappers import get_quick_copy
 
@@ -62,6 +63,19 @@ class LinearModel(eqx.Module):
         a = self.a if precise else get_quick_copy(self.a)
         return a.adjoint(join_dictionaries(s)).astype(s.dtype).reshape(*s.shape[:2], -1)
 
+    def couple(self, s: OverRows) -> OverRows:
+        """AAᴴ off its diagonal, times s. On rotated rows that is zero, and so is its derivative unless energies repeat.
+
+        No rotation can follow A there. A fixed point does not depend on this term, but the steps to it do.
+        """
+
+        def off_diagonal() -> OverRows:
+            image = self.forward(self.adjoint(s, precise=True), precise=True) - self.energies * s
+            return image - lax.stop_gradient(image)
+
+        apart = are_apart(self.energies[:, 1:], self.energies[:, :-1], self.energies[:, -1:])
+        return lax.cond(anywhere(~jnp.all(apart)), off_diagonal, lambda: jnp.zeros_like(s))
+
 
 class AmpMessages(NamedTuple):
     centre: OverColumns  # the prior's message: x is about centre ± √width
@@ -102,11 +116,17 @@ def update_from_data(
     last: AmpMessages,
     holding: Flag | bool,
     precise: Flag | bool,
+    coupled: bool,
 ) -> tuple[AmpMessages, Residual]:
-    """The linear half: new s, r and τ. Unless γ is held, a large residual raises τ."""
+    """The linear half: new s, r and τ. Unless γ is held, a large residual raises τ.
+
+    Unrolled derivatives in a rotated matrix need it `coupled`, which changes no value.
+    """
     spread = predict_spread(model, last)
     gain = 1 / (noise_var + spread)
     solved = gain * (model.y - model.forward(last.centre + model.phi * last.width * last.q, precise) + spread * last.s)
+    if coupled:
+        solved += gain * last.width * model.couple(last.s - solved)
     # On orthogonal rows that solution is exact. On others s takes a Richardson step, which must not overshoot.
     step_size = jnp.minimum(theta + model.phi * (1 - theta), 2 / (LOWEST_EIGENVALUE + model.phi * model.peak))
     s = last.s + step_size * (solved - last.s)
@@ -117,7 +137,10 @@ def update_from_data(
     # τ = N / sharpness − φ · width, in a form that does not cancel.
     tau = divide(model.columns - s.shape[2] + noise_var * freedom, sharpness) + (1 - model.phi) * last.variance
     # One factor for all modes: discounting only those that defy the prior would let the others erase x.
-    surprise = jnp.mean(divide(sum_per_mode(model.energies * abs2(solved)), sharpness), axis=0)
+    pull = model.energies * abs2(solved)
+    if coupled:
+        pull += inner(solved, model.couple(solved))
+    surprise = jnp.mean(divide(sum_per_mode(pull), sharpness), axis=0)
     excess = jnp.where(holding, 1, jnp.maximum(surprise / RESIDUAL_LEEWAY, 1))
     messages = last._replace(
         s=s / excess,

@@ -12,6 +12,7 @@ from .._core.frames import Moments, cut_off_negatives, lag_correlation
 from .._core.gaussian import estimate_noise
 from .._core.likelihoods import Sites
 from .._core.loop import Algorithm, Step, choose_tolerances, held_tolerance
+from .._core.matrix import is_dense
 from .._core.pose import Guess, complete_guess
 from .._core.problem import Problem
 from .._core.rotation import ROUGH_TOL
@@ -196,7 +197,7 @@ class VectorAMP(Algorithm):
         theta_s = jnp.where(watcher.steps > 0, self.damping, 1)
         theta_x = jnp.where(watcher.steps > 0, watcher.damping, 1)
 
-        unknowns, mean, variance = self.denoise(state.unknowns, theta_s, precise)
+        unknowns, mean, variance = self.denoise(state.unknowns, theta_s, precise, unrolled)
         move = mean - state.mean
         errors = sum_per_mode(variance)
         sizes = sum_per_mode(abs2(move))
@@ -232,12 +233,15 @@ class VectorAMP(Algorithm):
         messages = update_from_prior(self.model, theta_x, unknowns.messages, mean, sum_per_mode(variance), 0.0)
         return unknowns._replace(messages=messages)
 
-    def denoise(self, last: Unknowns, theta: Scalar, precise: Flag | bool) -> Denoised:
+    def denoise(self, last: Unknowns, theta: Scalar, precise: Flag | bool, unrolled: bool = False) -> Denoised:
         """The linear half, the posterior under the prior, and the M-step."""
         amp = self.with_sites(last.sites)
         given = amp.problem.given
         noise_vars = last.noise_vars if given.noise_var is None else jnp.full_like(amp.model.phi, given.noise_var)
-        messages, residual = update_from_data(amp.model, noise_vars, theta, last.messages, self.holding, precise)
+        coupled = unrolled and is_dense(amp.problem.matrix)
+        messages, residual = update_from_data(
+            amp.model, noise_vars, theta, last.messages, self.holding, precise, coupled
+        )
         now = Unknowns(messages, last.prior, noise_vars, last.beta if given.beta is None else given.beta)
 
         learn = partial(amp._learn, now, residual, precise is True)

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .arrays import Flag, Scalar, abs2, divide, eps, inner, is_single, select, sqrt
+from .arrays import Flag, Scalar, abs2, divide, eps, frozen, inner, is_single, select, sqrt
 from .compile import Tree, full_precision, varying_alike
 from .control import one_by_one
 
@@ -101,8 +101,8 @@ def _lower_half(like: Square) -> Square:
 
 @jax.custom_jvp
 def pseudo_inverse(matrix: Square) -> Square:
-    """The derivative is that of an inverse."""
-    return unbatched(lambda a: jnp.linalg.pinv(a), matrix)
+    """It drops only the singular values that rounding could have made. The derivative is that of an inverse."""
+    return unbatched(lambda a: jnp.linalg.pinv(a, rtol=100 * eps(a.dtype)), matrix)
 
 
 @pseudo_inverse.defjvp
@@ -179,13 +179,37 @@ def _leave_span(a: Rectangle, change: Rectangle, basis: Rectangle) -> Rectangle:
     """How a basis of A's range moves out of its span when A changes. A square one cannot."""
     if basis.shape[0] == basis.shape[1]:
         return jnp.zeros_like(basis)
-    return (change - basis @ (basis.conj().T @ change)) @ pseudo_inverse(basis.conj().T @ a)
+    rows = basis.conj().T @ a
+    inverse = pseudo_inverse(rows)
+    change = _without_derivative(change, _find_dependent_columns(*frozen((rows, inverse))))
+    return (change - basis @ (basis.conj().T @ change)) @ inverse
+
+
+def _find_dependent_columns(a: Square, inverse: Square) -> Bool[Array, " n"]:
+    """The columns, other than zeros, that the rest can make up. If one of them changes, the range gains a dimension."""
+    in_null_space = jnp.where(jnp.any(a != 0, axis=0), 1 - jnp.sum(inverse.T * a, axis=0).real, 0)
+    return (jnp.sum(in_null_space) > 0.5) & (in_null_space > eps(a.dtype) ** 0.5)
+
+
+def _without_derivative(change: Rectangle, columns: Bool[Array, " n"]) -> Rectangle:
+    """A tangent, with NaN in these `columns` unless they are no more than rounding. Its transpose does the same."""
+
+    def mark(_: Any, values: Rectangle) -> Rectangle:
+        counts = jnp.abs(values) > eps(values.dtype) ** 0.5 * jnp.max(jnp.abs(values))
+        return jnp.where(columns & counts, jnp.nan, values)
+
+    return lax.custom_linear_solve(lambda values: values, change, mark, symmetric=True)
+
+
+def are_apart(value: Array, other: Array, largest: Array) -> Bool[Array, "..."]:
+    """Whether two eigenvalues differ by enough for their eigenvectors to have derivatives."""
+    return jnp.abs(value - other) > eps(value.dtype) ** 0.5 * (value + other) + eps(value.dtype) * largest
 
 
 def _turn_eigenvectors(u: Rectangle, values: Float[Array, " n"], coupling: Inexact[Array, "n n"]) -> Rectangle:
     """First-order perturbation theory, except that vectors with equal eigenvalues do not turn into each other."""
     gaps = values[None] - values[:, None]
-    apart = jnp.abs(gaps) > eps(u.dtype) ** 0.5 * (values[None] + values[:, None]) + eps(u.dtype) * values[-1]
+    apart = are_apart(values[None], values[:, None], values[-1])
     return u @ (coupling * jnp.where(apart, 1 / jnp.where(apart, gaps, 1), 0))
 
 

@@ -155,7 +155,7 @@ def _migrate_estimator(old: Fields) -> Fields:
         old = _from_first_regressor(old)
     if "noise_var" in old:  # a regressor
         settings: Fields = {"sparse": True, "groups": None, "positive": False}
-        old = settings | {"_positive": False, "_has_background": np.zeros(1, bool)} | old
+        old = {**settings, "_positive": False, "_has_background": np.zeros(1, bool), **old}
     if "_spreads" not in old:
         return old
     names = "widths", "directions", "shares", "excess"

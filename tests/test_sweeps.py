@@ -360,6 +360,19 @@ def test_a_changed_trial_is_refused_after_an_upgrade(tmp_path, change):
     assert_same(run(first, trials=120, folder=tmp_path), run(first, trials=120))
 
 
+def test_after_an_upgrade_a_solver_may_stop_a_little_elsewhere_in_some_trials(tmp_path):
+    def moved(by, share):
+        return lambda key: jax.random.uniform(key) * (1 + by * (jax.random.uniform(jax.random.fold_in(key, 1)) < share))
+
+    options = dict(grid={}, static=[], trials=64)
+    saved = run(moved(0.0, 0.0), folder=tmp_path, **options)["value"]
+    upgrade_software(tmp_path)
+    assert_refused(tmp_path, moved(0.005, 1.0), **options)
+    assert_refused(tmp_path, moved(0.05, 0.15), **options)
+    assert (saved != run(moved(0.005, 0.15), **options)["value"]).any()
+    np.testing.assert_array_equal(run(moved(0.005, 0.15), folder=tmp_path, **options)["value"], saved)
+
+
 @pytest.mark.parametrize("chunk_size", [1, 16])
 @pytest.mark.parametrize("before, after", [(0.95, 1.0), (0.5, 0.6), (0.1, 0.07)])
 def test_an_outcome_of_0_or_1_does_not_agree_by_luck(tmp_path, before, after, chunk_size):

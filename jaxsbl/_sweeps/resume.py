@@ -29,6 +29,8 @@ RERUN_SHARE = 0.1
 TRIALS_PER_OUTCOME = 32
 # A solver inside a trial can magnify rounding to this share of an output's size, or of its spread between trials.
 TOLERANCE = 1e-3
+# In up to half the trials it may reach this share. Between two versions of JAX, the default's error moved by 3e-3.
+OUTLYING_TOLERANCE = 2e-2
 # Data that were computed again on another machine keep their norm to this share.
 NORM_TOLERANCE = 1e-5
 
@@ -169,8 +171,12 @@ def _agree(saved: Outputs, again: Outputs, others: Outputs) -> bool:
     size = np.abs(_zero_unless_finite(saved)).max(axis=1, keepdims=True, initial=0)
     others = _zero_unless_finite(others)
     spread = np.abs(others - others[0]).max(axis=0)
-    allowed = TOLERANCE * np.minimum(size, spread) + float(jnp.finfo(saved.dtype).eps) ** 0.75 * size
-    return np.allclose(_as_rows(again), _as_rows(saved), rtol=0, atol=allowed, equal_nan=True)
+
+    def trials_within(share: float) -> Bool[np.ndarray, " trials"]:
+        allowed = share * np.minimum(size, spread) + float(jnp.finfo(saved.dtype).eps) ** 0.75 * size
+        return np.isclose(_as_rows(again), _as_rows(saved), rtol=0, atol=allowed, equal_nan=True).all(axis=1)
+
+    return bool(trials_within(TOLERANCE).mean() >= 0.5 and trials_within(OUTLYING_TOLERANCE).all())
 
 
 def _as_rows(values: Outputs) -> Inexact[np.ndarray, "trials entries"]:

@@ -362,7 +362,11 @@ def test_a_changed_trial_is_refused_after_an_upgrade(tmp_path, change):
 
 def test_after_an_upgrade_a_solver_may_stop_a_little_elsewhere_in_some_trials(tmp_path):
     def moved(by, share):
-        return lambda key: jax.random.uniform(key) * (1 + by * (jax.random.uniform(jax.random.fold_in(key, 1)) < share))
+        def trial(key):
+            value, luck = jax.random.uniform(key, (2,))
+            return jnp.where(luck < share, (1 + by) * value, value)
+
+        return trial
 
     options = dict(grid={}, static=[], trials=64)
     saved = run(moved(0.0, 0.0), folder=tmp_path, **options)["value"]

@@ -28,6 +28,7 @@ from ._core.pose import Guess
 from ._core.problem import Hyper
 from ._core.survey import measure_orthogonality
 from ._em.em import EMSolver
+from ._em.exact import Exact
 from ._learning import SBLLayer
 from ._numerics.compile import compiled, full_precision
 from ._pickling import Fields, to_device_whole
@@ -189,8 +190,6 @@ def _migrate_state(old: Fields) -> Fields:
         problem = algorithm._problem if isinstance(old["solver"], Rotated) else algorithm.e_step.problem
         iterate, *progress = old["run"]
         missing = problem.structure[2]
-        if type(getattr(algorithm, "e_step", None)).__name__ == "Screening":  # which also counted its steps
-            iterate = (*iterate[:2], iterate[2][1], iterate[3])
     else:
         problem = old["e_step"].problem
         iterate = old["iterate"][:4]
@@ -211,6 +210,8 @@ def _migrate_state(old: Fields) -> Fields:
         "run": dict(zip(("change", "settled", "status", "steps", "inner_steps"), progress, strict=True)),
         "iterate": {},
     }
+    if isinstance(old["solver"], Exact):  # which kept a count of its steps, to screen the columns of a large matrix
+        iterate = (*iterate[:2], None, iterate[3])
     if isinstance(old["solver"], EMSolver):
         return saved | {"iterate": _migrate_em_iterate(iterate, problem.y.shape[-2])}
     if "run" in old:

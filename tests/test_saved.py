@@ -1,6 +1,7 @@
 """What earlier releases pickled still opens and works. The files hold their objects for the problem below."""
 
 import copy
+import gzip
 import io
 import pickle
 import warnings
@@ -192,3 +193,9 @@ def test_copies_keep_their_arrays_where_they_are():
     on_host = jax.device_get(third_format("solution: default")[0])
     assert isinstance(pickle.loads(pickle.dumps(on_host)).mean, np.ndarray)
     assert jax.jit(lambda a: copy.deepcopy(jaxsbl.operators.Dense(a)) @ a[0])(np.eye(2)).tolist() == [1, 0]
+
+
+def test_a_state_that_screened_its_columns_in_the_second_format_runs_on():
+    file = Path(__file__).parent / "saved" / "format-2-screened.pickle.gz"
+    state, mean = pickle.loads(gzip.decompress(file.read_bytes()))
+    np.testing.assert_allclose(jaxsbl.step(state).solution().mean, mean, atol=1e-9)

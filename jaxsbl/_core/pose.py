@@ -1,6 +1,7 @@
 """From the user's model and `start` to the one problem that the engines know, and their first guess.
 
 They see white noise, an x of the data's type, and one long vector of coefficients for all dictionaries.
+`find_whitening` says how to make the noise white, `pose_problem` makes the problem, and `read_start` the guess.
 """
 
 from typing import Any, NamedTuple

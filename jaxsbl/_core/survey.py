@@ -1,6 +1,6 @@
 """Measure what could defeat message passing on A, and choose the damping θ against it: the paper's θ_s = θ_x.
 
-That is overlaps and an uneven spectrum, which are found at far less than N² M work.
+The dangers are overlapping columns and an uneven spectrum. Both are found at far less than N² M work.
 """
 
 import math

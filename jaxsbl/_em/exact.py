@@ -1,9 +1,8 @@
 """Dense SBL, M-SBL and TSBL: the exact E-step, by factorising the covariance of y.
 
-It can also learn how the noise differs between rows and between dictionaries.
-Each of them is either ordinary, and has the common variance, or draws its own from a broad distribution. The share of
-ordinary ones is learned. So a single frame shows its outliers, many frames show each row's variance, and noise that is
-the same everywhere costs nothing.
+It can also learn how the noise differs between rows and between dictionaries. Each of them is either ordinary, and has
+the common variance, or draws its own from a broad distribution. The share of ordinary ones is learned. So a single
+frame shows its outliers, many frames show each row's variance, and noise that is the same everywhere costs nothing.
 """
 
 import dataclasses

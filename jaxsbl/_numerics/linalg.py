@@ -1,8 +1,8 @@
 """Every factorisation in the package, and two Krylov methods.
 
 On a CPU, a batched LAPACK call hands its matrices to XLA's threads and waits for them on one of those threads. As many
-such calls as there are threads then wait for ever. So these take one matrix at a time, and have their own derivative
-rules, since JAX's make such calls in pairs.
+such calls as there are threads then wait for ever. So the factorisations take one matrix at a time, and have their own
+derivative rules, since JAX's make such calls in pairs.
 
 JAX's own GMRES fails under `shard_map`, and compiles four copies of the operator where this needs one.
 """

@@ -1,8 +1,7 @@
 """Several chains, weighed by their scores: the posterior averaged over supports, and one support to report.
 
-Each kind of start gets stuck in its own way, so the chains differ in that.
-
-One greedy chain runs first. It answers very sparse problems at once, and says when it has.
+One greedy chain runs first. It answers very sparse problems at once, and says when it has. The others differ in how
+they start, since each kind of start gets stuck in its own way.
 """
 
 from typing import TYPE_CHECKING, NamedTuple

@@ -85,7 +85,8 @@ def _search_with_sampler(problem: Problem, start: Guess | None, options: Options
     tried = ~clear & ~rivalled
     strict = _shorter_side(problem) < MODERATE and greedy is not None
     attempt = partial(try_vector_amp, problem.only_if(tried), start, options, strict, as_start=greedy is not None)
-    amp, failed = branch(tried, attempt, None) or (None, np.False_)
+    outcome = branch(tried, attempt, None)  # None if a bare call has passed it over
+    amp, failed = (None, np.False_) if outcome is None else outcome
 
     sampled = on_host(failed) | (~clear & rivalled)
     hint = None if amp is None else amp.answer

@@ -7,7 +7,6 @@ import pandas
 import pytest
 import reference as ref
 import scipy.linalg
-from jax.extend.core import jaxprs_in_params
 from reference import error
 from scipy.sparse.linalg import LinearOperator
 
@@ -116,17 +115,11 @@ def test_the_ends_of_float32():
         assert jax.eval_shape(lambda y: jaxsbl.tsbl(P.a, y, P.v), many).mean.shape == (60, 50_000)
 
 
-def products_in(jaxpr):
-    for equation in jaxpr.eqns:
-        if equation.primitive.name == "dot_general":
-            yield equation.params["precision"]
-        for inner in jaxprs_in_params(equation.params):
-            yield from products_in(inner)
-
-
 def test_every_product_of_a_gradient_has_full_precision():
     slope = jax.grad(lambda a: jaxsbl.sbl(a, np.ones(120), 1e-4).variance[3])
-    assert set(products_in(jax.make_jaxpr(slope)(np.ones((120, 100))).jaxpr)) == {(jax.lax.Precision.HIGHEST,) * 2}
+    on_accelerator = ref.equations(jax.make_jaxpr(slope)(np.ones((120, 100))).jaxpr, skipped=("cpu",))
+    found = {eq.params["precision"] for eq in on_accelerator if eq.primitive.name == "dot_general"}
+    assert found == {(jax.lax.Precision.HIGHEST,) * 2}
 
 
 def test_the_evidence_of_a_real_y_with_a_complex_matrix_and_row_variances():

@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 import reference as ref
 import scipy.sparse
-from jaxsbl.sklearn._regression import fit_with_background
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -17,6 +16,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import jaxsbl
 from jaxsbl import Status
 from jaxsbl.sklearn import SBLRegressor
+from jaxsbl.sklearn._shared import fit_with_background
 
 RNG = np.random.default_rng(0)
 X = RNG.standard_normal((40, 90)) * RNG.uniform(0.1, 10, 90) + RNG.uniform(-500, 500, 90)

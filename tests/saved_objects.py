@@ -9,6 +9,7 @@ import operator
 import pickle
 import sys
 import tempfile
+import types
 import warnings
 import zipfile
 from pathlib import Path
@@ -18,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import reference as ref
-import scipy.sparse.linalg
+import scipy.sparse
 
 import jaxsbl
 from jaxsbl import hyperpriors, observations, operators
@@ -86,12 +87,13 @@ def linear_operators():
 
 
 def layers():
-    banded = scipy.sparse.linalg.aslinearoperator(scipy.sparse.eye_array(600, 600, format="csr"))
+    # Not SciPy's operator: SciPy's later releases do not open its pickles.
+    on_host = types.SimpleNamespace(shape=(600, 600), dtype=np.dtype(float), matvec=np.negative, rmatvec=np.negative)
     found = {name: jaxsbl.SBLLayer(P.a, P.v, 0.3, solver=solver) for name, solver in solvers().items()}
     return found | {
         "default": jaxsbl.SBLLayer(P.a, np.full(16, P.v), groups=2, positive=True, sparse=False, solver=jaxsbl.Auto()),
         "prepared": jaxsbl.SBLLayer(jaxsbl.prepare(P.a), P.v, solver=jaxsbl.Exact()),
-        "on the host": jaxsbl.SBLLayer(banded, 0.1),
+        "on the host": jaxsbl.SBLLayer(on_host, 0.1),
     }
 
 

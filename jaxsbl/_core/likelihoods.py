@@ -419,12 +419,18 @@ class Observed(eqx.Module):
         slope = self.sizes * slope
         curvature = self.sizes**2 * jnp.mean(curvature, axis=0)
 
+        if shared and self.weights is not None:
+            # The cavity lacks all of a row's copies, and each sees the others. To first order, that scales its scores.
+            copies = self.weights / (1 + (self.weights - 1) * cavity.variance * curvature)
+            slope *= copies
+            curvature *= copies
+
         typical = self._average_live_rows(curvature)
         least = tiny**0.5 * jnp.maximum(typical, 1e-2)  # a row that says nothing still holds z lightly where it is
         curvature = jnp.maximum(typical if shared else curvature, least)
         pull, precision = Gaussians.match_scores(cavity, slope, curvature)
-        copies = 1 if self.weights is None or shared else self.weights
-        gaussians = Gaussians(pull=jnp.where(self.live, copies * pull, 0), precision=copies * precision)
+        count = 1 if self.weights is None or shared else self.weights
+        gaussians = Gaussians(pull=jnp.where(self.live, count * pull, 0), precision=count * precision)
         noise_var = jnp.tile(scores.noise_var, 2) if self.split and scores.noise_var.ndim else scores.noise_var
         return Sites(gaussians=gaussians, logs=scores.logs, noise_var=parts * noise_var)
 
@@ -437,7 +443,8 @@ class Observed(eqx.Module):
         if self.intercept is not None:
             own = self._whiten_intercept(precision) ** 2
             leverage += own if len(leverage) > 1 else jnp.sum(own) / jnp.sum(self.live, dtype=own.dtype)
-        copies = 1 if self.weights is None else jnp.maximum(self.weights, 1)  # a row's other copies stay in
+        # Where each row has its own site, its other copies stay in.
+        copies = 1 if self.weights is None or len(precision) == 1 else jnp.maximum(self.weights, 1)
         one_copy = Gaussians(pull=pull / copies, precision=precision / copies)
         mean = pull / precision - residual / _compute_row_factors(precision)
         return one_copy.remove_from(mean, leverage / precision)

@@ -46,10 +46,11 @@ from ._numerics.arrays import (
 from ._numerics.compile import compiled
 from ._numerics.control import only_where
 from ._numerics.memory import require_memory
-from ._sampler.chain import ChainPlan, run_chain
-from ._sampler.chains import Average
+from ._sampler.averaging import Average
+from ._sampler.chain import run_chain
 from ._sampler.layout import Layout
 from ._sampler.refit import AtomHyper, fit_atoms
+from ._sampler.schedule import ChainPlan
 from ._sampler.solver import Sampler, SamplerRest, prepare_for_sampler
 from ._solution import Method, Solution, has_no_answer
 from .operators import Dense, Operator
@@ -180,7 +181,12 @@ def _make_chain_source(problem: Problem, found: Findings, average: Average, coun
         problem, _ = average.expansion.make_surrogate(problem)
     layout = Layout.of(problem)
     size = min(count, DRAWS_PER_CHAIN)
-    plan = ChainPlan(jnp.int32(size), jnp.array(False), jnp.int32(Sampler.max_steps))
+    plan = ChainPlan(
+        samples=jnp.int32(size),
+        push=jnp.array(False),
+        most_sweeps=jnp.int32(Sampler.max_steps),
+        rival=jnp.full_like(problem.y_unit, -jnp.inf),
+    )
     shape = layout.dictionaries, problem.frames, len(average.optimum.atoms) * layout.width
 
     def draw_block(key: PRNGKeyArray) -> Inexact[Array, "size t n"]:

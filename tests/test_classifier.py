@@ -56,3 +56,14 @@ def test_many_small_weights_count_where_the_features_outnumber_the_samples():
 def test_one_class_is_refused():
     with pytest.raises(ValueError, match="only one class"):
         SBLClassifier().fit(np.eye(4), [0, 0, 1, 1], [1, 1, 0, 0])
+
+
+def test_one_repeated_sample_changes_neither_the_method_nor_much_else():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((300, 100))
+    y = X[:, :10].sum(axis=1) + rng.standard_normal(300) > 0
+    again = np.r_[0, :300]
+    plain, repeated = SBLClassifier().fit(X, y), SBLClassifier().fit(X[again], y[again])
+    # The sampler would take a few steps of its refit, where vector AMP takes dozens.
+    assert abs(repeated.n_iter_ - plain.n_iter_) < 0.2 * plain.n_iter_
+    assert np.mean(abs(repeated.predict_proba(X) - plain.predict_proba(X))) < 0.01

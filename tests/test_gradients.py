@@ -57,7 +57,7 @@ def test_implicit_gradients(solver, spec, known):
 
 @pytest.mark.parametrize("gradient", ["implicit", pytest.param("unrolled", marks=pytest.mark.slow)])
 def test_gradients_of_the_samplers_refit(gradient):
-    """The variance leaves out how the odds of the supports move, which counts for little after a greedy search."""
+    """The variance's slope is estimated from a sample of supports, which count for little after a greedy search."""
     p, options = (
         ref.problem(frames=3, beta=0.6, complex_=True),
         TIGHT if gradient == "implicit" else dict(tol=0.0, max_steps=40),

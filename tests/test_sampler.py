@@ -14,81 +14,160 @@ import jaxsbl
 from jaxsbl._api.inputs import check_joint_data
 from jaxsbl._core.pose import pose_problem
 from jaxsbl._numerics.compile import compiled
-from jaxsbl._sampler.chain import ChainPlan, _start_chain, start_cold
+from jaxsbl._sampler.bands import count_modes, find_bands
+from jaxsbl._sampler.chain import start_chain, start_cold
 from jaxsbl._sampler.layout import Layout
+from jaxsbl._sampler.luck import Luck, read_draw
+from jaxsbl._sampler.pairs import move_pair, weigh_pairs
+from jaxsbl._sampler.schedule import ChainPlan
 from jaxsbl._sampler.solver import prepare_for_sampler
-from jaxsbl._sampler.sweep import SPARSENESS, Luck, sweep_slots
-from jaxsbl._sampler.tableau import choose_room, refactorise
+from jaxsbl._sampler.sweep import SPARSENESS, Sweep, renew_tableau, sweep_slots
+from jaxsbl._sampler.tableau import choose_room
 
 solve = jax.jit(jaxsbl.sbl, static_argnames="sparse")
 
 
+def set_up(data, gamma, atoms=()):
+    """A sweep that visits every slot, and a chain's state on some atoms. They all have one γ, in the user's units."""
+    problem = prepare_for_sampler(pose_problem(data, False)[0])
+    bands, spectrum = find_bands(problem)
+    layout = Layout.of(problem).with_y(bands.basis.to_modes(problem.y))
+    room = choose_room(layout)
+    start = start_cold(layout, room, jnp.zeros_like(layout.y))
+    start = start._replace(
+        atoms=start.atoms.at[: len(atoms)].set(jnp.array(atoms, jnp.int32)),
+        gamma=jnp.full(room, problem.to_group_gamma(gamma / problem.x_unit**2)[0]),
+    )
+    plan = ChainPlan(samples=jnp.int32(1), push=jnp.array(False), most_sweeps=jnp.int32(0), rival=jnp.array(-jnp.inf))
+    state = start_chain(layout, plan, start, spectrum, 0)
+    mode = state.progress.mode._replace(slots=jnp.int32(min(layout.groups, room)), tallying=jnp.array(True))
+    return Sweep(layout, layout.compute_own_grams(), bands, Luck.make_tables(1000), mode, jnp.int32(0)), state
+
+
+def read_mean(sweep, active):
+    x = sweep.layout.unpack(active.tableau.mean, 1, sweep.layout.locate_members(active.atoms))
+    return (sweep.bands.basis.to_frames(x) * sweep.layout.problem.x_unit).T
+
+
 @compiled
 def swept(data, gamma, sweeps):
-    """Sweeps at one γ for all atoms, in the user's units: the last support's mean, and the marginals of all."""
-    problem = prepare_for_sampler(pose_problem(data, False)[0])
-    layout = Layout.of(problem)
-    room = choose_room(layout)
-    g = layout.groups
-    start = start_cold(layout, room, jnp.zeros_like(layout.y))
-    start = start._replace(gamma=jnp.full(room, problem.to_group_gamma(gamma / problem.x_unit**2)[0]))
-    plan = ChainPlan(samples=jnp.int32(1), push=jnp.array(False), most_sweeps=jnp.int32(0))
-    state = _start_chain(layout, plan, start, 0)
-    mode = state.progress.mode._replace(slots=jnp.int32(g), tallying=jnp.array(True))
-    luck = Luck.make_tables(room + g)
-    own_grams = layout.compute_own_grams()
+    """Each support with its mean, and the marginals of all."""
+    sweep, state = set_up(data, gamma)
+    room = len(state.active.atoms)
 
-    def step(number, carry):
-        active, tally, x = carry
-        ridges = jnp.where(active.atoms < g, mode.noise_vars[:, None] / start.gamma, 1)
-        residual = layout.compute_residual(x)
-        tableau, _, _ = refactorise(layout, active.tableau, own_grams, active.atoms, ridges, residual, mode.slots)
-        active, tally = sweep_slots(layout, luck, mode, number * room, active._replace(tableau=tableau), tally)
-        return active, tally, layout.unpack(active.tableau.mean, 1, layout.locate_members(active.atoms))
+    def step(carry, number):
+        active, tally = carry
+        order = read_draw(sweep.luck.normal, number, room)
+        active, tally, _, _ = sweep_slots(sweep._replace(first_draw=number * room), active, tally, order)
+        return (active, tally), (active.atoms, read_mean(sweep, active))
 
-    active, tally, x = jax.lax.fori_loop(jnp.int32(0), jnp.int32(sweeps), step, (state.active, state.tally, state.x))
-    slab = jax.tree.map(lambda x: x.reshape(*x.shape[:2], x.shape[2] * g), tally.slab)
-    mean, variance, _ = layout.unpack_moments(slab)
-    unit = problem.x_unit
-    return active.atoms, (x * unit).T, tally.weight / sweeps, (mean * unit).T, (variance * unit**2).T
+    (_, tally), supports = jax.lax.scan(step, (state.active, state.tally), jnp.arange(sweeps, dtype=jnp.int32))
+    slab = jax.tree.map(lambda x: x.reshape(*x.shape[:2], x.shape[2] * x.shape[3]), tally.slab)
+    mean, variance, _ = sweep.layout.unpack_moments(slab)
+    unit = sweep.layout.problem.x_unit
+    return *supports, tally.weight / sweeps, (mean * unit).T, (variance * unit**2).T
 
 
-def enumerated(a, y, labels, gamma, v):
-    """Each group's inclusion, and the first two moments of x, over all supports."""
+def banded_covariance(beta, frames):
+    """The AR(1) covariance, with its eigenvalues averaged within each band."""
+    values, vectors = (part[..., ::-1] for part in np.linalg.eigh(ref.toeplitz(beta, frames)))
+    bands = np.split(values, np.cumsum(count_modes(frames))[:-1])
+    return vectors * np.concatenate([np.full(len(band), band.mean()) for band in bands]) @ vectors.T
+
+
+def exact_fit(a, y, gamma, v, covariance):
+    """The log evidence less a constant, and the mean and variance in all dictionaries, by Kronecker products."""
+    evidence, means, variances = 0, [], []
+    for one, frames in zip(a, y, strict=True):
+        design, prior = np.kron(one, np.eye(len(covariance))), np.kron(np.diag(gamma), covariance)
+        total = design @ prior @ design.conj().T + v * np.eye(frames.size)
+        gain = prior @ design.conj().T @ np.linalg.inv(total)
+        deviance = np.linalg.slogdet(total)[1] + np.vdot(frames, np.linalg.solve(total, frames.ravel())).real
+        evidence -= deviance if np.iscomplexobj(y) else deviance / 2
+        means.append((gain @ frames.ravel()).reshape(len(gamma), -1))
+        variances.append(np.diag(prior - gain @ design @ prior).real.reshape(len(gamma), -1))
+    return evidence, np.concatenate(means), np.concatenate(variances)
+
+
+def enumerated(a, y, labels, v, covariance):
+    """Each group's inclusion, and the first two moments of x, over all supports. Every γ is 1."""
     groups, logs, moments = labels.max() + 1, [], []
     supports = np.array(list(itertools.product([0, 1], repeat=groups)))
     for support in supports:
-        prior = scipy.special.betaln(support.sum() + 1, (1 + SPARSENESS) * groups - support.sum() + 2)
-        logs.append(prior + sum(ref.log_density(*part, gamma * support[labels], v) for part in zip(a, y, strict=True)))
-        each = [ref.kronecker_posterior(*part, gamma * support[labels], v)[:2] for part in zip(a, y, strict=True)]
-        mean, variance = (np.concatenate(part) for part in zip(*each, strict=True))
+        evidence, mean, variance = exact_fit(a, y, support[labels], v, covariance)
+        logs.append(evidence + scipy.special.betaln(support.sum() + 1, (1 + SPARSENESS) * groups - support.sum() + 2))
         moments.append((mean, abs(mean) ** 2 + variance))
     odds = scipy.special.softmax(logs)
     first, second = np.tensordot(odds, moments, 1)
     return odds @ supports, first, second.real
 
 
-@pytest.mark.parametrize(
-    "labels, count, frames, complex_",
-    [(np.arange(8), 1, 1, False), (np.array([0, 1, 1, 2, 3, 3, 3, 4]), 1, 2, True), (np.arange(6), 2, 1, False)],
-    ids=["columns", "uneven groups, complex frames", "two dictionaries"],
+def small_problem(labels, count, frames, complex_, beta, rows=7):
+    rng = np.random.default_rng(3)
+    a = np.stack([ref.problem(rows, len(labels), 1, seed=seed, rho=0.9, complex_=complex_).a for seed in range(count)])
+    x = ref.gaussian(rng, (count, 2, frames), complex_) @ np.linalg.cholesky(ref.toeplitz(beta, frames)).T
+    y = a[:, :, 1:5:3] @ x + 0.3 * ref.gaussian(rng, (count, rows, frames), complex_)
+    return a, y, check_joint_data(a, y, 0.09, beta, labels, False)
+
+
+MODELS = pytest.mark.parametrize(
+    "labels, count, frames, complex_, beta",
+    [
+        pytest.param(np.arange(8), 1, 1, False, 0.0, id="columns"),
+        pytest.param(np.array([0, 1, 1, 2, 3, 3, 3, 4]), 1, 2, True, 0.0, id="uneven groups, complex frames"),
+        pytest.param(np.arange(6), 2, 1, False, 0.0, id="two dictionaries"),
+        pytest.param(np.arange(8), 1, 5, False, -0.9, id="correlated frames"),
+    ],
 )
-def test_sweeps_average_as_the_enumeration_of_all_supports_does(labels, count, frames, complex_):
-    rng, n = np.random.default_rng(3), len(labels)
-    a = np.stack([ref.problem(7, n, 1, seed=seed, rho=0.9, complex_=complex_).a for seed in range(count)])
-    y = a[:, :, 1:5:3] @ ref.gaussian(rng, (count, 2, frames), complex_)
-    y += 0.3 * ref.gaussian(rng, y.shape, complex_)
-    atoms, x, inclusion, mean, variance = swept(check_joint_data(a, y, 0.09, 0.0, labels, False), 1.0, 5000)
-    expected, first, second = enumerated(a, y, labels, 1.0, 0.09)
+
+
+@MODELS
+def test_sweeps_average_as_the_enumeration_of_all_supports_does(labels, count, frames, complex_, beta):
+    a, y, data = small_problem(labels, count, frames, complex_, beta)
+    covariance = banded_covariance(beta, frames)
+    atoms, x, inclusion, mean, variance = swept(data, 1.0, 5000)
+    expected, first, second = enumerated(a, y, labels, 0.09, covariance)
     assert np.sum((expected > 0.1) & (expected < 0.9)) >= 2
     np.testing.assert_allclose(inclusion, expected, atol=0.025)
     share = np.tile(np.asarray(inclusion)[labels], count)[:, None]
     assert error(share * np.asarray(mean), first) < 0.04
     assert error(share * (abs(np.asarray(mean)) ** 2 + np.asarray(variance)), second) < 0.04
     # The updates since the last factorisation have kept the posterior exact.
-    assert np.isin(labels, atoms).any()
-    last = [ref.kronecker_posterior(*part, 1.0 * np.isin(labels, atoms), 0.09)[0] for part in zip(a, y, strict=True)]
-    assert error(x, np.concatenate(last)) < 1e-10
+    some = np.flatnonzero(np.isin(atoms, labels).any(axis=1))[-5:]
+    for last, held in zip(np.asarray(x)[some], np.asarray(atoms)[some], strict=True):
+        assert error(last, exact_fit(a, y, 1.0 * np.isin(labels, held), 0.09, covariance)[1]) < 1e-10
+    assert len(some) == 5
+
+
+@compiled
+def paired(data, start, moves):
+    """The odds of the pairs for the first two slots; then the atoms after each of many moves, and the last mean."""
+    sweep, state = set_up(data, 1.0, start)
+    first, slots = renew_tableau(sweep, state.active)[0], jnp.arange(2, dtype=jnp.int32)
+
+    def step(active, number):
+        active = move_pair(sweep._replace(first_draw=number), active, slots)
+        return active, active.atoms[: len(start)]
+
+    last, atoms = jax.lax.scan(step, first, jnp.arange(moves, dtype=jnp.int32))
+    return *weigh_pairs(sweep, first, slots, first.gamma[0]), atoms, read_mean(sweep, last)
+
+
+@MODELS
+def test_pair_moves_draw_as_the_enumeration_of_all_pairs_does(labels, count, frames, complex_, beta):
+    a, y, data = small_problem(labels, count, frames, complex_, beta)
+    covariance, groups = banded_covariance(beta, frames), labels.max() + 1
+    pairs, log_odds, atoms, x = jax.device_get(paired(data, (0, 2, 4), 3000))
+    allowed = np.isfinite(log_odds)
+    pairs = np.sort(pairs.T[allowed]).tolist()
+    assert sorted(pairs) == [list(pair) for pair in itertools.combinations(np.delete(np.arange(groups), 4), 2)]
+    logs = [exact_fit(a, y, 1.0 * np.isin(labels, [*pair, 4]), 0.09, covariance)[0] for pair in pairs]
+    odds = scipy.special.softmax(logs)
+    np.testing.assert_allclose(scipy.special.softmax(log_odds[allowed]), odds, atol=1e-5)
+    drawn = np.sort(atoms[:, :2])
+    np.testing.assert_allclose([np.mean(np.all(drawn == pair, axis=1)) for pair in pairs], odds, atol=0.03)
+    assert np.all(atoms[:, 2] == 4) and len(np.unique(drawn, axis=0)) > 1
+    assert error(x, exact_fit(a, y, 1.0 * np.isin(labels, atoms[-1]), 0.09, covariance)[1]) < 1e-9
 
 
 BUMPS = ref.bumps(100, 200, 2.4)
@@ -220,7 +299,7 @@ def test_the_sampler_refuses_what_it_cannot_do():
     with pytest.raises(ValueError, match="no support to sample"):
         jaxsbl.posterior(p.a, p.y, 1.0, p.v, solver=solver)
     with pytest.raises(ValueError, match="per-row"):
-        jaxsbl.sbl(p.a, p.y, "per-row", solver=solver)
+        jaxsbl.joint_sbl([p.a] * 2, [p.y] * 2, "per-row", solver=solver)
     with pytest.raises(ValueError, match="too large for Sampler"):
         jaxsbl.sbl(np.ones((4, 400)), np.ones(4), groups=200, solver=solver)
     with pytest.raises(TypeError, match="init needs"):

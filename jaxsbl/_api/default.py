@@ -21,7 +21,7 @@ from .._em.exact import Exact
 from .._numerics.arrays import Flag, is_traced, on_host, select
 from .._numerics.compile import compiled
 from .._numerics.control import branch, only_where
-from .._sampler.layout import can_sample
+from .._sampler.layout import can_sample, takes_noise_atoms
 from .._sampler.solver import Sampler, refit_support, sample_supports, try_greedy_search
 from ..operators._wrappers import Stack, stacked_shape
 
@@ -76,21 +76,20 @@ def _search_with_sampler(problem: Problem, start: Guess | None, options: Options
     """Keep the first answer that passes its tests."""
     greedy = None
     clear: Any = np.False_
-    rivalled: Any = np.False_
+    coherent: Any = np.False_
     if is_dense(problem.matrix):
         greedy, verdict = try_greedy_search(problem, start, options)
-        clear, rivalled = on_host(verdict)
+        clear, coherent = on_host(verdict)
 
-    # Message passing would be sure of one of two rivals.
-    tried = ~clear & ~rivalled
+    tried = ~clear & ~coherent
     strict = _shorter_side(problem) < MODERATE and greedy is not None
     attempt = partial(try_vector_amp, problem.only_if(tried), start, options, strict, as_start=greedy is not None)
     outcome = branch(tried, attempt, None)  # None if a bare call has passed it over
     amp, failed = (None, np.False_) if outcome is None else outcome
 
-    sampled = on_host(failed) | (~clear & rivalled)
+    sampled = on_host(failed) | (~clear & coherent)
     hint = None if amp is None else amp.answer
-    average = branch(sampled, lambda: sample_supports(problem.only_if(sampled), greedy, options, hint), greedy)
+    average = branch(sampled, lambda: sample_supports(problem.only_if(sampled), start, greedy, options, hint), greedy)
 
     refitted = clear | sampled
     refit = branch(refitted, lambda: refit_support(problem.only_if(refitted), average, options), None)
@@ -102,7 +101,7 @@ def _choose_fallback(problem: Problem) -> Solver:
     structure = problem.structure
     is_matrix = is_dense(problem.matrix)
     is_gaussian = structure.observed is None and not structure.positive
-    if structure.per_row and is_gaussian:
+    if structure.per_row and is_gaussian and not takes_noise_atoms(problem):
         return Exact("prune")
     fits_as_matrix = is_matrix or (not is_gaussian and math.prod(problem.matrix.shape) <= LARGEST_OPERATOR)
     if fits_as_matrix and can_sample(problem.matrix.operator, structure.groups):
@@ -114,8 +113,6 @@ def _choose_fallback(problem: Problem) -> Solver:
 
 def _may_pass_messages(problem: Problem) -> bool:
     structure = problem.structure
-    if structure.observed is not None and structure.observed.weights is not None:
-        return False
     if structure.per_row and isinstance(problem.matrix.operator, Stack):
         return False
     has_slow_fallback = not structure.per_row and not isinstance(_choose_fallback(problem), Sampler)

@@ -91,7 +91,8 @@ def approximate_log_evidence(a: Prepared, y: Inexact[Array, "m ..."], solution: 
     _, noise_var, beta = problem.given
     guess = scale_start(problem, read_start(solution, Model(), None))
     assert guess is not None and noise_var is not None and beta is not None
-    old, (mean, variance, lag), _ = guess
+    old = guess.hyper
+    mean, variance, lag = guess.posterior
     # A γ that the last M-step revived has no posterior yet.
     live = jnp.all(variance > eps(variance.dtype) * old.noise_var, axis=0) & (old.gamma > 0)
     gamma = jnp.where(live, old.gamma, 1)

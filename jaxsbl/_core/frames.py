@@ -248,9 +248,17 @@ def find_modes(beta: Scalar, frames: int) -> tuple[Float[Array, " t"], Basis]:
     They are sinusoids (Kac, Murdock and Szegő), each with a phase that solves one equation. Unlike the result of a
     factorisation, they have derivatives at β = 0, where the eigenvalues meet, and their signs never flip.
     """
-    one = jnp.ones_like(beta)
+    return _find_signed_modes(beta, frames, sign=jnp.ones_like(beta))
+
+
+def find_falling_modes(beta: Scalar, frames: int) -> tuple[Float[Array, " t"], Basis]:
+    """The same with the strongest first, also if β is negative. They jump at β = 0."""
+    return _find_signed_modes(jnp.abs(beta), frames, sign=jnp.where(beta < 0, -1, jnp.ones_like(beta)))
+
+
+def _find_signed_modes(beta: Scalar, frames: int, sign: Scalar) -> tuple[Float[Array, " t"], Basis]:
     if frames == 1:
-        return one[None], make_basis(frames, one)
+        return jnp.ones_like(beta)[None], make_basis(frames, sign)
     order = jnp.arange(frames, dtype=beta.dtype)
 
     def halve_frequency(phase: Float[Array, " t"]) -> Pair:
@@ -266,7 +274,7 @@ def find_modes(beta: Scalar, frames: int) -> tuple[Float[Array, " t"], Basis]:
     cos, sin = halve_frequency(phase)
     scales = (1 - beta) * (1 + beta) / (((1 - beta) * cos) ** 2 + ((1 + beta) * sin) ** 2)
     detuning = (frames * (jnp.pi - 2 * phase) - jnp.pi * order) / (frames + 1)
-    return scales, make_basis(frames, one, detuning)
+    return scales, make_basis(frames, sign, detuning)
 
 
 def count_independent_frames(beta: Scalar, frames: int) -> Scalar:

@@ -45,19 +45,20 @@ def _attach_derivatives_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...])
 
     def follow(solver: Solver, problem: Problem) -> Findings:
         moving = solver.follow(problem, found.rest, options)
-        return jax.tree.map(_with_slope_of, found.answer.findings, moving)
+        return jax.tree.map(with_slope_of, found.answer.findings, moving)
 
     return eqx.filter_jvp(follow, primals[:2], tangents[:2])
 
 
 @jax.custom_jvp
-def _with_slope_of(value: Array, moving: Array) -> Array:
+def with_slope_of(value: Array, moving: Array) -> Array:
+    """`value`, with the derivatives of `moving`."""
     return value
 
 
-@_with_slope_of.defjvp
+@with_slope_of.defjvp
 def _with_slope_of_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return _with_slope_of(*primals), tangents[1]
+    return with_slope_of(*primals), tangents[1]
 
 
 class FixedPoint(eqx.Module):

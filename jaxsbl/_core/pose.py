@@ -273,6 +273,7 @@ class Guess(NamedTuple):
     hyper: Hyper
     posterior: Moments  # as if γ were known
     restart: Restart | None = None
+    inclusion: Float[Array, " n"] | None = None
 
 
 @compiled
@@ -296,7 +297,8 @@ def read_start(start: Solution, model: Model, axes: GroupAxes | None) -> Guess:
     if variances.ndim == 2 + (model.dictionaries is not None):  # a covariance
         variances = jnp.diagonal(variances, axis1=-2, axis2=-1)
     noise_var = divide(1, jnp.mean(divide(1, variances))) if variances.ndim else variances
-    return Guess(Hyper(jnp.tile(start.gamma, count), noise_var / model.parts, start.beta), posterior, restart)
+    hyper = Hyper(jnp.tile(start.gamma, count), noise_var / model.parts, start.beta)
+    return Guess(hyper, posterior, restart, inclusion=averaging.inclusion.ravel())
 
 
 def scale_start(problem: Problem, start: Guess | None) -> Guess | None:
@@ -311,6 +313,7 @@ def scale_start(problem: Problem, start: Guess | None) -> Guess | None:
         hyper=Hyper(over_square(gamma, unit), over_square(noise_var, problem.y_unit), beta),
         posterior=Moments(mean / unit, over_square(variance, unit), over_square(lag, unit)),
         restart=start.restart.rescale(1 / problem.y_unit),
+        inclusion=start.inclusion,
     )
     guess = jax.tree.map(lambda x: x.astype(with_precision(x.dtype, unit.dtype)), guess)
     assert guess.restart is not None

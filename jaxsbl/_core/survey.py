@@ -90,15 +90,18 @@ def survey_operator(a: Prepared, quick: Operator) -> Survey:
 
 
 def measure_coherence(sketch: Inexact[Array, "d n"]) -> Scalar:
-    """The largest cosine between two columns of a sketch."""
+    """The largest cosine between two columns of a sketch, or else any that is too large for message passing."""
     n = sketch.shape[1]
     unit = to_single(sketch * lax.rsqrt(jnp.sum(abs2(sketch), axis=0) + jnp.finfo(sketch.dtype).tiny))
     chosen = np.arange(0, n, math.ceil(n / MOST_COLUMNS), dtype=np.int32)
     blocks = np.resize(chosen, (math.ceil(len(chosen) / COLUMNS_AT_ONCE), min(len(chosen), COLUMNS_AT_ONCE)))
 
     def compare(so_far: Scalar, block: Int[Array, " b"]) -> tuple[Scalar, None]:
-        squares = jnp.where(_mark_columns(block, n), 0, abs2(unit.T[block].conj() @ unit))
-        return jnp.maximum(so_far, jnp.max(squares)), None
+        def search_block() -> Scalar:
+            squares = jnp.where(_mark_columns(block, n), 0, abs2(unit.T[block].conj() @ unit))
+            return jnp.maximum(so_far, jnp.max(squares))
+
+        return lax.cond(so_far > MOST_COHERENCE**2, lambda: so_far, search_block), None
 
     largest, _ = lax.scan(compare, jnp.zeros_like(unit.real, shape=()), jnp.asarray(blocks))
     return sqrt(largest).astype(real_dtype(sketch.dtype))
@@ -113,7 +116,7 @@ def overlaps_locally(matrix: Inexact[Array, "r n"], sketch: Inexact[Array, "d n"
     index = _pick_columns(sketch[:SAMPLED_COLUMNS])
     matrix = to_single(frozen(matrix))
     cosines = jnp.abs(matrix[:, index].conj().T @ matrix)
-    return _is_local(jnp.where(_mark_columns(index, matrix.shape[1]), 0, cosines), m)
+    return is_local(jnp.where(_mark_columns(index, matrix.shape[1]), 0, cosines), m)
 
 
 def _sample_columns(a: Operator, count: int) -> tuple[Scalar, Flag]:
@@ -125,7 +128,7 @@ def _sample_columns(a: Operator, count: int) -> tuple[Scalar, Flag]:
         own = _mark_columns(index, n)
         products = jnp.abs(a.adjoint(a.forward(own)))
         cosines = divide(jnp.where(own, 0, products), products[:, index])
-        return jnp.max(cosines), _is_local(cosines, m)
+        return jnp.max(cosines), is_local(cosines, m)
 
     largest, local = lax.map(examine, make_probes(m, real_dtype(a.dtype), count)[:, None])
     return jnp.max(largest), jnp.any(local)
@@ -140,7 +143,8 @@ def _mark_columns(index: Int[Array, " s"], n: int) -> Bool[Array, "s n"]:
     return index[:, None] == jnp.arange(n)
 
 
-def _is_local(cosines: Float[Array, "s n"], m: int) -> Flag:
+def is_local(cosines: Float[Array, "s n"], m: int) -> Flag:
+    """Whether a column has neighbours, and is orthogonal to many others. Its cosine with itself must be left out."""
     has_neighbours = jnp.any(cosines > NEIGHBOUR_COSINE, axis=1)
     orthogonal = jnp.sum(cosines < ORTHOGONAL_COSINE / m**0.5, axis=1)
     return jnp.any(has_neighbours & (orthogonal > MANY_ORTHOGONAL * cosines.shape[1]))

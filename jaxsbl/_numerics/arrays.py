@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Shaped
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, Shaped
 
 from .compile import Tree
 
@@ -125,6 +125,11 @@ def find_falling_root(
 def unrolled_sum(x: Inexact[Array, "few ..."]) -> Inexact[Array, "..."]:
     """The sum along a short first axis. XLA fuses plain additions, and runs a reduction ten times slower."""
     return sum(x[1:], x[0]) if len(x) else jnp.zeros_like(x, shape=x.shape[1:])
+
+
+def find_largest(x: Float[Array, " n"]) -> Int[Array, ""]:
+    """The first index of the largest entry, or with a NaN the last index. XLA's `argmax` is three times slower."""
+    return jnp.min(jnp.where(x == jnp.max(x), jnp.arange(len(x), dtype=jnp.int32), len(x) - 1))
 
 
 def select(condition: Flag | bool, then: Tree, otherwise: Tree) -> Tree:

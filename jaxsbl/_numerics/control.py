@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from .arrays import Flag, is_traced, select
-from .compile import Tree, full_precision
+from .compile import Tree, full_precision, varying_alike
 
 # On a CPU, this many members get most of the gain from sharing a matrix. An accelerator takes the whole batch.
 CHUNK_WIDTH = 16
@@ -35,6 +35,30 @@ def repeat(
 
     block = block_length(limit)
     return several(several(body, block), math.ceil(limit / block))(state)
+
+
+def count_up(end: Int[Array, ""], body: Callable[[Array, Tree], Tree], state: Tree, stride: int = 1) -> Tree:
+    """Run `lax.fori_loop` from zero to a traced `end`, in strides."""
+
+    def turn(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        index, state = carry
+        return index + stride, body(index, state)
+
+    _, state = lax.while_loop(lambda carry: carry[0] < end, turn, varying_alike((jnp.zeros_like(end), state)))
+    return state
+
+
+def update_if(flag: Flag, update: Callable[..., Tree], state: Tree, *inputs: Any) -> Tree:
+    """Apply `update(state, *inputs)` if `flag`. Unlike a `cond`, a loop of one turn or none works in place."""
+
+    def turn(carry: tuple[Flag, Tree]) -> tuple[Flag, Tree]:
+        pending, state = carry
+        # The barrier keeps XLA from moving the work on the inputs out of the loop.
+        _, pinned = lax.optimization_barrier((pending, inputs))
+        return jnp.zeros_like(pending), update(state, *pinned)
+
+    _, state = lax.while_loop(lambda carry: carry[0], turn, varying_alike((flag, state)))
+    return state
 
 
 def block_length(limit: int) -> int:

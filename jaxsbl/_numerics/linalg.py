@@ -40,6 +40,11 @@ def unbatched(function: Callable[..., Tree], *arrays: Array) -> Tree:
     return lax.platform_dependent(*arrays, cpu=one_by_one(function), default=function)
 
 
+def multiply_small(a: Inexact[Array, "... i j"], b: Inexact[Array, "... j k"]) -> Inexact[Array, "... i k"]:
+    """a @ b. If j is 1 it is written as a plain product, which XLA fuses."""
+    return a * b if a.shape[-1] == 1 else a @ b
+
+
 def eigh(lower: Square) -> tuple[Float[Array, " m"], Square]:
     """Rising eigenvalues and their eigenvectors, as constants, from a Hermitian matrix's lower triangle."""
     vectors, values = unbatched(lambda a: lax.linalg.eigh(a, symmetrize_input=False), lax.stop_gradient(lower))

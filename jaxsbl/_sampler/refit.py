@@ -3,6 +3,8 @@
 That refit gives the sparse answer, β, and the derivatives.
 """
 
+import itertools
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -20,8 +22,9 @@ from .._core.pose import Guess
 from .._core.problem import Problem
 from .._numerics.arrays import Scalar, abs2, divide, eps
 from .._numerics.control import anywhere
-from .chain import GREEDY_ATOMS, Configuration
+from .chain import Configuration
 from .layout import Atoms, ByDictionary, Layout
+from .schedule import GREEDY_ATOMS
 from .tableau import find_least_ridge
 
 Coefficients = Inexact[Array, "f t r"]
@@ -66,24 +69,32 @@ def fit_atoms(layout: Layout, atoms: Atoms, hyper: AtomHyper, normal: Coefficien
     _, d, g = layout.shape
     room = len(atoms)
     fit = _fit_positive if layout.problem.structure.positive else _fit_gaussian
-    if room <= 3 * GREEDY_ATOMS:
-        return fit(layout, atoms, hyper, normal)
 
-    def pad_to_room(x: Array) -> Array:
-        return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, (room - GREEDY_ATOMS) * d)])
+    def fit_leading(size: int) -> AtomFit:
+        def pad_to_room(x: Array) -> Array:
+            return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, (room - size) * d)])
 
-    def fit_few() -> AtomFit:
-        few_normal = None if normal is None else normal[..., : GREEDY_ATOMS * d]
-        few = fit(layout, atoms[:GREEDY_ATOMS], hyper._replace(gamma=hyper.gamma[:GREEDY_ATOMS]), few_normal)
-        return few._replace(
-            posterior=jax.tree.map(pad_to_room, few.posterior),
-            determined=pad_to_room(few.determined),
-            draw=None if few.draw is None else pad_to_room(few.draw),
+        own_normal = None if normal is None else normal[..., : size * d]
+        found = fit(layout, atoms[:size], hyper._replace(gamma=hyper.gamma[:size]), own_normal)
+        return found._replace(
+            posterior=jax.tree.map(pad_to_room, found.posterior),
+            determined=pad_to_room(found.determined),
+            draw=None if found.draw is None else pad_to_room(found.draw),
         )
 
+    sizes = _list_sizes(room)
+    if not sizes:
+        return fit(layout, atoms, hyper, normal)
+    too_small = jnp.stack([anywhere(atoms[size] < g) for size in sizes])
     # The checkpoint keeps a branch that is not taken from filling its residuals with zeros.
-    fit_all = jax.checkpoint(lambda: fit(layout, atoms, hyper, normal))
-    return lax.cond(anywhere(atoms[GREEDY_ATOMS] < g), fit_all, fit_few)
+    larger = [jax.checkpoint(partial(fit_leading, size)) for size in [*sizes[1:], room]]
+    return lax.switch(jnp.sum(too_small, dtype=jnp.int32), [partial(fit_leading, sizes[0]), *larger])
+
+
+def _list_sizes(room: int) -> list[int]:
+    """List the numbers of atoms, well below the room, for which a fit is compiled too."""
+    sizes = (GREEDY_ATOMS * 3**power for power in itertools.count())
+    return list(itertools.takewhile(lambda size: 5 * size < 2 * room, sizes))
 
 
 def _fit_gaussian(
@@ -114,7 +125,8 @@ def _fit_gaussian(
         # The roots of all the modes together would take much memory, so none is kept.
         return fit._replace(inverse_root=fit.inverse_root[:, :0]), leverage, error
 
-    prior_ridges = noise_vars[:, None] / (scales[:, None, None] * jnp.repeat(gamma, d))
+    prior = jnp.where(layout.mark_noise(atoms), 1, scales[:, None]) * gamma  # a noise atom is white
+    prior_ridges = noise_vars[:, None] / jnp.repeat(prior, d, axis=1)[:, None]
     ridges = prior_ridges if sites is None else prior_ridges + noise_vars * sites.precision
     pulls = None if sites is None else noise_vars * to_modes(sites.pull[None])
     variates = None if normal is None else normal.swapaxes(0, 1)
@@ -236,7 +248,8 @@ class Refit(Algorithm, FixedPoint):
             return jnp.sum(values.reshape(f, -1, d), axis=(0, 2))
 
         values = f * problem.frames * d  # that share one γ
-        power = sum_by_atom(jax.vmap(prior_energy, (0, None))(fit.posterior.mean, hyper.beta))
+        is_noise = jnp.repeat(jnp.broadcast_to(layout.mark_noise(self.start.atoms), hyper.gamma.shape), d)
+        power = sum_by_atom(jax.vmap(prior_energy, (0, None))(fit.posterior.mean, jnp.where(is_noise, 0, hyper.beta)))
         determined = sum_by_atom(fit.determined)
         # The sampler has found each atom to be needed, so no γ falls far below the noise.
         gamma = jnp.where(self.start.atoms < g, divide(power, determined) + jnp.min(hyper.noise_vars) / values, 1)
@@ -250,7 +263,8 @@ class Refit(Algorithm, FixedPoint):
             expected = (power + hyper.gamma * (values - determined)) / values
             by_member = jnp.tile(jnp.repeat(expected, d), f)
             joined = Moments(*(jnp.hstack(part) for part in fit.posterior))
-            beta = learn_beta(beta, joined, fit.determined.ravel() / problem.frames, by_member, hasten=True)
+            informed = jnp.where(is_noise, 0, fit.determined).ravel() / problem.frames
+            beta = learn_beta(beta, joined, informed, by_member, hasten=True)
         return RefitPoint(AtomHyper(gamma, noise_vars, beta).with_given(problem), fit.posterior, sites)
 
     def units(self, point: RefitPoint) -> RefitPoint:

@@ -14,13 +14,15 @@ from jaxtyping import Array, Float
 
 from .._core.frames import Moments
 from .._core.likelihoods import Cavity, LogParameters, Sites
+from .._core.pose import Guess
 from .._core.problem import Problem
-from .._numerics.arrays import Flag, Scalar, abs2, divide
+from .._numerics.arrays import Flag, Scalar, abs2, divide, select
 from .._numerics.compile import varying_alike
 from .._numerics.linalg import row_spectrum
 from ..operators import Dense
+from .averaging import Average
 from .chain import Configuration, start_cold
-from .chains import Average, run_chains
+from .chains import WarmStart, run_chains
 from .layout import Count, Layout
 from .refit import AtomHyper, RowFit, fit_atoms
 from .tableau import choose_room
@@ -102,13 +104,14 @@ class _Round(NamedTuple):
     number: Count
 
 
-def run_rounds(problem: Problem, most_sweeps: Count) -> Average:
+def run_rounds(problem: Problem, guess: Guess | None, most_sweeps: Count) -> Average:
     """Run the chains and fit the sites in turn, until the sites settle."""
     layout = Layout.of(problem)
+    warm = WarmStart.of(problem, guess)
 
     def sample_supports(expansion: Expansion, last: Average | None) -> Average:
         gaussian, _ = expansion.make_surrogate(problem)
-        return run_chains(gaussian, last, True, most_sweeps)._replace(expansion=expansion)
+        return run_chains(gaussian, last, warm, most_sweeps)._replace(expansion=expansion)
 
     def needs_round(last: _Round) -> Flag:
         return ~last.settled & (last.number < MOST_ROUNDS)
@@ -122,6 +125,8 @@ def run_rounds(problem: Problem, most_sweeps: Count) -> Average:
     background = problem.rows / (2 * layout.choices + 1) if problem.observed.background else None
     cavity, logs = problem.observed.make_first_cavity(problem.y, shared=False)
     expansion = Expansion(cavity, logs, background)
+    if guess is not None and warm is not None:
+        expansion = select(warm.usable, _resume_expansion(problem, expansion, guess), expansion)
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(sample_supports, expansion, None))
     first = _Round(
         average=blank._replace(optimum=start_cold(layout, choose_room(layout), layout.y)),
@@ -132,6 +137,14 @@ def run_rounds(problem: Problem, most_sweeps: Count) -> Average:
     first, _ = varying_alike((first, problem))
     last = lax.while_loop(needs_round, run_round, first)
     return last.average._replace(finished=last.average.finished & last.settled)
+
+
+def _resume_expansion(problem: Problem, first: Expansion, guess: Guess) -> Expansion:
+    """Expand about the guess's z. Its posterior stands in for the cavity, which one round mends."""
+    a = problem.matrix.operator
+    variance = abs2(a.to_dense()) @ jnp.mean(guess.posterior.variance, axis=0) + problem.floor
+    logs = first.logs.at[0].set(jnp.log(guess.hyper.noise_var + problem.floor))
+    return first._replace(cavity=Cavity(a.forward(guess.posterior.mean), variance), logs=logs)
 
 
 def _fit_sites(problem: Problem, expansion: Expansion, average: Average) -> tuple[Expansion, Flag]:

@@ -4,16 +4,14 @@ The answer is that one support's fit, with the error that the average over suppo
 """
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Inexact
 
-from .._core.frames import Moments
 from .._core.gaussian import is_confident
-from .._core.implicit import implicit, make_harmless
+from .._core.implicit import implicit, make_harmless, with_slope_of
 from .._core.loop import Options, finish_run, start_run
 from .._core.matrix import is_dense, unprepare
 from .._core.pose import Guess, scale_start
@@ -21,16 +19,18 @@ from .._core.problem import Hyper, Problem, explain_rows_as_outliers, rescale_pr
 from .._core.report import Answer, Belief, Findings
 from .._core.rotation import rotate
 from .._core.solver import Found, Solver
-from .._numerics.arrays import Scalar, abs2, all_finite, divide, frozen, on_host, select
+from .._numerics.arrays import Scalar, abs2, all_finite, frozen, on_host, select
 from .._numerics.compile import compiled
 from .._numerics.control import branch, only_where
 from .._numerics.memory import require_room_to_factorise
 from .._solution import Method, Restart, Status, has_no_answer
 from ..operators import Dense
-from .chain import Configuration, start_warm
-from .chains import Average, GreedyVerdict, run_chains, search_greedily
-from .layout import Count, Layout
-from .refit import AtomHyper, Refit, RefitPoint, fit_atoms
+from .averaging import Average, pool_draws
+from .chain import start_warm
+from .chains import WarmStart, run_chains
+from .greedy import GreedyVerdict, search_greedily
+from .layout import Count, Layout, takes_noise_atoms
+from .refit import Refit, RefitPoint
 from .rounds import Background, run_rounds
 
 
@@ -49,17 +49,17 @@ class Sampler(Solver):
 
     def search(self, problem: Problem, start: Guess | None, options: Options) -> Found:
         if _has_likelihood(problem) or not is_dense(problem.matrix):
-            return refit_support(problem, sample_supports(problem, None, options), options)
+            return refit_support(problem, sample_supports(problem, start, None, options), options)
         greedy, verdict = try_greedy_search(problem, start, options)
         doubted = ~on_host(verdict).clear
-        average = branch(doubted, lambda: sample_supports(problem.only_if(doubted), greedy, options), greedy)
+        average = branch(doubted, lambda: sample_supports(problem.only_if(doubted), start, greedy, options), greedy)
         return refit_support(problem, average, options)
 
     def follow(self, problem: Problem, rest: SamplerRest, options: Options) -> Findings:
         average = make_harmless(rest.average, problem.valid)
         refit, background = _set_up_refit(problem, average, options)
         point = implicit(refit, rest.point, rest.accuracy, problem.valid)
-        return _collect_findings(refit, background, average, point, options)
+        return _collect_findings(refit, background, average, point, options, by_draws=True)
 
 
 def prepare_for_sampler(problem: Problem) -> Problem:
@@ -67,7 +67,8 @@ def prepare_for_sampler(problem: Problem) -> Problem:
     if not is_dense(problem.matrix):
         require_room_to_factorise(problem.matrix.shape, problem.matrix.dtype)
         problem = rescale_problem(problem, Dense(unprepare(problem.matrix).to_dense()), problem.structure)
-    problem = explain_rows_as_outliers(problem)
+    if not takes_noise_atoms(problem):
+        problem = explain_rows_as_outliers(problem)
     return problem.with_matrix(problem.matrix, few_atoms=True)
 
 
@@ -78,26 +79,30 @@ def try_greedy_search(problem: Problem, start: Guess | None, options: Options) -
     guess = scale_start(problem, start)
     if _has_likelihood(problem):  # the first sites only guess at the noise
         problem = dataclasses.replace(problem, given=problem.given._replace(noise_var=None))
-    found, verdict = only_where(
-        problem.valid, search_greedily, problem, guess, _limit_sweeps(options), not options.sparse
-    )
+    found, verdict = only_where(problem.valid, search_greedily, problem, guess, _limit_sweeps(options))
     if _has_likelihood(problem):
         return None, verdict._replace(clear=jnp.zeros_like(verdict.clear))
-    return found, verdict._replace(clear=(verdict.clear & options.sparse) | ~problem.valid)
+    # Beside a few wild rows, all of the signal could pass for what little is left unexplained.
+    may_answer = options.sparse and not problem.structure.per_row
+    return found, verdict._replace(clear=(verdict.clear & may_answer) | ~problem.valid)
 
 
 @compiled
-def sample_supports(posed: Problem, last: Average | None, options: Options, other: Answer | None = None) -> Average:
+def sample_supports(
+    posed: Problem, start: Guess | None, last: Average | None, options: Options, other: Answer | None = None
+) -> Average:
     """Run the chains. One goes on from the `last` search, or from the support of an `other` engine's answer."""
-    posed, other = frozen((posed, other))
+    posed, start, other = frozen((posed, start, other))
     problem = prepare_for_sampler(posed)
+    guess = scale_start(problem, start)
     if _has_likelihood(problem):
-        return only_where(problem.valid, run_rounds, problem, _limit_sweeps(options))
+        return only_where(problem.valid, run_rounds, problem, guess, _limit_sweeps(options))
     if last is not None and other is not None:
         last = _take_over(problem, last, other)
-    if problem.given.noise_var is None:  # only a rotation shows the rows that repeat others
+    if problem.given.noise_var is None and not problem.structure.per_row:
+        # Only a rotation shows the rows that repeat others.
         problem = problem.without_rows(posed.with_matrix(rotate(problem.matrix, rough=False)).structure.missing)
-    return only_where(problem.valid, run_chains, problem, last, not options.sparse, _limit_sweeps(options))
+    return only_where(problem.valid, run_chains, problem, last, WarmStart.of(problem, guess), _limit_sweeps(options))
 
 
 @compiled
@@ -116,7 +121,7 @@ def refit_support(problem: Problem, average: Average, options: Options) -> Found
 
 
 def _has_likelihood(problem: Problem) -> bool:
-    return problem.structure.observed is not None or problem.structure.per_row
+    return problem.structure.observed is not None or (problem.structure.per_row and not takes_noise_atoms(problem))
 
 
 def _limit_sweeps(options: Options) -> Count:
@@ -158,14 +163,17 @@ def _refit(problem: Problem, average: Average, options: Options) -> Found:
         status=jnp.where(cut_short, Status.MAX_STEPS.value, run.status), settled=run.settled & average.finished
     )
     point = run.state.point
-    size = jnp.sum(average.optimum.atoms < refit.layout.groups, dtype=point.noise_var.dtype)
-    unchecked = refit.layout.is_underdetermined(size, point.noise_var)
+    unchecked = refit.layout.is_underdetermined(average.optimum.atoms, point.noise_var)
     run = run.judge(trusted=jnp.array(True), ambiguous=unchecked & is_confident(point.posterior))
 
-    findings = _collect_findings(refit, background, average, point, options)
+    collect = partial(_collect_findings, refit, background, average, point, options)
+    findings = collect(by_draws=False)
+    if options.unrolled:
+        findings = jax.tree.map(with_slope_of, frozen(findings), collect(by_draws=True))
+    assert findings.belief is not None
     answer = Answer(
         findings=findings,
-        support=findings.hyper.gamma > 0 if options.sparse else average.marginals.inclusion > 0.5,
+        support=findings.hyper.gamma > 0 if options.sparse else findings.belief.inclusion > 0.5,
         status=run.status,
         method=jnp.where(average.greedy, Method.GREEDY.value, Method.SAMPLER.value).astype(run.status.dtype),
         steps=run.steps,
@@ -176,24 +184,22 @@ def _refit(problem: Problem, average: Average, options: Options) -> Found:
 
 
 def _collect_findings(
-    refit: Refit, background: Background | None, average: Average, point: RefitPoint, options: Options
+    refit: Refit, background: Background | None, average: Average, point: RefitPoint, options: Options, by_draws: bool
 ) -> Findings:
+    """The chains' tallies give the better values, but only findings `by_draws` have the posterior's derivatives."""
     problem = refit.problem
     layout = refit.layout.with_sites(point.sites)
     f, d, _ = layout.shape
     atoms = average.optimum.atoms
     at = layout.locate_members(atoms)
-    gamma, noise_vars, beta = point.hyper
-    gamma = layout.unpack(jnp.broadcast_to(jnp.repeat(gamma, d), (f, 1, len(at))), 2, at)[0]
+    gamma = layout.unpack(jnp.broadcast_to(jnp.repeat(point.hyper.gamma, d), (f, 1, len(at))), 2, at)[0]
     posterior = layout.unpack_moments(point.posterior, at)
 
-    as_sampled = point.posterior
-    if problem.frames > 1:  # the chains took them as independent
-        as_sampled = fit_atoms(*frozen((layout, atoms, point.hyper._replace(beta=jnp.zeros_like(beta))))).posterior
-    inclusion, exclusion, slab = average.marginals
-    slab = _carry_over(slab, frozen(layout.unpack_moments(as_sampled, at)), posterior)
+    drawn = pool_draws(layout, average, point.hyper) if by_draws or not options.sparse else average.pool
+    inclusion, exclusion, slab = (drawn if by_draws else average.pool).compute_marginals(layout)
     if not options.sparse:
-        posterior = posterior._replace(mean=_average_draws(layout, average, beta))
+        share, _, given = drawn.compute_marginals(layout)
+        posterior = posterior._replace(mean=share * given.mean)
         power = inclusion * jnp.mean(abs2(slab.mean) + slab.variance, axis=0)
         gamma = problem.to_column_gamma(problem.to_group_gamma(power))
     restart = Restart.without_messages(problem.structure.levels, problem.zeros)
@@ -201,32 +207,10 @@ def _collect_findings(
 
     noise_shape = None
     if problem.structure.pools is not None:
-        noise_shape = jnp.repeat(noise_vars / point.noise_var, problem.matrix.shape[0] // f)
+        noise_shape = layout.compute_row_noise(atoms, point.hyper.gamma, point.hyper.noise_vars) / point.noise_var
     sites = point.sites
     if sites is None and average.expansion is not None:
         sites = average.expansion.make_sites(problem)
-    findings = Findings.collect(problem, Hyper(gamma, point.noise_var, beta), posterior, belief, noise_shape, sites)
+    hyper = Hyper(gamma, point.noise_var, point.hyper.beta)
+    findings = Findings.collect(problem, hyper, posterior, belief, noise_shape, sites)
     return findings if background is None else findings._replace(posterior=background.add_to(findings.posterior))
-
-
-def _average_draws(layout: Layout, average: Average, beta: Scalar) -> Inexact[Array, "t n"]:
-    """Each draw's weight moves with its evidence, so the derivatives are the posterior's: in y, Cov[x] Aᴴ / σ²."""
-
-    def add(sums: tuple[Array, Scalar], draw: Configuration, share: Scalar) -> tuple[Array, Scalar]:
-        atoms, gamma, noise_vars = draw.sort_atoms()
-        fit = fit_atoms(layout, atoms, AtomHyper(gamma, noise_vars, beta).with_given(layout.problem))
-        weight = share * jnp.exp(fit.log_evidence - lax.stop_gradient(fit.log_evidence))
-        return sums[0] + weight * layout.unpack(fit.posterior.mean, 1, layout.locate_members(atoms)), sums[1] + weight
-
-    @jax.checkpoint
-    def step(sums: tuple[Array, Scalar], drawn: tuple[Configuration, Scalar]) -> tuple[tuple[Array, Scalar], None]:
-        return lax.cond(drawn[1] > 0, add, lambda sums, *_: sums, sums, *drawn), None
-
-    (x, weight), _ = lax.scan(step, (layout.problem.zeros, jnp.zeros_like(beta)), (average.draws, average.shares))
-    return divide(x, weight)
-
-
-def _carry_over(slab: Moments, sampled: Moments, wanted: Moments) -> Moments:
-    """The `slab` moves as its atoms do, from the `sampled` model to the `wanted` one. That has β, and derivatives."""
-    ratio = divide(wanted.variance, sampled.variance, 1.0)
-    return Moments(slab.mean + (wanted.mean - sampled.mean), slab.variance * ratio, slab.lag + wanted.lag)

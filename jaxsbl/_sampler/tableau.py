@@ -1,60 +1,78 @@
 """The posterior of x given the atoms, in a form that follows them as they come and go.
 
-Let B be the atoms' columns, and HᴴH = (BᴴB + σ²Γ⁻¹)⁻¹ their covariance over σ². The tableau holds H beside HBᴴA.
-Each slot owns a few directions in that array's rows, and a new atom takes them over: one update of rank d. An empty
-slot holds columns of zeros. Only the rows of the leading `slots` are in use, so the work follows their number.
+Let B be the atoms' columns, and Σ = (BᴴB + σ²Γ⁻¹)⁻¹ their covariance over σ². The tableau's table is Σ beside ΣBᴴA.
+One of its rows says what every column would gain if that atom were gone, and replacing an atom takes two updates of
+rank d. Their rounding adds up, so each sweep starts from a fresh factorisation.
+
+The table is read in blocks of rows, up to the last atom, so the work follows the atoms and not the room. The rows of
+an empty slot hold stale numbers, and its columns zeros.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._numerics.arrays import Flag, Scalar, abs2, eps, inner, unrolled_sum
+from .._numerics.arrays import Flag, Scalar, abs2, eps, inner
 from .._numerics.compile import Tree, varying_alike
+from .._numerics.control import count_up
+from .._numerics.linalg import multiply_small
+from .bands import count_modes, multiply_by_band, repeat_for_modes
+from .groupwise import GroupMatrices, GroupVectors, add_ridge, invert_roots, multiply_within_groups, take_diagonals
 from .layout import Atoms, ByDictionary, Count, Layout, take_or_fill
 
-Root = Inexact[Array, "f r r+c"]
-SlotRows = Inexact[Array, "f d r+c"]
-GroupMatrices = Inexact[Array, "f d d g"]
-GroupVectors = Inexact[Array, "f t d g"]
+Table = Inexact[Array, "f b r r+c"]
+Rows = Inexact[Array, "f b i r+c"]  # some rows like the table's
 
-# The tableau is read this many rows at a time, and has room for an even number of such blocks.
-BLOCK = 8
+# A block has about this many rows.
+BLOCK = 16
+# Frames can tell apart more atoms than there are rows. Room for more than this many would only take memory.
+MOST_EXTRA_ATOMS = 512
 # Products of unit columns are uncertain by this many units in the last place.
 PRODUCT_ULPS = 8
+# Moves may add this many times the rounding of a fresh tableau.
+MOST_DRIFT = 4.0
+# A move may leave rounding errors of this size in variances that are about 1.
+MOST_CANCELLED = 0.1
 
 
 class Tableau(NamedTuple):
-    root: Root  # H beside HBᴴA
-    gram: Inexact[Array, "f r c"]  # BᴴA
+    table: Table
+    gram: Inexact[Array, "f 1 r c"]  # BᴴA
     s: GroupMatrices  # what the atoms leave of each group's own products: Tipping and Faul's S, times σ²
     fit: Inexact[Array, "f t r+c"]  # the atoms' mean; then minus the residual's product with each column, their Q
 
     @property
     def mean(self) -> Inexact[Array, "f t r"]:
-        return self.fit[..., : self.root.shape[1]]
+        return self.fit[..., : self.table.shape[2]]
 
 
-class Vacancy(NamedTuple):
-    """What a slot's atom adds to the tableau."""
+class Share(NamedTuple):
+    """What some atoms add to the tableau: to the table, their `rows` times the directions that those begin with."""
 
-    directions: Inexact[Array, "f r d"]
-    rows: SlotRows  # the root's part along those
-    lead: Inexact[Array, "f t d"]  # the same for the fit
-    mean: Inexact[Array, "f t d"]
+    rows: Rows
+    lead: Inexact[Array, "f t i"]  # their mean, made white as the rows are
+
+    @property
+    def fit(self) -> Inexact[Array, "f t r+c"]:
+        return multiply_by_band(self.lead, self.rows.conj())
+
+    def read_directions(self, first: Count | int, height: int) -> Inexact[Array, "f b height i"]:
+        return lax.dynamic_slice_in_dim(self.rows, first, height, axis=3, allow_negative_indices=False).conj().mT
 
 
 def choose_room(layout: Layout, most: int | None = None) -> int:
-    """Count slots for as many atoms as the rows could tell apart, and with several frames for twice as many."""
+    """Count slots for as many atoms as the rows could tell apart, and with several frames for up to twice as many."""
     f, d, g = layout.shape
     m, n = layout.problem.matrix.shape
-    room = min(g, math.ceil(m / n * g * min(f * layout.problem.frames, 2)) + 1, most or g)
-    multiple = 2 * _choose_block_height(d) // d
-    return math.ceil(room / multiple) * multiple
+    rows = m / n * layout.column_groups  # over the size of a group
+    told_apart = math.ceil(rows + (min(rows, MOST_EXTRA_ATOMS) if f * layout.problem.frames > 1 else 0)) + 1
+    room = min(g, told_apart + layout.noise_groups, most or g)
+    slots_in_block = min(_choose_block_height(d) // d, room)
+    return math.ceil(room / slots_in_block) * slots_in_block
 
 
 def find_least_ridge(layout: Layout, slots: Count | Scalar) -> Scalar:
@@ -63,22 +81,31 @@ def find_least_ridge(layout: Layout, slots: Count | Scalar) -> Scalar:
     return eps(real) * (PRODUCT_ULPS + layout.width * slots.astype(real))
 
 
-def start_tableau(layout: Layout, atoms: Atoms, size: Count) -> Tableau:
-    """Make a tableau that holds only the products of the first `size` atoms. It is yet to be refactorised."""
+def find_last_atom(layout: Layout, atoms: Atoms) -> Count:
+    """Count the slots up to the last that holds an atom."""
+    return jnp.max(jnp.where(atoms < layout.groups, jnp.arange(1, len(atoms) + 1, dtype=jnp.int32), 0))
+
+
+def start_tableau(layout: Layout, atoms: Atoms) -> Tableau:
+    """Make a tableau that holds only the atoms' products. It is yet to be refactorised."""
     f, d, g = layout.shape
+    frames = layout.problem.frames
+    b = len(count_modes(frames))
     r = len(atoms) * d
     c = g * d
     dtype = layout.problem.matrix.dtype
+    positions = layout.locate_members(atoms)
 
-    def fill_slot(slot: Count, gram: Inexact[Array, "f r c"]) -> Inexact[Array, "f r c"]:
-        return _write_rows(gram, layout.compute_gram_rows(layout.locate_members(atoms[slot, None])), slot * d)
+    def fill_block(first: Count, height: int, gram: Inexact[Array, "f 1 r c"]) -> Inexact[Array, "f 1 r c"]:
+        at = lax.dynamic_slice_in_dim(positions, first, height)
+        return _write_rows(gram, layout.compute_gram_rows(at)[:, None], first)
 
-    gram, _ = varying_alike((jnp.zeros((f, r, c), dtype), layout))
+    gram, _ = varying_alike((jnp.zeros((f, 1, r, c), dtype), layout))
     return Tableau(
-        root=jnp.zeros((f, r, r + c), dtype),
-        gram=count_up(size, fill_slot, gram),
-        s=jnp.zeros((f, d, d, g), dtype),
-        fit=jnp.zeros((f, len(layout.problem.y), r + c), layout.problem.y.dtype),
+        table=jnp.zeros((f, b, r, r + c), dtype),
+        gram=_loop_over_blocks(layout, atoms, fill_block, gram),
+        s=jnp.zeros((f, b, d, d, g), dtype),
+        fit=jnp.zeros((f, frames, r + c), layout.problem.y.dtype),
     )
 
 
@@ -87,212 +114,227 @@ def refactorise(
     old: Tableau,
     own_grams: GroupMatrices,
     atoms: Atoms,
-    ridges: Float[Array, "f k"],
+    ridges: Float[Array, "f b k"],
     residual: Inexact[Array, "f t m"],
-    slots: Count,
-) -> tuple[Tableau, ByDictionary, ByDictionary]:
+) -> tuple[Tableau, Float[Array, "f b"], ByDictionary]:
     """Build the tableau afresh. Also return the log determinant of I + ΓBᴴB/σ², and the penalised misfit.
 
+    Cholesky's method first gives H beside HBᴴA, where HᴴH = Σ. S and the mean keep more digits from that than from Σ.
     The mean is corrected from the old one and its `residual`, which wins back the digits that BᴴB rounds off.
     """
     d = layout.width
-    _, r, c = old.gram.shape
+    _, _, r, c = old.gram.shape
     positions = layout.locate_members(atoms)
+    ridges = jnp.where(positions < c, jnp.repeat(ridges, d, axis=2), 1)
+    least_ridge = find_least_ridge(layout, jnp.sum(atoms < layout.groups))
     mean = jnp.where(positions < c, old.mean, 0)
     q = layout.apply_adjoint(residual)
-    pull = jnp.repeat(ridges, d, axis=1)[:, None] * mean
+    pull = repeat_for_modes(ridges, layout.problem.frames) * mean
     slope = take_or_fill(q, positions) - pull
 
-    def add_slot(slot: Count, carry: tuple[Tableau, ByDictionary, ByDictionary]) -> tuple[Tableau, Array, Array]:
+    def factorise_block(first: Count, height: int, carry: tuple[Tableau, Array, Array]) -> tuple[Tableau, Array, Array]:
         tableau, volume, misfit = carry
-        index = r + layout.locate_members(atoms[slot, None])
-        ridge = _read_rows(ridges, slot, 1)
-        rows = _prepend_identity(_read_rows(tableau.gram, slot * d, d), slot, r)
-        rows -= _combine_rows(take_or_fill(tableau.root, index), tableau.root, slot)
-        whitener = _whiten_pivot(take_or_fill(rows, index), ridge, find_least_ridge(layout, slots))
-        rows = _multiply(whitener, rows)
-        lead = jnp.einsum("ftr,fir->fti", slope, rows[..., :r])
+        at = lax.dynamic_slice_in_dim(positions, first, height)
+        ridge = lax.dynamic_slice_in_dim(ridges, first, height, axis=2)
+        rows = _prepend_identity(_read_rows(old.gram, first, height), first, r)
+        rows = jnp.where(at[:, None] < c, rows, 0) + jnp.zeros_like(ridge[..., None])
+
+        def take_out_block(earlier: Count, rows: Rows) -> Rows:
+            block = _read_rows(tableau.table, earlier, height)
+            return rows - take_or_fill(block, r + at).conj().mT @ block
+
+        rows = count_up(first, take_out_block, rows, stride=height)
+        whitener = _whiten_pivot(take_or_fill(rows, r + at), ridge, least_ridge)
+        rows = whitener @ rows
+        share = Share(rows, lead=multiply_by_band(slope, rows[..., :r].mT))
         tableau = tableau._replace(
-            root=_write_rows(tableau.root, rows, slot * d),
-            s=tableau.s - _multiply_within_groups(rows[..., r:], d),
-            fit=tableau.fit + _multiply(lead, rows.conj()),
+            table=_write_rows(tableau.table, rows, first),
+            s=tableau.s - multiply_within_groups(rows[..., r:], d),
+            fit=tableau.fit + share.fit,
         )
-        volume -= jnp.sum(jnp.log(abs2(jnp.diagonal(whitener, axis1=1, axis2=2)) * ridge), axis=1)
-        misfit -= jnp.sum(abs2(lead), axis=(1, 2))
-        return tableau, volume, misfit
+        volume -= jnp.sum(jnp.log(abs2(jnp.diagonal(whitener, axis1=2, axis2=3)) * ridge), axis=2)
+        return tableau, volume, misfit - jnp.sum(abs2(share.lead), axis=(1, 2))
 
+    tableau = old._replace(s=jnp.broadcast_to(own_grams, old.s.shape), fit=jnp.concatenate([mean, -q], axis=2))
     misfit = layout.compute_misfit(residual) + jnp.sum(inner(pull, mean), axis=(1, 2))
-    first = old._replace(s=own_grams, fit=jnp.concatenate([mean, -q], axis=2))
-    return count_up(slots, add_slot, (first, jnp.zeros_like(misfit), misfit))
+    carry = tableau, jnp.zeros_like(ridges[..., 0]), misfit
+    tableau, volume, misfit = _loop_over_blocks(layout, atoms, factorise_block, carry)
+    return tableau._replace(table=_multiply_by_root(layout, atoms, tableau.table)), volume, misfit
 
 
-def vacate_slot(layout: Layout, tableau: Tableau, slot: Count, slots: Count, occupied: Flag) -> Vacancy:
-    """Find what the slot's atom adds. A slot that is not `occupied` bears on no other, so the root is not read."""
+def _multiply_by_root(layout: Layout, atoms: Atoms, root: Table) -> Table:
+    """Multiply H beside HBᴴA by Hᴴ. That is upper triangular, so a block needs only itself and the later ones."""
+    end = layout.width * find_last_atom(layout, atoms)
+
+    def multiply_block(first: Count, height: int, table: Table) -> Table:
+        def add_block(offset: Count, rows: Rows) -> Rows:
+            block = _read_rows(table, first + offset, height)
+            return rows + lax.dynamic_slice_in_dim(block, first, height, axis=3).conj().mT @ block
+
+        rows = count_up(end - first, add_block, jnp.zeros_like(table[:, :, :height]), stride=height)
+        return _write_rows(table, rows, first)
+
+    return _loop_over_blocks(layout, atoms, multiply_block, root)
+
+
+def find_share(layout: Layout, tableau: Tableau, slots: Sequence[Count], occupied: Flag) -> Share:
+    """Find what the atoms in these slots add: nothing, unless the slots are `occupied`."""
     d = layout.width
-    own = lax.dynamic_slice_in_dim(tableau.root, slot * d, d, axis=2, allow_negative_indices=False)
-    mean = lax.dynamic_slice_in_dim(tableau.fit, slot * d, d, axis=2, allow_negative_indices=False)
-    own = _clear_stale_rows(own, slots * d)
-    covariance = own.conj().mT @ own if d > 1 else jnp.sum(abs2(own), axis=1, keepdims=True).astype(own.dtype)
-    whitener = invert_roots(covariance[..., None], float(jnp.finfo(own.dtype).tiny))[..., 0]
-    directions = _multiply(own, whitener.conj().mT)
-    rows = _combine_rows(directions, tableau.root, jnp.where(occupied, slots, 0))
-    return Vacancy(directions=directions, rows=rows, lead=_multiply(mean, whitener.mT), mean=mean)
+    members = jnp.concatenate([slot * d + jnp.arange(d, dtype=jnp.int32) for slot in slots])
+
+    def whiten_rows() -> Share:
+        rows = jnp.concatenate([_read_rows(tableau.table, slot * d, d) for slot in slots], axis=2)
+        whitener = invert_roots(take_or_fill(rows, members)[..., None], float(jnp.finfo(rows.dtype).tiny))[..., 0]
+        return Share(multiply_small(whitener, rows), multiply_by_band(take_or_fill(tableau.fit, members), whitener.mT))
+
+    # The branch also makes XLA read the rows once. Otherwise it would copy the whole table before each move.
+    return lax.cond(occupied, whiten_rows, lambda: _make_empty_share(tableau, len(members)))
 
 
-def leave_out_atom(tableau: Tableau, gone: Vacancy) -> tuple[GroupMatrices, GroupVectors]:
-    """Return S and Q as they would be if that atom were gone."""
-    f, d, _, g = tableau.s.shape
-    r = tableau.root.shape[1]
-    rows = gone.rows[..., r:]
-    q = _multiply(gone.lead, rows.conj()) - tableau.fit[..., r:]
-    return tableau.s + _multiply_within_groups(rows, d), q.reshape(f, -1, d, g)
+def _make_empty_share(tableau: Tableau, height: int) -> Share:
+    f, b, _, length = tableau.table.shape
+    rows = jnp.zeros_like(tableau.table, shape=(f, b, height, length))
+    return Share(rows, lead=jnp.zeros_like(tableau.fit, shape=(f, tableau.fit.shape[1], height)))
+
+
+def leave_out(tableau: Tableau, gone: Share) -> tuple[GroupMatrices, GroupVectors]:
+    """Return S and Q as they would be without some atoms."""
+    f, _, d, _, g = tableau.s.shape
+    r = tableau.table.shape[2]
+    gone = gone._replace(rows=gone.rows[..., r:])
+    q = gone.fit - tableau.fit[..., r:]
+    return tableau.s + multiply_within_groups(gone.rows, d), q.reshape(f, -1, d, g)
+
+
+def explain_products(layout: Layout, tableau: Tableau, atoms: Atoms, at: Int[Array, " i"]) -> Inexact[Array, "f b i i"]:
+    """Find what the atoms explain of the products between the columns `at` some positions."""
+    r = tableau.table.shape[2]
+    used = _mark_rows(layout, atoms < layout.groups)
+
+    def add_block(first: Count, height: int, total: Inexact[Array, "f b i i"]) -> Inexact[Array, "f b i i"]:
+        products = take_or_fill(_read_rows(tableau.gram, first, height), at)
+        weights = take_or_fill(_read_rows(tableau.table, first, height), r + at)
+        return total + products.conj().mT @ jnp.where(_read_rows(used, first, height), weights, 0)
+
+    zeros = jnp.zeros_like(tableau.table, shape=(*tableau.table.shape[:2], len(at), len(at)))
+    return _loop_over_blocks(layout, atoms, add_block, zeros)
 
 
 def replace_atom(
-    layout: Layout, tableau: Tableau, gone: Vacancy, slot: Count, slots: Count, atom: Count, ridge: ByDictionary
-) -> Tableau:
-    """Put another atom in the slot, or none."""
+    layout: Layout, tableau: Tableau, atoms: Atoms, slot: Count, atom: Count, ridge: Float[Array, "f b 1"]
+) -> tuple[Tableau, Flag]:
+    """Put another atom in the slot, or none. Also say whether the result is stale.
+
+    Among nearly dependent atoms, taking one out cancels huge variances, and rounding can grow until an S is negative.
+    """
     _, d, g = layout.shape
-    _, r, length = tableau.root.shape
-    positions = layout.locate_members(atom[None])
-    index = r + positions  # among the root's columns
-    products = layout.compute_gram_rows(positions)
+    _, _, r, length = tableau.table.shape
+    here = jnp.arange(len(atoms), dtype=jnp.int32) == slot
+    staying = _mark_rows(layout, (atoms < g) & ~here)
     own = jnp.arange(length, dtype=jnp.int32) // d == slot  # the slot's own columns, which are written afresh
+    least_ridge = find_least_ridge(layout, jnp.sum(atoms < g))
+    gone = find_share(layout, tableau, [slot], atoms[slot] < g)
+    fit = jnp.where(own, 0, tableau.fit - gone.fit)
 
-    # The new atom's rows are its products, less what the other atoms explain of them, made white.
-    overlaps = take_or_fill(tableau.root, index) - _multiply(gone.directions, take_or_fill(gone.rows, index))
-    explained = _combine_rows(overlaps, tableau.root, jnp.where(atom < g, slots, 0))
-    rows = _prepend_identity(products, slot, r) - jnp.where(own, 0, explained)
-    whitener = _whiten_pivot(take_or_fill(rows, index), ridge[:, None], find_least_ridge(layout, slots))
-    rows = _multiply(whitener, rows)
+    def find_new_share() -> tuple[Share, Inexact[Array, "f 1 d c"]]:
+        """The new atom's rows are its products, less what the other atoms explain of them, made white."""
+        positions = layout.locate_members(atom[None])
+        index = r + positions  # among the table's columns
+        products = layout.compute_gram_rows(positions)[:, None]
+        weights = take_or_fill(tableau.table, index)
+        weights -= multiply_small(gone.read_directions(0, r), take_or_fill(gone.rows, index))
+        weights = jnp.where(staying, weights, 0).conj()
+        explained = _combine_rows(layout, atoms, weights, tableau.gram)
+        rows = _prepend_identity(products, slot * d, r) - jnp.concatenate([weights.mT, explained], axis=3)
+        whitener = _whiten_pivot(take_or_fill(rows, index), ridge, least_ridge)
+        lead = -multiply_by_band(take_or_fill(fit, index), whitener.mT)
+        return Share(multiply_small(whitener, rows), lead), products
 
-    fit = jnp.where(own, 0, tableau.fit - _multiply(gone.lead, gone.rows.conj()))
-    lead = _multiply(take_or_fill(fit, index), whitener.mT)
-    change = rows - jnp.where(own, 0, gone.rows)
-    height = _choose_block_height(d)
+    nothing = _make_empty_share(tableau, d), jnp.zeros_like(tableau.gram[:, :, :d])
+    new, products = lax.cond(atom < g, find_new_share, lambda: nothing)
 
-    def update_block(first: Count, root: Root) -> Root:
-        old = jnp.where(own, 0, _read_rows(root, first, height))
-        return _write_rows(root, old + _multiply(_read_rows(gone.directions, first, height), change), first)
+    def update_block(first: Count, height: int, table: Table) -> Table:
+        block = _read_rows(table, first, height) - multiply_small(gone.read_directions(first, height), gone.rows)
+        block = jnp.where(_read_rows(staying, first, height) & ~own, block, 0)
+        return _write_rows(table, block + multiply_small(new.read_directions(first, height), new.rows), first)
 
-    return Tableau(
-        root=count_up(slots * d, update_block, tableau.root, stride=height),
+    replaced = Tableau(
+        table=_loop_over_blocks(layout, jnp.where(here, atom, atoms), update_block, tableau.table),
         gram=_write_rows(tableau.gram, products, slot * d),
-        s=tableau.s + _multiply_within_groups(gone.rows[..., r:], d) - _multiply_within_groups(rows[..., r:], d),
-        fit=fit - _multiply(lead, rows.conj()),
+        s=tableau.s + multiply_within_groups(gone.rows[..., r:], d) - multiply_within_groups(new.rows[..., r:], d),
+        fit=fit + new.fit,
     )
+    cancelled = least_ridge * jnp.max(abs2(gone.rows[..., :r]))
+    is_sound = (cancelled < MOST_CANCELLED) & (jnp.min(take_diagonals(replaced.s)) > -MOST_DRIFT * least_ridge)
+    return replaced, ~is_sound
 
 
-def compute_spreads(layout: Layout, tableau: Tableau, slots: Count) -> Float[Array, "f k"]:
+def compute_residual(layout: Layout, tableau: Tableau, atoms: Atoms) -> Inexact[Array, "f t m"]:
+    """Take the atoms' fit from y."""
+    positions = layout.locate_members(atoms)
+
+    def take_out_block(first: Count, height: int, residual: Inexact[Array, "f t m"]) -> Inexact[Array, "f t m"]:
+        columns = layout.gather_columns(lax.dynamic_slice_in_dim(positions, first, height))
+        return residual - lax.dynamic_slice_in_dim(tableau.fit, first, height, axis=2) @ columns
+
+    return _loop_over_blocks(layout, atoms, take_out_block, layout.y)
+
+
+def compute_spreads(layout: Layout, tableau: Tableau, atoms: Atoms) -> Float[Array, "f b k"]:
     """Return the atoms' variances over σ², summed over their members."""
-    f, r, _ = tableau.root.shape
-
-    def add_row(row: Count, total: Float[Array, "f 1 r"]) -> Float[Array, "f 1 r"]:
-        return total + abs2(_read_rows(tableau.root, row, 1)[..., :r])
-
-    squares = count_up(slots * layout.width, add_row, jnp.zeros_like(tableau.mean.real, shape=(f, 1, r)))
-    return jnp.sum(squares.reshape(f, -1, layout.width), axis=2)
+    f, b, r, _ = tableau.table.shape
+    members = jnp.arange(r, dtype=jnp.int32)
+    spreads = jnp.sum(tableau.table[:, :, members, members].real.reshape(f, b, -1, layout.width), axis=3)
+    return jnp.where(atoms < layout.groups, jnp.maximum(spreads, 0), 0)
 
 
-# The rows of the root.
+def _combine_rows(
+    layout: Layout, atoms: Atoms, weights: Inexact[Array, "f b r d"], gram: Inexact[Array, "f 1 r c"]
+) -> Inexact[Array, "f b d c"]:
+    """Return weightsᵀ · gram, over the rows up to the last atom."""
+    f, b, _, d = weights.shape
+
+    def add_block(first: Count, height: int, total: Inexact[Array, "f b d c"]) -> Inexact[Array, "f b d c"]:
+        if d > 1:
+            return total + _read_rows(weights, first, height).mT @ _read_rows(gram, first, height)
+        # Row by row, XLA reads them where they lie. It would copy a whole block.
+        return sum((_read_rows(weights, first + i, 1) * _read_rows(gram, first + i, 1) for i in range(height)), total)
+
+    return _loop_over_blocks(layout, atoms, add_block, jnp.zeros_like(gram, shape=(f, b, d, gram.shape[3])))
 
 
-def count_up(end: Count, body: Callable[[Count, Tree], Tree], state: Tree, stride: int = 1) -> Tree:
-    """Run `lax.fori_loop` from zero to a traced `end`, in strides."""
-
-    def turn(carry: tuple[Count, Tree]) -> tuple[Count, Tree]:
-        index, state = carry
-        return index + stride, body(index, state)
-
-    _, state = lax.while_loop(lambda carry: carry[0] < end, turn, varying_alike((jnp.zeros_like(end), state)))
-    return state
+def _loop_over_blocks(layout: Layout, atoms: Atoms, body: Callable[[Count, int, Tree], Tree], state: Tree) -> Tree:
+    """Run `body(first row, height, state)` for each block up to the last atom."""
+    d = layout.width
+    height = min(_choose_block_height(d), len(atoms) * d)
+    return count_up(d * find_last_atom(layout, atoms), lambda first, state: body(first, height, state), state, height)
 
 
 def _choose_block_height(d: int) -> int:
     return d * math.ceil(BLOCK / d)
 
 
-def _combine_rows(weights: Inexact[Array, "f r d"], root: Root, slots: Count) -> SlotRows:
-    """Return weightsᴴ · root, over the rows of the first `slots`."""
-    f, _, d = weights.shape
-    weights = _clear_stale_rows(weights, slots * d).conj()
-    height = _choose_block_height(d)
-
-    def add_block(first: Count, total: SlotRows) -> SlotRows:
-        if d > 1:
-            return total + _read_rows(weights, first, height).mT @ _read_rows(root, first, height)
-        # Row by row, XLA reads them where they lie. It would copy a whole block.
-        for row in range(height):
-            total += _read_rows(weights, first + row, 1) * _read_rows(root, first + row, 1)
-        return total
-
-    return count_up(slots * d, add_block, jnp.zeros_like(root, shape=(f, d, root.shape[2])), stride=height)
+def _mark_rows(layout: Layout, slots: Bool[Array, " k"]) -> Bool[Array, "1 1 r 1"]:
+    return jnp.repeat(slots, layout.width)[None, None, :, None]
 
 
-def _prepend_identity(products: Inexact[Array, "f d c"], slot: Count, r: int) -> SlotRows:
-    """Put the slot's rows of the r × r identity before its products."""
-    f, d, _ = products.shape
-    members = slot * d + jnp.arange(d, dtype=jnp.int32)
+def _prepend_identity(products: Inexact[Array, "f 1 i c"], first: Count, r: int) -> Inexact[Array, "f 1 i r+c"]:
+    """Put rows of the r × r identity, from the `first` on, before the products."""
+    members = first + jnp.arange(products.shape[2], dtype=jnp.int32)
     identity = (members[:, None] == jnp.arange(r, dtype=jnp.int32)).astype(products.dtype)
-    return jnp.concatenate([jnp.broadcast_to(identity, (f, d, r)), products], axis=2)
+    return jnp.concatenate([jnp.broadcast_to(identity, (*products.shape[:3], r)), products], axis=3)
 
 
-def _clear_stale_rows(x: Inexact[Array, "f r d"], rows_in_use: Count) -> Inexact[Array, "f r d"]:
-    return jnp.where(jnp.arange(x.shape[1], dtype=jnp.int32)[:, None] < rows_in_use, x, 0)
-
-
-def _read_rows(x: Inexact[Array, "f r ..."], first: Count, height: int) -> Inexact[Array, "f height ..."]:
-    return lax.dynamic_slice_in_dim(x, first, height, axis=1, allow_negative_indices=False)
-
-
-def _write_rows(x: Inexact[Array, "f r _"], rows: Inexact[Array, "f _ _"], first: Count) -> Inexact[Array, "f r _"]:
-    return lax.dynamic_update_slice_in_dim(x, rows, first, axis=1, allow_negative_indices=False)
-
-
-# Algebra on a small matrix for each group. With one column to a group, it is plain arithmetic that XLA can fuse.
-
-
-def invert_roots(matrices: GroupMatrices, least: Scalar | float) -> GroupMatrices:
-    """Return L⁻¹ for each LLᴴ. A pivot that rounding left below the `least` is raised, where LAPACK would give up."""
-    d = matrices.shape[1]
-    if d == 1:
-        return jnp.sqrt(1 / jnp.maximum(matrices.real, least)).astype(matrices.dtype)  # XLA's rsqrt is 5 times slower
-
-    def eliminate(i: Count, both: Inexact[Array, "f d 2*d g"]) -> Inexact[Array, "f d 2*d g"]:
-        row = both[:, i] * lax.rsqrt(jnp.maximum(both[:, i, i].real, least))[:, None]
-        order = jnp.arange(d)[:, None, None]
-        below = both - jnp.where(order > i, row[:, :d, None].conj(), 0) * row[:, None]
-        return jnp.where(order == i, row[:, None], below)
-
-    identity = jnp.zeros_like(matrices) + jnp.eye(d, dtype=matrices.dtype)[..., None]
-    return lax.fori_loop(0, d, eliminate, jnp.concatenate([matrices, identity], axis=2))[:, :, d:]
-
-
-def add_ridge(matrices: GroupMatrices, ridge: Float[Array, "f _ _"]) -> GroupMatrices:
-    return matrices + ridge[:, None] * jnp.eye(matrices.shape[1], dtype=ridge.dtype)[..., None]
-
-
-def apply_matrices(matrices: GroupMatrices, vectors: GroupVectors) -> GroupVectors:
-    return unrolled_sum(jnp.moveaxis(matrices[:, None] * vectors[:, :, None], 3, 0))
-
-
-def take_diagonals(matrices: GroupMatrices) -> Float[Array, "d f g"]:
-    return jnp.stack([matrices[:, i, i].real for i in range(matrices.shape[1])])
-
-
-def take_traces(matrices: GroupMatrices) -> Float[Array, "f g"]:
-    return unrolled_sum(take_diagonals(matrices))
-
-
-def _whiten_pivot(pivot: Inexact[Array, "f d d"], ridge: Float[Array, "f 1"], least: Scalar) -> Inexact[Array, "f d d"]:
-    """Return the inverse root of one slot's matrix, with its ridge added."""
+def _whiten_pivot(
+    pivot: Inexact[Array, "f b i i"], ridge: Float[Array, "f b #i"], least: Scalar
+) -> Inexact[Array, "f b i i"]:
+    """Return the inverse root of a matrix with its ridge added."""
     return invert_roots(add_ridge(pivot[..., None], jnp.maximum(ridge, least)[..., None]), least)[..., 0]
 
 
-def _multiply_within_groups(rows: Inexact[Array, "f _ c"], d: int) -> GroupMatrices:
-    rows = rows.reshape(*rows.shape[:2], d, -1).swapaxes(0, 1)
-    return unrolled_sum(rows[:, :, :, None].conj() * rows[:, :, None])
+def _read_rows(x: Inexact[Array, "f b r _"], first: Count, height: int) -> Inexact[Array, "f b height _"]:
+    return lax.dynamic_slice_in_dim(x, first, height, axis=2, allow_negative_indices=False)
 
 
-def _multiply(a: Inexact[Array, "f i j"], b: Inexact[Array, "f j k"]) -> Inexact[Array, "f i k"]:
-    return a * b if a.shape[2] == 1 else a @ b
+def _write_rows(x: Inexact[Array, "f b r _"], rows: Inexact[Array, "f b i _"], first: Count) -> Array:
+    return lax.dynamic_update_slice_in_dim(x, rows, first, axis=2, allow_negative_indices=False)

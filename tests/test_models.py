@@ -234,16 +234,22 @@ def test_everything_at_once_in_a_batch_of_dictionaries():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("learned", [False, True])
-def test_gradients_match_finite_differences(learned):
+@pytest.mark.parametrize(
+    "learned, solver, spread",
+    [(False, None, "gamma"), (True, jaxsbl.Exact("prune"), "variance"), (True, None, "noise_var")],
+    ids=["given noise", "per-row by pruning", "per-row by noise atoms"],
+)
+def test_gradients_match_finite_differences(learned, solver, spread):
+    """The sampler's variance is an average over draws, so its slope is tested against the posterior's, elsewhere."""
     a, rng = problem(24, 30, rho=0.5).a, np.random.default_rng(0)
     x, y, v = grouped(a, np.arange(30) // 3, 2, 15 if learned else 40, frames=(1,))
     point = a, y, v * np.append(rng.uniform(0.5, 2, 23), np.inf)
     direction = [rng.standard_normal(part.shape) * scale for part, scale in zip(point, (0.1, 0.1, v), strict=True)]
 
     def loss(a, y, variances):
-        solution = jaxsbl.tsbl(a, y, "per-row" if learned else variances, groups=3, tol=1e-26, max_steps=5000)
-        return jnp.sum((solution.mean - x) ** 2) + (solution.variance if learned else 1e-3 * solution.gamma).sum()
+        noise_var = "per-row" if learned else variances
+        solution = jaxsbl.tsbl(a, y, noise_var, groups=3, solver=solver, tol=1e-26, max_steps=5000)
+        return jnp.sum((solution.mean - x) ** 2) + (1 if learned else 1e-3) * getattr(solution, spread).sum()
 
     both = jax.jit(jax.value_and_grad(loss, (0, 1, 2)))
     ahead, behind = (both(*(p + h * d for p, d in zip(point, direction, strict=True)))[0] for h in (1e-5, -1e-5))

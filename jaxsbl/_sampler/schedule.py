@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core.problem import Problem
-from .._numerics.arrays import Flag, Scalar, gamma_variates
+from .._numerics.arrays import Flag, Scalar, gamma_variates, half_dimension
 from .bands import Spectrum
 from .gains import Levels
 from .layout import ByDictionary, Count
@@ -25,7 +25,7 @@ STALLED = 0.8
 # σ² may lie this factor from its estimate: above it while cooling, and below it in a push. If the estimate of a chain
 # that had arrived falls as far, it cools anew.
 LEEWAY = 3.0
-# On a wide kernel, several atoms must enter before any of them helps. Until this many have, a push goes deeper.
+# On a wide kernel, several atoms must enter before any of them helps. Until this many once have, a push goes deeper.
 PUSH_ATOMS = 24
 # That deeper push may take σ² this factor below its estimate.
 DEEPEST_PUSH = 1000.0
@@ -58,6 +58,7 @@ class ChainProgress(NamedTuple):
     arrival: ByDictionary  # the estimate when σ² arrived
     age: Count  # sweeps since σ² arrived
     sweeps: Count
+    peak: Scalar  # the most atoms so far
     kept: Scalar  # the weight of what was tallied before the next sweep: 1 if it still counts, else 0
     tallied: Scalar  # how many sweeps that is
     score: Scalar  # the sum of their log posteriors
@@ -88,6 +89,7 @@ def start_schedule(plan: ChainPlan, levels: Levels, size: Scalar, room: int) -> 
         arrival=jnp.zeros_like(levels.noise_vars),
         age=jnp.zeros_like(plan.samples),
         sweeps=jnp.zeros_like(plan.samples),
+        peak=size,
         kept=jnp.zeros_like(size),
         tallied=jnp.zeros_like(size),
         score=jnp.zeros_like(size),
@@ -137,6 +139,7 @@ def advance_schedule(
         arrival=jnp.where(age == 0, 0, jnp.where(last.age == 0, swept.estimate, last.arrival)),
         age=age,
         sweeps=sweeps,
+        peak=jnp.maximum(last.peak, swept.size),
         kept=(~greedy & (age > SETTLING)).astype(last.kept.dtype),
         tallied=last.kept * last.tallied + last.mode.tallying,
         score=last.kept * last.score + jnp.where(last.mode.tallying, swept.log_posterior, 0),
@@ -177,7 +180,10 @@ def _cool_noise(
         stays_above = (age == 0) | (plan.is_greedy & (estimate > LEEWAY * given))
         return jnp.where(stays_above, jnp.maximum(cooled, given), given), age
 
-    deepest = jnp.maximum(estimate / jnp.where(swept.size < PUSH_ATOMS, DEEPEST_PUSH, LEEWAY), problem.floor)
+    # The more values share a γ, the less their power varies by chance, and the sooner a push lets every column in.
+    depth = LEEWAY ** (2 * half_dimension(problem.y.dtype) * problem.frames) ** -0.5
+    depth = jnp.where(jnp.maximum(last.peak, swept.size) < PUSH_ATOMS, DEEPEST_PUSH, depth)
+    deepest = jnp.maximum(estimate / depth, problem.floor)
     # With one frame, a fit that takes up much over half the rows is lost. Many frames can use them all.
     has_spare_rows = swept.load < 1 - 0.4 / problem.frames
     pushing = plan.push & cooling & has_spare_rows & (now > deepest)

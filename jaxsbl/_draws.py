@@ -50,6 +50,7 @@ from ._sampler.averaging import Average
 from ._sampler.chain import run_chain
 from ._sampler.layout import Layout
 from ._sampler.refit import AtomHyper, fit_atoms
+from ._sampler.rounds import make_surrogate
 from ._sampler.schedule import ChainPlan
 from ._sampler.solver import Sampler, SamplerRest, prepare_for_sampler
 from ._solution import Method, Solution, has_no_answer
@@ -178,7 +179,7 @@ def _make_chain_source(problem: Problem, found: Findings, average: Average, coun
     """Where the sampler has answered, short chains go on from its draws, and each sweep gives one."""
     problem = prepare_for_sampler(problem).without_rows(average.missing)
     if average.expansion is not None:
-        problem, _ = average.expansion.make_surrogate(problem)
+        problem = make_surrogate(problem, average.expansion.make_point(problem)).problem
     layout = Layout.of(problem)
     size = min(count, DRAWS_PER_CHAIN)
     plan = ChainPlan(

@@ -286,7 +286,7 @@ BAD = {
     "None or 'per-row'": lambda: jaxsbl.sbl(A, Y, "rows"),
     "only a covariance of complex data": lambda: jaxsbl.sbl(A, Y, np.eye(4) + 0j),
     "real must be True or False": lambda: jaxsbl.sbl(A, Y, real="yes"),
-    "needs the default solver or Exact\\('prune'\\)": lambda: jaxsbl.sbl(A, Y, "per-row", solver=jaxsbl.GGAMP()),
+    "default solver, Sampler\\(\\) or Exact": lambda: jaxsbl.sbl(A, Y, "per-row", solver=jaxsbl.GGAMP()),
     "init takes one noise_var": lambda: jaxsbl.init(A, Y, Y),
     "all have one shape": lambda: jaxsbl.joint_sbl([A, A[:, 1:]], ONES),
     "needs \\(3, 4, T\\)": lambda: jaxsbl.joint_sbl([A, A, A], ONES),

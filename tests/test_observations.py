@@ -198,6 +198,28 @@ def test_gradients_match_finite_differences(p, solver, kind):
 
 
 @pytest.mark.slow
+def test_the_samplers_average_follows_a_clipping_level_as_maximum_likelihood_does():
+    """The support is beyond doubt. Most readings are clipped, so the sites must move with the answer."""
+    p = plain_to_see(ref.problem(200, 20, 3, 25))
+    (low, high), columns = clipped(p.y, 0.8), p.a[:, p.x != 0]
+
+    def most_likely(widening):
+        def cost(x):
+            z, width = columns @ x, p.v**0.5
+            above, below = stats.norm.logsf(low + widening, z, width), stats.norm.logcdf(high - widening, z, width)
+            return -np.sum(np.select([low == high, high == np.inf], [stats.norm.logpdf(low, z, width), above], below))
+
+        return optimize.minimize(cost, p.x[p.x != 0], method="Nelder-Mead", options=dict(xatol=1e-10, fatol=1e-12)).x
+
+    def average(widening):
+        shift = jnp.where(low == high, 0, widening * np.sign(p.y))
+        return jaxsbl.sbl(p.a, Intervals(low + shift, high + shift), p.v, sparse=False, solver=jaxsbl.Sampler()).mean
+
+    slope = jax.jit(jax.jacfwd(average))(0.0)[p.x != 0]
+    assert error(slope, (most_likely(1e-4) - most_likely(-1e-4)) / 2e-4) < 0.05
+
+
+@pytest.mark.slow
 def test_each_member_of_a_batch_takes_its_own_method_and_a_bad_one_can_be_masked():
     cases = [plain_to_see(ref.problem(48, 40, 3, 25, rho=rho)) for rho in (0, 0.999, 0)]
     a, bounds = np.stack([p.a for p in cases]), np.stack([clipped(p.y, 0.2) for p in cases])

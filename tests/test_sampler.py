@@ -14,14 +14,14 @@ import jaxsbl
 from jaxsbl._api.inputs import check_joint_data
 from jaxsbl._core.pose import pose_problem
 from jaxsbl._numerics.compile import compiled
-from jaxsbl._sampler.bands import count_modes, find_bands
+from jaxsbl._sampler.bands import find_bands
 from jaxsbl._sampler.chain import start_chain, start_cold
 from jaxsbl._sampler.layout import Layout
 from jaxsbl._sampler.luck import Luck, read_draw
 from jaxsbl._sampler.pairs import move_pair, weigh_pairs
 from jaxsbl._sampler.schedule import ChainPlan
 from jaxsbl._sampler.solver import prepare_for_sampler
-from jaxsbl._sampler.sweep import SPARSENESS, Sweep, renew_tableau, sweep_slots
+from jaxsbl._sampler.sweep import SPARSENESS, Sweep, move_atom, renew_tableau, sweep_slots
 from jaxsbl._sampler.tableau import choose_room
 
 solve = jax.jit(jaxsbl.sbl, static_argnames="sparse")
@@ -71,7 +71,7 @@ def swept(data, gamma, sweeps):
 def banded_covariance(beta, frames):
     """The AR(1) covariance, with its eigenvalues averaged within each band."""
     values, vectors = (part[..., ::-1] for part in np.linalg.eigh(ref.toeplitz(beta, frames)))
-    bands = np.split(values, np.cumsum(count_modes(frames))[:-1])
+    bands = np.split(values, {1: [], 2: [1], 5: [1, 2]}[frames])
     return vectors * np.concatenate([np.full(len(band), band.mean()) for band in bands]) @ vectors.T
 
 
@@ -168,6 +168,28 @@ def test_pair_moves_draw_as_the_enumeration_of_all_pairs_does(labels, count, fra
     np.testing.assert_allclose([np.mean(np.all(drawn == pair, axis=1)) for pair in pairs], odds, atol=0.03)
     assert np.all(atoms[:, 2] == 4) and len(np.unique(drawn, axis=0)) > 1
     assert error(x, exact_fit(a, y, 1.0 * np.isin(labels, atoms[-1]), 0.09, covariance)[1]) < 1e-9
+
+
+@compiled
+def swept_in_single_precision(data, start):
+    """Whether taking the first atom out leaves a stale tableau; and the atoms and their mean after a greedy sweep."""
+    sweep, state = set_up(data, 1e4, start)
+    sweep = sweep._replace(mode=sweep.mode._replace(random=jnp.array(False)))
+    first = renew_tableau(sweep, state.active)[0]
+    without = move_atom(sweep, first, jnp.int32(0), jnp.int32(sweep.layout.groups), first.gamma[0])
+    last = sweep_slots(sweep, first, state.tally, jnp.arange(len(first.atoms), dtype=jnp.float32)).active
+    return without.is_stale, last.atoms, read_mean(sweep, last)
+
+
+def test_a_sweep_renews_a_tableau_that_rounding_has_spoilt():
+    """Taking out one of two copies cancels variances that are a million times those that remain."""
+    a = ref.problem(20, 12).a
+    a[:, 1] = a[:, 0]
+    y = a[:, [0, 5, 9]] @ [1.0, -1.0, 0.5]
+    data = check_joint_data(a[None].astype("f4"), y[None].astype("f4"), 1e-4, 0.0, None, False)
+    was_stale, atoms, x = jax.device_get(swept_in_single_precision(data, (0, 1, 5)))
+    assert was_stale and np.sort(atoms[atoms < 12]).tolist() in ([0, 5, 9], [1, 5, 9])
+    assert error(a @ x[:, 0], y) < 1e-4
 
 
 BUMPS = ref.bumps(100, 200, 2.4)
@@ -298,8 +320,6 @@ def test_the_sampler_refuses_what_it_cannot_do():
     p, solver = ref.problem(), jaxsbl.Sampler()
     with pytest.raises(ValueError, match="no support to sample"):
         jaxsbl.posterior(p.a, p.y, 1.0, p.v, solver=solver)
-    with pytest.raises(ValueError, match="per-row"):
-        jaxsbl.joint_sbl([p.a] * 2, [p.y] * 2, "per-row", solver=solver)
     with pytest.raises(ValueError, match="too large for Sampler"):
         jaxsbl.sbl(np.ones((4, 400)), np.ones(4), groups=200, solver=solver)
     with pytest.raises(TypeError, match="init needs"):

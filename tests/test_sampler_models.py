@@ -47,7 +47,7 @@ def test_with_noisy_rows_the_mean_is_the_posteriors_at_the_variances_returned(mo
     deviations[0, 3] = deviations[-1, 11] = 3
     y = a @ x + deviations * ref.gaussian(rng, (len(a), 20, 6), real)
     if joint:
-        solution = jaxsbl.joint_sbl(a, y, "per-row")
+        solution = jaxsbl.joint_sbl(a, y, "per-row", solver=jaxsbl.Sampler())
     else:
         solution = jaxsbl.tsbl(a[0], y[0], "per-row", beta, real=real, groups=2 if real else None)
     variances, means = np.reshape(solution.noise_var, (-1, 20, 1)), np.reshape(solution.mean, x.shape)

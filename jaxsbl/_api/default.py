@@ -51,7 +51,7 @@ class Auto(Solver):
 
     def search(self, problem: Problem, start: Guess | None, options: Options) -> Found:
         fallback = _choose_fallback(problem)
-        if isinstance(fallback, Rotated) or not _may_pass_messages(problem):
+        if isinstance(fallback, Rotated) or not _may_pass_messages(problem, fallback):
             return fallback.search(problem, start, options)
         if isinstance(fallback, Sampler):
             return _search_with_sampler(problem, start, options)
@@ -111,11 +111,11 @@ def _choose_fallback(problem: Problem) -> Solver:
     return Rotated()
 
 
-def _may_pass_messages(problem: Problem) -> bool:
+def _may_pass_messages(problem: Problem, fallback: Solver) -> bool:
     structure = problem.structure
     if structure.per_row and isinstance(problem.matrix.operator, Stack):
         return False
-    has_slow_fallback = not structure.per_row and not isinstance(_choose_fallback(problem), Sampler)
+    has_slow_fallback = not structure.per_row and not isinstance(fallback, Sampler)
     return _shorter_side(problem) >= SMALL or has_slow_fallback
 
 

@@ -165,9 +165,12 @@ def _complete_data(
         y = zero_missing_rows(model, name, y)
     check_range(name, y, real)
     measured = as_inexact(name, y, real)
-    if beta is None and measured.size == len(measured):  # one frame has nothing to learn it from
+    has_frames = measured.size > len(measured)
+    if beta is None and not has_frames:  # there is nothing to learn it from
         beta = 0
     given = Given(gamma=None, noise_var=check_noise_var(noise_var, real), beta=check_beta(beta, real))
+    if has_frames and beta is not None and not is_traced(beta):
+        model = model._replace(independent=not np.any(np.asarray(beta)))
     return Data(a=a, y=measured, given=given, model=model, was_rounded=was_rounded)
 
 

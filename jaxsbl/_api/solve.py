@@ -115,10 +115,10 @@ def _check_solver(solver: Solver, data: Data) -> None:
         cause = "positive=True" if model.observation is None else type(model.observation).__name__
         raise ValueError(f"{cause} needs the default solver or Rotated() or Sampler(), not {name}().")
     prunes = isinstance(solver, Exact) and solver.update == "prune"
-    if model.per_row and not (prunes or (isinstance(solver, Rotated | Sampler) and not joint)):
+    if model.per_row and not (prunes or isinstance(solver, Sampler) or (isinstance(solver, Rotated) and not joint)):
         raise ValueError(
-            "noise_var='per-row' needs the default solver or Exact('prune'), or for one dictionary Rotated() or "
-            "Sampler(): the others let it collapse."
+            "noise_var='per-row' needs the default solver, Sampler() or Exact('prune'), or for one dictionary "
+            "Rotated(): the others let it collapse."
         )
     if joint and not isinstance(solver, Exact | Rotated | Sampler):
         raise ValueError(f"joint_sbl needs the default solver, Rotated(), Sampler() or Exact(), not {name}().")

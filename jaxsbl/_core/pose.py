@@ -161,6 +161,7 @@ class Model(NamedTuple):
     observation: Observation | None = None  # `noise_var` is then its own, and has no whitening
     labels: Labels = Labels()
     positive: bool = False
+    independent: bool = False  # whether β is known to be 0 while tracing
     padding: Scalar | None = None  # how many rows of zeros were added, and not measured
     levels: int = LEVELS  # of γ, in a learned prior
 
@@ -213,6 +214,7 @@ def pose_problem(data: Data, turn_groups: bool) -> tuple[Problem, GroupAxes | No
         pools=Pools(count, model.parts, model.per_row) if learns_levels else None,
         levels=model.levels,
         positive=model.positive,
+        independent=model.independent,
     )
     return scale_problem(a, y, given, structure), axes
 

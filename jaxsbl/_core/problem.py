@@ -72,6 +72,7 @@ class Structure(eqx.Module):
     pools: Pools | None = eqx.field(static=True, default=None)
     levels: int = eqx.field(static=True, default=LEVELS)  # of γ, in a learned prior
     positive: bool = eqx.field(static=True, default=False)  # whether x ≥ 0
+    independent: bool = eqx.field(static=True, default=False)  # whether β is known to be 0 while tracing
 
     @property
     def per_row(self) -> bool:

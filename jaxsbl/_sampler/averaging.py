@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._core.frames import Moments
 from .._numerics.arrays import Flag, Scalar, abs2, divide, inner, select
@@ -75,9 +75,13 @@ class Average(NamedTuple):
 
     def pick_draws(self, quantiles: Float[Array, "*d"]) -> Configuration:
         """Pick the draws at these quantiles of their shares."""
-        ends = jnp.cumsum(self.shares)
-        index = jnp.sum(ends <= ends[-1] * quantiles[..., None], axis=-1)
+        index = _find_quantiles(self.shares, quantiles)
         return jax.tree.map(lambda stack: stack[index], self.draws)
+
+
+def _find_quantiles(weights: Float[Array, " n"], quantiles: Float[Array, "*d"]) -> Int[Array, "*d"]:
+    ends = jnp.cumsum(weights)
+    return jnp.sum(ends <= ends[-1] * quantiles[..., None], axis=-1, dtype=jnp.int32)
 
 
 def _list_nearby_supports(layout: Layout, average: Average) -> tuple[Configuration, Float[Array, " draws"]]:
@@ -88,9 +92,8 @@ def _list_nearby_supports(layout: Layout, average: Average) -> tuple[Configurati
     nearby = min(NEARBY_SUPPORTS, count - 1)
     chances = average.pool.tally.weight
     chances = chances.at[optimum.atoms].set(take_or_fill(average.pool.absent, optimum.atoms), mode="drop")
-    ends = jnp.cumsum(chances)
-    number = jnp.arange(count, dtype=ends.dtype)
-    changed = jnp.sum(ends <= ends[-1] * (number[:, None] + 0.5) / nearby, axis=1, keepdims=True, dtype=jnp.int32)
+    number = jnp.arange(count, dtype=chances.dtype)
+    changed = _find_quantiles(chances, (number[:, None] + 0.5) / nearby)
 
     # An atom leaves its slot, and a new one takes the first that is empty.
     leaves = optimum.atoms == changed
@@ -99,7 +102,8 @@ def _list_nearby_supports(layout: Layout, average: Average) -> tuple[Configurati
         atoms=jnp.where(enters, changed, jnp.where(leaves, g, optimum.atoms)),
         gamma=jnp.where(enters, average.pool.scale, optimum.gamma),
     )
-    return draws, jnp.where(number < nearby, ends[-1] / nearby, jnp.where(number == nearby, 1 - ends[-1], 0))
+    doubt = jnp.sum(chances)
+    return draws, jnp.where(number < nearby, doubt / nearby, jnp.where(number == nearby, 1 - doubt, 0))
 
 
 def pool_draws(layout: Layout, average: Average, refitted: AtomHyper) -> PooledTally:

@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, Int
 
 from .._core.frames import Basis, Moments, find_falling_modes, lag_correlation
 from .._core.problem import Problem
 from .._numerics.arrays import Scalar, unrolled_sum
-from .._numerics.linalg import multiply_small
 
 Spectrum = Float[Array, " b"]  # each band's prior variance over γ. Its mean over the modes is 1
 
@@ -40,32 +39,35 @@ def find_bands(problem: Problem) -> tuple[Bands, Spectrum]:
     """Find the bands under the β that is given, or else under y's own correlation."""
     beta = lag_correlation(problem.y) if problem.given.beta is None else problem.given.beta
     scales, basis = find_falling_modes(beta, problem.frames)
-    membership = jnp.asarray(_mark_members(problem.frames), scales.dtype)
+    membership = jnp.asarray(_mark_members(problem.frames, count_bands(problem)), scales.dtype)
     spectrum = scales @ membership / jnp.sum(membership, axis=0)
     return Bands(basis, *basis.frame_covariances(membership)), spectrum
 
 
-def count_modes(frames: int) -> list[int]:
+def count_bands(problem: Problem) -> int:
+    if problem.structure.independent:
+        return 1
+    return min(1 + math.ceil(math.log(problem.frames, WIDENING)), MOST_BANDS)
+
+
+def count_modes(frames: int, spectrum: Spectrum) -> Float[Array, " b"]:
     """Count the modes in each band."""
-    bands = min(1 + math.ceil(math.log(frames, WIDENING)), MOST_BANDS)
-    ends = np.geomspace(1, frames, bands).round().astype(int)
-    return np.diff(ends, prepend=0).tolist()
+    return jnp.asarray(np.diff(_find_ends(frames, len(spectrum)), prepend=0), spectrum.dtype)
 
 
-def count_independent_modes(spectrum: Spectrum, frames: int) -> Scalar:
+def count_independent_modes(frames: int, spectrum: Spectrum) -> Scalar:
     """Count the independent frames that these are worth."""
-    return frames**2 / (spectrum**2 @ jnp.asarray(count_modes(frames), spectrum.dtype))
+    return frames**2 / (spectrum**2 @ count_modes(frames, spectrum))
 
 
-def repeat_for_modes(values: Inexact[Array, "f b ..."], frames: int) -> Inexact[Array, "f t ..."]:
-    """Give each mode its band's values."""
-    if values.shape[1] == frames:
-        return values
-    return values[:, _mark_members(frames).argmax(axis=1)]
+def repeat_for_modes(values: Inexact[Array, "f b ..."], frames: int) -> Inexact[Array, "f _ ..."]:
+    """Give each mode its band's values. Those of a single band are left to broadcast."""
+    bands = values.shape[1]
+    return values if bands in (1, frames) else values[:, _mark_members(frames, bands).argmax(axis=1)]
 
 
-def sum_by_band(values: Float[Array, "f t ..."]) -> Float[Array, "f b ..."]:
-    return jnp.stack([_sum_modes(band) for band in _split_modes(values)], axis=1)
+def sum_by_band(values: Float[Array, "f t ..."], bands: int) -> Float[Array, "f b ..."]:
+    return jnp.stack([_sum_modes(band) for band in _split_modes(values, bands)], axis=1)
 
 
 def _sum_modes(band: Float[Array, "f t ..."]) -> Float[Array, "f ..."]:
@@ -76,13 +78,18 @@ def multiply_by_band(vectors: Inexact[Array, "f t i"], matrices: Inexact[Array, 
     """Multiply each mode's vector by its band's matrix."""
     if vectors.shape[2] == 1:
         return vectors * repeat_for_modes(matrices[:, :, 0], vectors.shape[1])
-    return jnp.concatenate([multiply_small(band, matrices[:, i]) for i, band in enumerate(_split_modes(vectors))], 1)
+    bands = _split_modes(vectors, matrices.shape[1])
+    return jnp.concatenate([band @ matrices[:, i] for i, band in enumerate(bands)], axis=1)
 
 
-def _split_modes(values: Inexact[Array, "f t ..."]) -> list[Array]:
-    return jnp.split(values, np.cumsum(count_modes(values.shape[1]))[:-1], axis=1)
+def _split_modes(values: Inexact[Array, "f t ..."], bands: int) -> list[Array]:
+    return jnp.split(values, _find_ends(values.shape[1], bands)[:-1], axis=1)
 
 
-def _mark_members(frames: int) -> Float[np.ndarray, "t b"]:
-    sizes = count_modes(frames)
-    return np.repeat(np.eye(len(sizes)), sizes, axis=0)
+def _mark_members(frames: int, bands: int) -> Float[np.ndarray, "t b"]:
+    return np.repeat(np.eye(bands), np.diff(_find_ends(frames, bands), prepend=0), axis=0)
+
+
+def _find_ends(frames: int, bands: int) -> Int[np.ndarray, " b"]:
+    """Count the modes up to the end of each band."""
+    return np.geomspace(frames, 1, bands)[::-1].round().astype(int)

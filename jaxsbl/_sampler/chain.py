@@ -1,17 +1,19 @@
 """One Markov chain. Between sweeps it draws each γ, under an inverse-gamma law of shape 1 whose scale it learns."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
 from .._core.pose import Guess
 from .._numerics.arrays import Flag, Scalar, abs2, gamma_variates, sqrt
 from .._numerics.compile import Tree, varying_alike
+from .._numerics.control import update_if
 from .bands import Spectrum, count_modes, find_bands, sum_by_band
 from .gains import Levels, weigh_bounds
 from .layout import Atoms, ByDictionary, Count, Layout
@@ -49,7 +51,6 @@ class ChainState(NamedTuple):
     moves: Scalar  # in the last sweep
     scale: Scalar  # of the law of γ
     spreads: Float[Array, "f b k"]  # the atoms' variances over σ²
-    x: Inexact[Array, "t n"]  # the mean, given the support
     misfit: ByDictionary
     draws: Configuration  # the ends of the sweeps that were tallied, along a first axis
     progress: ChainProgress
@@ -85,14 +86,17 @@ def start_cold(layout: Layout, room: int, unexplained: Inexact[Array, "f t m"]) 
     return Configuration(jnp.full(room, layout.groups, jnp.int32), jnp.ones(room, noise_vars.dtype), noise_vars)
 
 
-def start_warm(layout: Layout, room: int, guess: Guess) -> tuple[Configuration, Scalar]:
-    """Start with the strongest atoms of a `guess` that stand above the noise that it leaves. Also count them."""
+def start_warm(layout: Layout, room: int, guess: Guess, wanted: Bool[Array, " n"]) -> tuple[Configuration, Flag]:
+    """Start with a guess's `wanted` columns that stand above the noise that it leaves.
+
+    Also say whether that is of use: there are some, and they leave half of the room.
+    """
     cold = start_cold(layout, room, layout.compute_residual(guess.posterior.mean))
-    gamma = layout.to_groups(layout.problem.to_group_gamma(guess.hyper.gamma))
+    gamma = layout.to_groups(layout.problem.to_group_gamma(jnp.where(wanted, guess.hyper.gamma, 0)))
     gamma, atoms = lax.top_k(jnp.pad(jnp.where(layout.seen, gamma, 0), (0, room)), room)
     used = gamma > jnp.min(cold.noise_vars)
     start = cold._replace(atoms=jnp.where(used, atoms, cold.atoms), gamma=jnp.where(used, gamma, cold.gamma))
-    return start, jnp.sum(used, dtype=gamma.dtype)
+    return start, used[0] & ~used[room // 2]
 
 
 @eqx.filter_jit
@@ -123,9 +127,9 @@ def run_chain(layout: Layout, plan: ChainPlan, start: Configuration, seed: Count
         tally = state.tally.reweigh(state.progress.kept)
         active, tally, log_posterior, _ = sweep_slots(sweep, _offer_gamma(layout, state, gumbel), tally, order)
         if most_draws:
-            active = sweep_pairs(sweep, active, read_draw(luck.normal, first_draw + 2, room))
+            pair_order = read_draw(luck.normal, first_draw + 2, room)
+            active = update_if(mode.pairing, partial(sweep_pairs, sweep), active, pair_order)
 
-        x = layout.unpack(active.tableau.mean, 1, layout.locate_members(active.atoms))
         misfit = layout.compute_misfit(compute_residual(layout, active.tableau, active.atoms))
         spreads = compute_spreads(layout, active.tableau, active.atoms)
         powers = _measure_powers(layout, active, mode.levels, spreads)
@@ -144,15 +148,19 @@ def run_chain(layout: Layout, plan: ChainPlan, start: Configuration, seed: Count
             moves=outcome.moves,
             scale=scale,
             spreads=spreads,
-            x=x,
             misfit=misfit,
             draws=draws,
             progress=progress,
         )
 
     first, _ = varying_alike((start_chain(layout, plan, start, spectrum, most_draws), layout))
-    last = lax.while_loop(is_running, advance_chain, first)
-    return last._replace(x=bands.basis.to_frames(last.x))
+    return lax.while_loop(is_running, advance_chain, first)
+
+
+def read_mean(layout: Layout, active: ActiveSet) -> Inexact[Array, "t n"]:
+    """Return the mean of x given the atoms, frame by frame."""
+    bands, _ = find_bands(layout.problem)
+    return bands.basis.to_frames(layout.unpack(active.tableau.mean, 1, layout.locate_members(active.atoms)))
 
 
 def start_chain(
@@ -177,7 +185,6 @@ def start_chain(
         moves=size,
         scale=jnp.where(size > 0, size / precision, problem.energy / problem.frames + problem.floor),
         spreads=jnp.zeros((layout.dictionaries, len(spectrum), room), start.gamma.dtype),
-        x=problem.zeros,
         misfit=layout.compute_misfit(layout.y),
         draws=stack_copies(start, most_draws),
         progress=start_schedule(plan, Levels(start.noise_vars, spectrum), size, room),
@@ -205,9 +212,9 @@ class _Powers(NamedTuple):
 def _measure_powers(layout: Layout, active: ActiveSet, levels: Levels, spreads: Float[Array, "f b k"]) -> _Powers:
     f, d, g = layout.shape
     frames = layout.problem.frames
-    modes = jnp.asarray(count_modes(frames), spreads.dtype)[:, None]
+    modes = count_modes(frames, levels.spectrum)[:, None]
     spectrum = levels.shape_priors(layout.mark_noise(active.atoms))
-    squares = sum_by_band(jnp.sum(abs2(active.tableau.mean).reshape(f, frames, -1, d), axis=3))
+    squares = sum_by_band(jnp.sum(abs2(active.tableau.mean).reshape(f, frames, -1, d), axis=3), len(modes))
     variance = modes * levels.noise_vars[:, None, None] * spreads / spectrum
     determined = jnp.where(active.atoms < g, jnp.maximum(modes * d - variance / active.gamma, 0), 0)
     return _Powers(mean=squares / spectrum, variance=variance, determined=determined)
@@ -240,7 +247,7 @@ def _learn_spectrum(layout: Layout, active: ActiveSet, powers: _Powers, spectrum
     is_column = active.atoms < layout.column_groups
     fitted = spectrum * jnp.sum(powers.mean / active.gamma, axis=(0, 2), where=is_column)
     spectrum = (fitted + 1) / (jnp.sum(powers.determined, axis=(0, 2), where=is_column) + 1)
-    return spectrum / jnp.average(spectrum, weights=jnp.asarray(count_modes(layout.problem.frames), spectrum.dtype))
+    return spectrum / jnp.average(spectrum, weights=count_modes(layout.problem.frames, spectrum))
 
 
 def _measure_sweep(

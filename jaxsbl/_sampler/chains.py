@@ -16,7 +16,7 @@ from .._core.problem import Problem
 from .._numerics.arrays import Flag, Scalar, abs2, select, unrolled_sum
 from .._numerics.compile import varying_alike
 from .averaging import Average, PooledTally
-from .chain import MOST_CHAINS, Configuration, count_samples, run_chain, stack_copies, start_cold, start_warm
+from .chain import MOST_CHAINS, Configuration, count_samples, read_mean, run_chain, stack_copies, start_cold, start_warm
 from .groupwise import take_traces
 from .layout import FEW_ENTRIES, Count, Layout, take_or_fill
 from .schedule import MANY_ATOMS, ChainPlan, measure_scatter
@@ -43,11 +43,9 @@ class WarmStart(NamedTuple):
             return None
         assert guess.inclusion is not None
         layout = Layout.of(problem)
-        room = choose_room(layout)
-        # A solution that is not sparse has a γ for every column.
-        likely = guess.hyper._replace(gamma=jnp.where(guess.inclusion > LEAST_INCLUSION, guess.hyper.gamma, 0))
-        configuration, size = start_warm(layout, room, guess._replace(hyper=likely))
-        return WarmStart(configuration, guess.inclusion, usable=(size > 0) & (2 * size < room))
+        likely = guess.inclusion > LEAST_INCLUSION  # a solution that is not sparse has a γ for every column
+        configuration, usable = start_warm(layout, choose_room(layout), guess, likely)
+        return WarmStart(configuration, guess.inclusion, usable)
 
     def agrees(self, layout: Layout, inclusion: Float[Array, " n"]) -> Flag:
         """Whether these probabilities differ from the start's by less than a quarter of both their sums."""
@@ -113,10 +111,12 @@ def run_chains(problem: Problem, last: Average | None, warm: WarmStart | None, m
         end = run_chain(layout, plan, start, number + 1, samples)
 
         score = end.progress.score / end.progress.tallied
-        ending = _Ending(score=score, x=end.x, optimum=end.optimum, draws=end.draws, tallied=end.progress.tallied)
+        x = read_mean(layout, end.active)
+        ending = _Ending(score=score, x=x, optimum=end.optimum, draws=end.draws, tallied=end.progress.tallied)
         endings = jax.tree.map(lambda stack, new: stack.at[number].set(new), so_far.endings, ending)
+        share, leaders = _weigh_chain(endings.score, number, end.size)
         inflation = jnp.max(take_or_fill(energies, end.active.atoms) * end.spreads) / layout.width**2
-        share, enough = _weigh_chain(endings.score, number, end.size, inflation)
+        enough = ((leaders > 1) & (inflation < COLLINEAR)) | ((end.size > MANY_ATOMS) & (number > 0))
         pool = so_far.pool.merge(PooledTally.of(end), share)
         if warm is not None:
             enough |= (number == 0) & warm.agrees(layout, pool.compute_marginals(layout).inclusion)
@@ -127,7 +127,7 @@ def run_chains(problem: Problem, last: Average | None, warm: WarmStart | None, m
             chains=number + 1,
             sweeps=so_far.sweeps + end.progress.sweeps,
             finished=so_far.finished & end.progress.finished,
-            agreed=jnp.sum(jnp.max(endings.score) - endings.score < measure_scatter(end.size)) > number,
+            agreed=leaders > number,
             enough=enough,
         )
 
@@ -157,17 +157,14 @@ def _start_ensemble(layout: Layout, cold: Configuration, most_draws: int, sweeps
     )
 
 
-def _weigh_chain(
-    scores: Float[Array, " chains"], number: Count, size: Scalar, inflation: Scalar
-) -> tuple[Scalar, Flag]:
-    """Return the last chain's share of the weight, and whether enough have run at this variance `inflation`."""
+def _weigh_chain(scores: Float[Array, " chains"], number: Count, size: Scalar) -> tuple[Scalar, Count]:
+    """Return the last chain's share of the weight, and count the chains whose scores are close to the best."""
     behind = jnp.max(scores) - scores
     scatter = measure_scatter(size)
     # A chain that is stuck scores far below the best. Within a score's own scatter it may be the right one in places,
     # so it must count in the error bars.
     odds = jnp.exp(-behind / scatter)
-    agreed = (jnp.sum(behind < scatter, dtype=jnp.int32) > 1) & (inflation < COLLINEAR)
-    return odds[number] / unrolled_sum(odds), agreed | ((size > MANY_ATOMS) & (number > 0))
+    return odds[number] / unrolled_sum(odds), jnp.sum(behind < scatter, dtype=jnp.int32)
 
 
 def _average_ensemble(layout: Layout, ensemble: _Ensemble) -> Average:

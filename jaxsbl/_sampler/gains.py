@@ -68,17 +68,18 @@ def compute_gains(
 ) -> Gains:
     """Weigh each group under the prior variance σ² / `ridge`."""
     _, frames, d, _ = q.shape
+    bands = len(levels.spectrum)
     if d == 1:
         covariance = 1 / jnp.maximum(jnp.maximum(s.real, 0) + ridge[:, :, None, None], least_ridge)
         shrinkage = covariance[None, :, :, 0, 0] * ridge
-        explained = covariance[:, :, 0, 0] * sum_by_band(abs2(q[:, :, 0]))
+        explained = covariance[:, :, 0, 0] * sum_by_band(abs2(q[:, :, 0]), bands)
     else:
         whitener = invert_roots(add_ridge(s, ridge[:, :, None]), least_ridge)
         covariance = multiply_within_groups(whitener.reshape(*whitener.shape[:3], -1), d)
         shrinkage = take_diagonals(whitener) ** 2 * ridge
-        explained = sum_by_band(_sum_members(abs2(apply_matrices(repeat_for_modes(whitener, frames), q))))
+        explained = sum_by_band(_sum_members(abs2(apply_matrices(repeat_for_modes(whitener, frames), q))), bands)
     volume = -unrolled_sum(jnp.log(to_single(shrinkage))).astype(ridge.dtype)
-    modes = jnp.asarray(count_modes(frames), ridge.dtype)[:, None]
+    modes = count_modes(frames, levels.spectrum)[:, None]
     gain = _sum_all_bands(explained / levels.noise_vars[:, None, None] - modes * volume)
     return Gains(q=q, covariance=covariance, log_evidence=half_dimension(q.dtype) * gain)
 
@@ -90,9 +91,9 @@ def estimate_best_gamma(
     frames = q.shape[1]
     noise_vars = levels.noise_vars[:, None, None]
     spectrum = levels.shape_priors(is_noise)
-    modes = jnp.asarray(count_modes(frames), noise_vars.dtype)[:, None]
+    modes = count_modes(frames, levels.spectrum)[:, None]
     weights = spectrum * (jnp.min(noise_vars) / noise_vars) ** 2
-    excess = sum_by_band(_sum_members(abs2(q))) - modes * noise_vars * jnp.abs(take_traces(s))
+    excess = sum_by_band(_sum_members(abs2(q)), len(modes)) - modes * noise_vars * jnp.abs(take_traces(s))
     information = modes * spectrum * jnp.sum(abs2(s), axis=(2, 3))
     return _sum_all_bands(weights * excess) / (_sum_all_bands(weights * information) + frames * least_ridge**2)
 
@@ -101,7 +102,7 @@ def weigh_bounds(mean: GroupVectors, variance: Float[Array, "f t d g"], spectrum
     """Return what x ≥ 0 adds to each group's log evidence. Correlated frames pass their bounds together."""
     frames = mean.shape[1]
     log_mass = jnp.sum(above_zero(mean, variance).log_mass + math.log(2), axis=(0, 1, 2))
-    return count_independent_modes(spectrum, frames) / frames * log_mass
+    return count_independent_modes(frames, spectrum) / frames * log_mass
 
 
 def _sum_members(terms: Float[Array, "f t d g"]) -> Float[Array, "f t g"]:

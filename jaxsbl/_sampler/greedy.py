@@ -13,15 +13,7 @@ from .._core.problem import Problem
 from .._core.survey import SAMPLED_COLUMNS, is_local
 from .._numerics.arrays import Flag, Scalar, abs2, divide, eps, select, unrolled_sum
 from .averaging import Average, PooledTally
-from .chain import (
-    MOST_CHAINS,
-    ChainState,
-    count_samples,
-    run_chain,
-    stack_copies,
-    start_cold,
-    start_warm,
-)
+from .chain import MOST_CHAINS, ChainState, count_samples, run_chain, stack_copies, start_cold, start_warm
 from .groupwise import take_traces
 from .layout import Count, Layout
 from .schedule import GREEDY_ATOMS, ChainPlan
@@ -52,8 +44,8 @@ def search_greedily(problem: Problem, guess: Guess | None, most_sweeps: Count) -
     room = choose_room(layout, GREEDY_ATOMS)
     start = start_cold(layout, room, layout.y)
     if guess is not None:
-        warm, size = start_warm(layout, room, guess)
-        start = select(size < GREEDY_ATOMS, warm, start)
+        warm, _ = start_warm(layout, room, guess, guess.hyper.gamma > 0)
+        start = select(jnp.sum(warm.atoms < layout.groups) < GREEDY_ATOMS, warm, start)
     plan = ChainPlan(
         samples=jnp.zeros_like(most_sweeps),
         push=jnp.zeros_like(most_sweeps, bool),

@@ -53,7 +53,7 @@ def sweep_pairs(sweep: Sweep, active: ActiveSet, order: Float[Array, " k"]) -> A
         slots = jnp.stack([slot, lax.argmax(coupling, 0, jnp.int32)])
         return update_if((coupling[slots[1]] > COUPLED) & ~active.is_stale, partial(move_pair, sweep), active, slots)
 
-    return count_up(jnp.where(sweep.mode.pairing, find_last_atom(layout, active.atoms), 0), visit_slot, active)
+    return count_up(find_last_atom(layout, active.atoms), visit_slot, active)
 
 
 def move_pair(sweep: Sweep, active: ActiveSet, slots: Slots) -> ActiveSet:

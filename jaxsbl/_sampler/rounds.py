@@ -4,7 +4,8 @@ Sites that were fitted to one support would carry its pattern, and the next chai
 """
 
 import dataclasses
-import functools
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._core.frames import Moments
+from .._core.implicit import FixedPoint
 from .._core.likelihoods import Cavity, LogParameters, Sites
 from .._core.pose import Guess
 from .._core.problem import Problem
@@ -26,6 +28,8 @@ from .chains import WarmStart, run_chains
 from .layout import Count, Layout
 from .refit import AtomHyper, RowFit, fit_atoms
 from .tableau import choose_room
+
+DrawValues = Float[Array, " draws"]
 
 # Sites that have not settled after this many rounds leave the sampler unfinished.
 MOST_ROUNDS = 12
@@ -70,16 +74,30 @@ class Background(NamedTuple):
         return self.gamma / self.problem.noise_var * self.problem.matrix.operator.adjoint(residual)
 
 
-def _whiten_background(problem: Problem, gamma: Scalar | None) -> tuple[Problem, Background | None]:
-    """Return the problem that the atoms are to solve, if there is a background with that γ."""
+class SitePoint(NamedTuple):
+    sites: Sites
+    background: Scalar | None  # its γ
+
+
+class Surrogate(NamedTuple):
+    """The Gaussian problem that the atoms are to solve, and what it stands for."""
+
+    problem: Problem
+    sites: Sites
+    background: Background | None
+
+
+def make_surrogate(problem: Problem, point: SitePoint) -> Surrogate:
+    sites, gamma = point
+    problem = problem.with_sites(sites)
     if gamma is None:
-        return problem, None
+        return Surrogate(problem, sites, background=None)
     a = problem.matrix.operator.to_dense()
     energies, vectors = row_spectrum(a)
     whitener = vectors / jnp.sqrt(1 + gamma / problem.noise_var * jnp.maximum(energies, 0)) @ vectors.T
     matrix = dataclasses.replace(problem.matrix, operator=Dense(whitener @ a))
     problem = dataclasses.replace(problem, matrix=matrix, y=problem.y @ whitener)
-    return problem, Background(problem, whitener, gamma)
+    return Surrogate(problem, sites, Background(problem, whitener, gamma))
 
 
 class Expansion(NamedTuple):
@@ -89,12 +107,41 @@ class Expansion(NamedTuple):
     logs: LogParameters
     background: Scalar | None  # its γ
 
-    def make_sites(self, problem: Problem) -> Sites:
-        return problem.observed.fit_sites(self.cavity, self.logs, shared=False)
+    def make_point(self, problem: Problem) -> SitePoint:
+        return SitePoint(problem.observed.fit_sites(self.cavity, self.logs, shared=False), self.background)
 
-    def make_surrogate(self, problem: Problem) -> tuple[Problem, Background | None]:
-        """Make the Gaussian problem that the chains run on."""
-        return _whiten_background(problem.with_sites(self.make_sites(problem)), self.background)
+
+class SiteStep(FixedPoint):
+    """One step of expectation propagation, on a few of the chains' draws."""
+
+    problem: Problem
+    draws: Configuration  # along a first axis
+
+    @staticmethod
+    def of(problem: Problem, average: Average) -> "SiteStep":
+        quantiles = (jnp.arange(SITE_DRAWS, dtype=problem.y_unit.dtype) + 0.5) / SITE_DRAWS
+        return SiteStep(problem, average.pick_draws(quantiles))
+
+    def fit_rows(
+        self, point: SitePoint, weigh: Callable[[DrawValues], DrawValues]
+    ) -> tuple[RowFit, Scalar | None, DrawValues]:
+        """Average the draws' fits. Also return the background's next γ, and each draw's log evidence.
+
+        `weigh` takes that evidence to the draws' log weights.
+        """
+        gaussian, _, background = make_surrogate(self.problem, point)
+        evidence, by_draw = lax.map(partial(_fit_draw, Layout.of(gaussian)), self.draws)
+        rows = _mix_draws(jax.nn.softmax(weigh(evidence)), by_draw, gaussian.noise_var)
+        if background is None:
+            return rows, None, evidence
+        return background.extend_fit(rows), background.update_gamma(rows.residual), evidence
+
+    def update(self, point: SitePoint) -> SitePoint:
+        rows, gamma, _ = self.fit_rows(point, lambda evidence: evidence - lax.stop_gradient(evidence))
+        return SitePoint(self.problem.observed.renew_sites(point.sites, *rows), gamma)
+
+    def units(self, point: SitePoint) -> SitePoint:
+        return point._replace(sites=point.sites.units)
 
 
 class _Round(NamedTuple):
@@ -110,7 +157,7 @@ def run_rounds(problem: Problem, guess: Guess | None, most_sweeps: Count) -> Ave
     warm = WarmStart.of(problem, guess)
 
     def sample_supports(expansion: Expansion, last: Average | None) -> Average:
-        gaussian, _ = expansion.make_surrogate(problem)
+        gaussian = make_surrogate(problem, expansion.make_point(problem)).problem
         return run_chains(gaussian, last, warm, most_sweeps)._replace(expansion=expansion)
 
     def needs_round(last: _Round) -> Flag:
@@ -149,23 +196,19 @@ def _resume_expansion(problem: Problem, first: Expansion, guess: Guess) -> Expan
 
 def _fit_sites(problem: Problem, expansion: Expansion, average: Average) -> tuple[Expansion, Flag]:
     """Fit the sites to the chains' draws. Also say whether they have stayed so close that the draws still hold."""
-    draws = average.pick_draws((jnp.arange(SITE_DRAWS, dtype=problem.y_unit.dtype) + 0.5) / SITE_DRAWS)
+    step = SiteStep.of(problem, average)
 
-    def update_sites(carry: tuple[Sites, Scalar | None, Array], number: Count) -> tuple[tuple, tuple]:
-        sites, gamma, first_evidence = carry
-        gaussian, background = _whiten_background(problem.with_sites(sites), gamma)
-        evidence, by_draw = lax.map(functools.partial(_fit_draw, Layout.of(gaussian)), draws)
+    def update_sites(carry: tuple[SitePoint, DrawValues], number: Count) -> tuple[tuple, tuple]:
+        point, first_evidence = carry
+        sites = point.sites
         # As the sites move, each draw's weight moves with its evidence.
+        rows, gamma, evidence = step.fit_rows(point, lambda evidence: (number > 0) * (evidence - first_evidence))
+        following = Expansion(problem.observed.find_cavity(sites, *rows), sites.logs, gamma)
+        renewed = SitePoint(problem.observed.renew_sites(sites, *rows), gamma)
         first_evidence = jnp.where(number == 0, evidence, first_evidence)
-        rows = _mix_draws(jax.nn.softmax(evidence - first_evidence), by_draw, gaussian.noise_var)
-        if background is not None:
-            gamma = background.update_gamma(rows.residual)
-            rows = background.extend_fit(rows)
-        following = Expansion(problem.observed.find_cavity(sites, rows.residual, rows.leverage), sites.logs, gamma)
-        renewed = problem.observed.renew_sites(sites, rows.residual, rows.leverage)
-        return (renewed, gamma, first_evidence), (following, sites.gaussians.precision, jnp.sum(rows.leverage))
+        return (renewed, first_evidence), (following, sites.gaussians.precision, jnp.sum(rows.leverage))
 
-    first = (expansion.make_sites(problem), expansion.background, jnp.zeros_like(draws.gamma[:, 0]))
+    first = (expansion.make_point(problem), jnp.zeros_like(step.draws.gamma[:, 0]))
     _, (steps, precisions, determined) = lax.scan(update_sites, first, jnp.arange(SITE_STEPS))
     moved = jnp.sum(precisions[-1] * jnp.mean(abs2(steps.cavity.mean[-1] - steps.cavity.mean[0]), axis=0))
     steady = jnp.abs(jnp.log(jnp.mean(precisions[-1]) / jnp.mean(precisions[0]))) < STEADY
@@ -181,7 +224,7 @@ def _fit_draw(layout: Layout, draw: Configuration) -> tuple[Scalar, RowFit]:
     return fit.log_evidence, fit.rows
 
 
-def _mix_draws(weights: Float[Array, " draws"], by_draw: RowFit, noise_var: Scalar) -> RowFit:
+def _mix_draws(weights: DrawValues, by_draw: RowFit, noise_var: Scalar) -> RowFit:
     """Average the fits, which have a first axis for the draws."""
     residual = jnp.tensordot(weights, by_draw.residual, 1)
     free = 1 - weights @ by_draw.leverage

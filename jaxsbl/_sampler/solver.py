@@ -31,7 +31,7 @@ from .chains import WarmStart, run_chains
 from .greedy import GreedyVerdict, search_greedily
 from .layout import Count, Layout, takes_noise_atoms
 from .refit import Refit, RefitPoint
-from .rounds import Background, run_rounds
+from .rounds import SiteStep, Surrogate, make_surrogate, run_rounds
 
 
 class SamplerRest(NamedTuple):
@@ -57,9 +57,9 @@ class Sampler(Solver):
 
     def follow(self, problem: Problem, rest: SamplerRest, options: Options) -> Findings:
         average = make_harmless(rest.average, problem.valid)
-        refit, background = _set_up_refit(problem, average, options)
+        refit, surrogate = _set_up_refit(problem, average, options)
         point = implicit(refit, rest.point, rest.accuracy, problem.valid)
-        return _collect_findings(refit, background, average, point, options, by_draws=True)
+        return _collect_findings(refit, surrogate, average, point, options, by_draws=True)
 
 
 def prepare_for_sampler(problem: Problem) -> Problem:
@@ -136,27 +136,28 @@ def _take_over(problem: Problem, last: Average, other: Answer) -> Average:
     Near the phase transition vector AMP finds supports that a cooling chain misses, even where its error bars are no
     good.
     """
-    hyper = other.findings.hyper
-    guess = Guess(hyper._replace(gamma=jnp.where(other.support, hyper.gamma, 0)), other.findings.given_gamma)
-    room = len(last.optimum.atoms)
-    start, size = start_warm(Layout.of(problem), room, guess)
-    usable = ~has_no_answer(other.status) & all_finite(guess) & (size > 0) & (2 * size < room)
+    guess = Guess(other.findings.hyper, other.findings.given_gamma)
+    start, usable = start_warm(Layout.of(problem), len(last.optimum.atoms), guess, other.support)
+    usable &= ~has_no_answer(other.status) & all_finite(guess)
     return last._replace(optimum=select(usable, start, last.optimum))
 
 
-def _set_up_refit(problem: Problem, average: Average, options: Options) -> tuple[Refit, Background | None]:
+def _set_up_refit(problem: Problem, average: Average, options: Options) -> tuple[Refit, Surrogate | None]:
     """Under a likelihood, the sparse answer fits sites of its own. The average keeps those of its draws."""
     problem = prepare_for_sampler(problem).without_rows(average.missing)
     if average.expansion is None:
         return Refit(Layout.of(problem), average.optimum, sites=None), None
+    point = average.expansion.make_point(problem)
     if options.sparse:
-        return Refit(Layout.of(problem), average.optimum, average.expansion.make_sites(problem)), None
-    gaussian, background = average.expansion.make_surrogate(problem)
-    return Refit(Layout.of(gaussian), average.optimum, sites=None), background
+        return Refit(Layout.of(problem), average.optimum, point.sites), None
+    roughly = jnp.ones_like(problem.y_unit)  # the draws allow no better accuracy
+    point = implicit(SiteStep.of(problem, average), frozen(point), roughly, problem.valid)
+    surrogate = make_surrogate(problem, point)
+    return Refit(Layout.of(surrogate.problem), average.optimum, sites=None), surrogate
 
 
 def _refit(problem: Problem, average: Average, options: Options) -> Found:
-    refit, background = _set_up_refit(problem, average, options)
+    refit, surrogate = _set_up_refit(problem, average, options)
     run = finish_run(refit, options, start_run(refit, None))
     cut_short = (run.status == Status.CONVERGED.value) & ~average.finished
     run = run._replace(
@@ -166,7 +167,7 @@ def _refit(problem: Problem, average: Average, options: Options) -> Found:
     unchecked = refit.layout.is_underdetermined(average.optimum.atoms, point.noise_var)
     run = run.judge(trusted=jnp.array(True), ambiguous=unchecked & is_confident(point.posterior))
 
-    collect = partial(_collect_findings, refit, background, average, point, options)
+    collect = partial(_collect_findings, refit, surrogate, average, point, options)
     findings = collect(by_draws=False)
     if options.unrolled:
         findings = jax.tree.map(with_slope_of, frozen(findings), collect(by_draws=True))
@@ -184,7 +185,7 @@ def _refit(problem: Problem, average: Average, options: Options) -> Found:
 
 
 def _collect_findings(
-    refit: Refit, background: Background | None, average: Average, point: RefitPoint, options: Options, by_draws: bool
+    refit: Refit, surrogate: Surrogate | None, average: Average, point: RefitPoint, options: Options, by_draws: bool
 ) -> Findings:
     """The chains' tallies give the better values, but only findings `by_draws` have the posterior's derivatives."""
     problem = refit.problem
@@ -208,9 +209,9 @@ def _collect_findings(
     noise_shape = None
     if problem.structure.pools is not None:
         noise_shape = layout.compute_row_noise(atoms, point.hyper.gamma, point.hyper.noise_vars) / point.noise_var
-    sites = point.sites
-    if sites is None and average.expansion is not None:
-        sites = average.expansion.make_sites(problem)
     hyper = Hyper(gamma, point.noise_var, point.hyper.beta)
+    sites = point.sites if surrogate is None else surrogate.sites
     findings = Findings.collect(problem, hyper, posterior, belief, noise_shape, sites)
-    return findings if background is None else findings._replace(posterior=background.add_to(findings.posterior))
+    if surrogate is None or surrogate.background is None:
+        return findings
+    return findings._replace(posterior=surrogate.background.add_to(findings.posterior))

@@ -85,7 +85,7 @@ def renew_tableau(sweep: Sweep, active: ActiveSet) -> tuple[ActiveSet, Scalar]:
     tableau, volumes, misfit = refactorise(layout, active.tableau, sweep.own_grams, active.atoms, ridges, residual)
 
     price = jnp.sum(jnp.where(jnp.arange(room, dtype=jnp.int32) < active.size, price_atoms(layout, room), 0))
-    volume = jnp.sum(volumes * jnp.asarray(count_modes(frames), volumes.dtype), axis=1)
+    volume = jnp.sum(volumes * count_modes(frames, levels.spectrum), axis=1)
     deviance = volume + frames * layout.rows * jnp.log(levels.noise_vars) + misfit / levels.noise_vars
     renewed = active._replace(tableau=tableau, is_stale=jnp.zeros_like(active.is_stale))
     return renewed, -price - layout.half * jnp.sum(deviance)

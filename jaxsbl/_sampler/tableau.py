@@ -20,7 +20,7 @@ from .._numerics.arrays import Flag, Scalar, abs2, eps, inner
 from .._numerics.compile import Tree, varying_alike
 from .._numerics.control import count_up
 from .._numerics.linalg import multiply_small
-from .bands import count_modes, multiply_by_band, repeat_for_modes
+from .bands import count_bands, multiply_by_band, repeat_for_modes
 from .groupwise import GroupMatrices, GroupVectors, add_ridge, invert_roots, multiply_within_groups, take_diagonals
 from .layout import Atoms, ByDictionary, Count, Layout, take_or_fill
 
@@ -90,7 +90,7 @@ def start_tableau(layout: Layout, atoms: Atoms) -> Tableau:
     """Make a tableau that holds only the atoms' products. It is yet to be refactorised."""
     f, d, g = layout.shape
     frames = layout.problem.frames
-    b = len(count_modes(frames))
+    b = count_bands(layout.problem)
     r = len(atoms) * d
     c = g * d
     dtype = layout.problem.matrix.dtype

@@ -14,7 +14,6 @@ import jaxsbl
 from jaxsbl._api.inputs import check_joint_data
 from jaxsbl._core.pose import pose_problem
 from jaxsbl._numerics.compile import compiled
-from jaxsbl._sampler.bands import find_bands
 from jaxsbl._sampler.chain import start_chain, start_cold
 from jaxsbl._sampler.layout import Layout
 from jaxsbl._sampler.luck import Luck, read_draw
@@ -23,6 +22,7 @@ from jaxsbl._sampler.schedule import ChainPlan
 from jaxsbl._sampler.solver import prepare_for_sampler
 from jaxsbl._sampler.sweep import SPARSENESS, Sweep, move_atom, renew_tableau, sweep_slots
 from jaxsbl._sampler.tableau import choose_room
+from jaxsbl._sampler.tiers import find_tiers
 
 solve = jax.jit(jaxsbl.sbl, static_argnames="sparse")
 
@@ -30,8 +30,8 @@ solve = jax.jit(jaxsbl.sbl, static_argnames="sparse")
 def set_up(data, gamma, atoms=()):
     """A sweep that visits every slot, and a chain's state on some atoms. They all have one γ, in the user's units."""
     problem = prepare_for_sampler(pose_problem(data, False)[0])
-    bands, spectrum = find_bands(problem)
-    layout = Layout.of(problem).with_y(bands.basis.to_modes(problem.y))
+    tiers, spectrum = find_tiers(problem)
+    layout = Layout.of(problem).with_y(tiers.basis.to_modes(problem.y))
     room = choose_room(layout)
     start = start_cold(layout, room, jnp.zeros_like(layout.y))
     start = start._replace(
@@ -41,12 +41,12 @@ def set_up(data, gamma, atoms=()):
     plan = ChainPlan(samples=jnp.int32(1), push=jnp.array(False), most_sweeps=jnp.int32(0), rival=jnp.array(-jnp.inf))
     state = start_chain(layout, plan, start, spectrum, 0)
     mode = state.progress.mode._replace(slots=jnp.int32(min(layout.groups, room)), tallying=jnp.array(True))
-    return Sweep(layout, layout.compute_own_grams(), bands, Luck.make_tables(1000), mode, jnp.int32(0)), state
+    return Sweep(layout, layout.compute_own_grams(), tiers, Luck.make_tables(1000), mode, jnp.int32(0)), state
 
 
 def read_mean(sweep, active):
     x = sweep.layout.unpack(active.tableau.mean, 1, sweep.layout.locate_members(active.atoms))
-    return (sweep.bands.basis.to_frames(x) * sweep.layout.problem.x_unit).T
+    return (sweep.tiers.basis.to_frames(x) * sweep.layout.problem.x_unit).T
 
 
 @compiled
@@ -68,11 +68,11 @@ def swept(data, gamma, sweeps):
     return *supports, tally.weight / sweeps, (mean * unit).T, (variance * unit**2).T
 
 
-def banded_covariance(beta, frames):
-    """The AR(1) covariance, with its eigenvalues averaged within each band."""
+def tiered_covariance(beta, frames):
+    """The AR(1) covariance, with its eigenvalues averaged within each tier."""
     values, vectors = (part[..., ::-1] for part in np.linalg.eigh(ref.toeplitz(beta, frames)))
-    bands = np.split(values, {1: [], 2: [1], 5: [1, 2]}[frames])
-    return vectors * np.concatenate([np.full(len(band), band.mean()) for band in bands]) @ vectors.T
+    tiers = np.split(values, {1: [], 2: [1], 5: [1, 2]}[frames])
+    return vectors * np.concatenate([np.full(len(tier), tier.mean()) for tier in tiers]) @ vectors.T
 
 
 def exact_fit(a, y, gamma, v, covariance):
@@ -124,7 +124,7 @@ MODELS = pytest.mark.parametrize(
 @MODELS
 def test_sweeps_average_as_the_enumeration_of_all_supports_does(labels, count, frames, complex_, beta):
     a, y, data = small_problem(labels, count, frames, complex_, beta)
-    covariance = banded_covariance(beta, frames)
+    covariance = tiered_covariance(beta, frames)
     atoms, x, inclusion, mean, variance = swept(data, 1.0, 5000)
     expected, first, second = enumerated(a, y, labels, 0.09, covariance)
     assert np.sum((expected > 0.1) & (expected < 0.9)) >= 2
@@ -156,7 +156,7 @@ def paired(data, start, moves):
 @MODELS
 def test_pair_moves_draw_as_the_enumeration_of_all_pairs_does(labels, count, frames, complex_, beta):
     a, y, data = small_problem(labels, count, frames, complex_, beta)
-    covariance, groups = banded_covariance(beta, frames), labels.max() + 1
+    covariance, groups = tiered_covariance(beta, frames), labels.max() + 1
     pairs, log_odds, atoms, x = jax.device_get(paired(data, (0, 2, 4), 3000))
     allowed = np.isfinite(log_odds)
     pairs = np.sort(pairs.T[allowed]).tolist()

@@ -14,7 +14,6 @@ from .._core.pose import Guess
 from .._numerics.arrays import Flag, Scalar, abs2, gamma_variates, sqrt
 from .._numerics.compile import Tree, varying_alike
 from .._numerics.control import update_if
-from .bands import Spectrum, count_modes, find_bands, sum_by_band
 from .gains import Levels, weigh_bounds
 from .layout import Atoms, ByDictionary, Count, Layout
 from .luck import Luck, read_draw
@@ -23,6 +22,7 @@ from .schedule import ChainPlan, ChainProgress, SweepOutcome, advance_schedule, 
 from .sweep import ActiveSet, Sweep, SweepMode, sweep_slots
 from .tableau import compute_residual, compute_spreads, start_tableau
 from .tally import Tally
+from .tiers import Spectrum, count_modes, find_tiers, sum_by_tier
 
 # Two chains run, and up to this many where they leave doubt.
 MOST_CHAINS = 4
@@ -107,8 +107,8 @@ def run_chain(layout: Layout, plan: ChainPlan, start: Configuration, seed: Count
     """
     f = layout.dictionaries
     room = len(start.atoms)
-    bands, spectrum = find_bands(layout.problem)
-    layout = layout.with_y(bands.basis.to_modes(layout.problem.y))
+    tiers, spectrum = find_tiers(layout.problem)
+    layout = layout.with_y(tiers.basis.to_modes(layout.problem.y))
     own_grams = layout.compute_own_grams()
     luck = Luck.make_tables(2 * room + sum(layout.shape) + MOST_NEIGHBOURS**2)
 
@@ -118,7 +118,7 @@ def run_chain(layout: Layout, plan: ChainPlan, start: Configuration, seed: Count
     def advance_chain(state: ChainState) -> ChainState:
         mode = state.progress.mode
         first_draw = (seed + (MOST_CHAINS + 1) * state.progress.sweeps) * (room + 1)
-        sweep = Sweep(layout, own_grams, bands, luck, mode, first_draw)
+        sweep = Sweep(layout, own_grams, tiers, luck, mode, first_draw)
         gumbel = read_draw(luck.gumbel, first_draw + room, room)
         normal = read_draw(luck.normal, first_draw, 2 * room + f).astype(state.scale.dtype)
         order = read_draw(luck.normal, first_draw + 1, room)
@@ -159,8 +159,8 @@ def run_chain(layout: Layout, plan: ChainPlan, start: Configuration, seed: Count
 
 def read_mean(layout: Layout, active: ActiveSet) -> Inexact[Array, "t n"]:
     """Return the mean of x given the atoms, frame by frame."""
-    bands, _ = find_bands(layout.problem)
-    return bands.basis.to_frames(layout.unpack(active.tableau.mean, 1, layout.locate_members(active.atoms)))
+    tiers, _ = find_tiers(layout.problem)
+    return tiers.basis.to_frames(layout.unpack(active.tableau.mean, 1, layout.locate_members(active.atoms)))
 
 
 def start_chain(
@@ -202,7 +202,7 @@ def _offer_gamma(layout: Layout, state: ChainState, gumbel: Float[Array, " k"]) 
 
 
 class _Powers(NamedTuple):
-    """Each atom's posterior in each band, summed over modes and members, and divided by the band's prior variance."""
+    """Each atom's posterior in each tier, summed over modes and members, and divided by the tier's prior variance."""
 
     mean: Float[Array, "f b k"]  # squared
     variance: Float[Array, "f b k"]
@@ -214,7 +214,7 @@ def _measure_powers(layout: Layout, active: ActiveSet, levels: Levels, spreads: 
     frames = layout.problem.frames
     modes = count_modes(frames, levels.spectrum)[:, None]
     spectrum = levels.shape_priors(layout.mark_noise(active.atoms))
-    squares = sum_by_band(jnp.sum(abs2(active.tableau.mean).reshape(f, frames, -1, d), axis=3), len(modes))
+    squares = sum_by_tier(jnp.sum(abs2(active.tableau.mean).reshape(f, frames, -1, d), axis=3), len(modes))
     variance = modes * levels.noise_vars[:, None, None] * spreads / spectrum
     determined = jnp.where(active.atoms < g, jnp.maximum(modes * d - variance / active.gamma, 0), 0)
     return _Powers(mean=squares / spectrum, variance=variance, determined=determined)
@@ -241,7 +241,7 @@ def _draw_gamma(
 
 
 def _learn_spectrum(layout: Layout, active: ActiveSet, powers: _Powers, spectrum: Spectrum) -> Spectrum:
-    """Take MacKay's step for each band, as if one more value had been seen in which the frames are independent."""
+    """Take MacKay's step for each tier, as if one more value had been seen in which the frames are independent."""
     if layout.problem.given.beta is not None:
         return spectrum
     is_column = active.atoms < layout.column_groups
@@ -264,7 +264,7 @@ def _measure_sweep(
     spectrum = sweep.mode.levels.spectrum
     determined = jnp.sum(powers.determined, axis=(1, 2)) / frames
     if layout.problem.structure.positive:
-        mean = sweep.bands.basis.to_frames(active.tableau.mean).reshape(f, frames, -1, d).mT
+        mean = sweep.tiers.basis.to_frames(active.tableau.mean).reshape(f, frames, -1, d).mT
         variance = jnp.sum(spectrum[:, None] * powers.variance, axis=1) / (frames * d)
         log_posterior += jnp.sum(weigh_bounds(mean, variance[:, None, None], spectrum))
     return SweepOutcome(

@@ -10,7 +10,6 @@ from jaxtyping import Array, Bool, Float
 from .._core.frames import Moments
 from .._numerics.arrays import Scalar, abs2, half_dimension, to_single, unrolled_sum
 from .._numerics.gaussians import above_zero
-from .bands import Bands, Spectrum, count_independent_modes, count_modes, repeat_for_modes, sum_by_band
 from .groupwise import (
     GroupMatrices,
     GroupVectors,
@@ -22,6 +21,7 @@ from .groupwise import (
     take_traces,
 )
 from .layout import ByDictionary
+from .tiers import Spectrum, Tiers, count_independent_modes, count_modes, repeat_for_modes, sum_by_tier
 
 
 class Levels(NamedTuple):
@@ -31,7 +31,7 @@ class Levels(NamedTuple):
     spectrum: Spectrum
 
     def shape_priors(self, is_noise: Bool[Array, " #k"]) -> Float[Array, " b #k"]:
-        """Return each atom's prior variance in each band, over its γ. That of a noise atom is white."""
+        """Return each atom's prior variance in each tier, over its γ. That of a noise atom is white."""
         return jnp.where(is_noise, 1, self.spectrum[:, None])
 
     def compute_ridges(self, gamma: Float[Array, " #k"], is_noise: Bool[Array, " #k"]) -> Float[Array, "f b #k"]:
@@ -51,15 +51,15 @@ class Gains(NamedTuple):
         """Of each mode."""
         return apply_matrices(repeat_for_modes(self.covariance, self.q.shape[1]), self.q)
 
-    def compute_posterior(self, bands: Bands, levels: Levels, mean: GroupVectors) -> Moments:
+    def compute_posterior(self, tiers: Tiers, levels: Levels, mean: GroupVectors) -> Moments:
         """Return the moments of each frame, given the `mean` of each mode. Each part is (f, t, d, g)."""
         variance = levels.noise_vars[:, None, None, None] * jnp.moveaxis(take_diagonals(self.covariance), 0, 2)
-        moments = bands.to_frames(*(part.reshape(*part.shape[:2], -1) for part in (mean, variance)))
+        moments = tiers.to_frames(*(part.reshape(*part.shape[:2], -1) for part in (mean, variance)))
         return jax.tree.map(lambda part: part.reshape(*part.shape[:2], *mean.shape[2:]), moments)
 
-    def cut_at_zero(self, bands: Bands, levels: Levels) -> "Gains":
+    def cut_at_zero(self, tiers: Tiers, levels: Levels) -> "Gains":
         """Allow only x ≥ 0. The other atoms answer for their own bounds when their turn comes."""
-        mean, variance, _ = self.compute_posterior(bands, levels, self.mean)
+        mean, variance, _ = self.compute_posterior(tiers, levels, self.mean)
         return self._replace(log_evidence=self.log_evidence + weigh_bounds(mean, variance, levels.spectrum))
 
 
@@ -68,34 +68,34 @@ def compute_gains(
 ) -> Gains:
     """Weigh each group under the prior variance σ² / `ridge`."""
     _, frames, d, _ = q.shape
-    bands = len(levels.spectrum)
+    tiers = len(levels.spectrum)
     if d == 1:
         covariance = 1 / jnp.maximum(jnp.maximum(s.real, 0) + ridge[:, :, None, None], least_ridge)
         shrinkage = covariance[None, :, :, 0, 0] * ridge
-        explained = covariance[:, :, 0, 0] * sum_by_band(abs2(q[:, :, 0]), bands)
+        explained = covariance[:, :, 0, 0] * sum_by_tier(abs2(q[:, :, 0]), tiers)
     else:
         whitener = invert_roots(add_ridge(s, ridge[:, :, None]), least_ridge)
         covariance = multiply_within_groups(whitener.reshape(*whitener.shape[:3], -1), d)
         shrinkage = take_diagonals(whitener) ** 2 * ridge
-        explained = sum_by_band(_sum_members(abs2(apply_matrices(repeat_for_modes(whitener, frames), q))), bands)
+        explained = sum_by_tier(_sum_members(abs2(apply_matrices(repeat_for_modes(whitener, frames), q))), tiers)
     volume = -unrolled_sum(jnp.log(to_single(shrinkage))).astype(ridge.dtype)
     modes = count_modes(frames, levels.spectrum)[:, None]
-    gain = _sum_all_bands(explained / levels.noise_vars[:, None, None] - modes * volume)
+    gain = _sum_all_tiers(explained / levels.noise_vars[:, None, None] - modes * volume)
     return Gains(q=q, covariance=covariance, log_evidence=half_dimension(q.dtype) * gain)
 
 
 def estimate_best_gamma(
     s: GroupMatrices, q: GroupVectors, levels: Levels, is_noise: Bool[Array, " #g"], least_ridge: Scalar
 ) -> Float[Array, " g"]:
-    """Take one scoring step from γ = 0. For a single column and one band, it reaches the peak of the evidence."""
+    """Take one scoring step from γ = 0. For a single column and one tier, it reaches the peak of the evidence."""
     frames = q.shape[1]
     noise_vars = levels.noise_vars[:, None, None]
     spectrum = levels.shape_priors(is_noise)
     modes = count_modes(frames, levels.spectrum)[:, None]
     weights = spectrum * (jnp.min(noise_vars) / noise_vars) ** 2
-    excess = sum_by_band(_sum_members(abs2(q)), len(modes)) - modes * noise_vars * jnp.abs(take_traces(s))
+    excess = sum_by_tier(_sum_members(abs2(q)), len(modes)) - modes * noise_vars * jnp.abs(take_traces(s))
     information = modes * spectrum * jnp.sum(abs2(s), axis=(2, 3))
-    return _sum_all_bands(weights * excess) / (_sum_all_bands(weights * information) + frames * least_ridge**2)
+    return _sum_all_tiers(weights * excess) / (_sum_all_tiers(weights * information) + frames * least_ridge**2)
 
 
 def weigh_bounds(mean: GroupVectors, variance: Float[Array, "f t d g"], spectrum: Spectrum) -> Float[Array, " g"]:
@@ -109,5 +109,5 @@ def _sum_members(terms: Float[Array, "f t d g"]) -> Float[Array, "f t g"]:
     return unrolled_sum(jnp.moveaxis(terms, 2, 0))
 
 
-def _sum_all_bands(terms: Float[Array, "f b g"]) -> Float[Array, " g"]:
+def _sum_all_tiers(terms: Float[Array, "f b g"]) -> Float[Array, " g"]:
     return unrolled_sum(jnp.sum(terms, axis=0))

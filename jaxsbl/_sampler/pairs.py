@@ -104,7 +104,7 @@ def weigh_pairs(
     s = add_ridge(s[:, :, members[:, None], members], margin)
     gains = compute_gains(s, q[:, :, members], levels, ridge, least_ridge)
     if layout.problem.structure.positive:
-        gains = gains.cut_at_zero(sweep.bands, levels)
+        gains = gains.cut_at_zero(sweep.tiers, levels)
     return near[pairs], jnp.where(near[pairs[1]] < layout.groups, gains.log_evidence, -jnp.inf)
 
 

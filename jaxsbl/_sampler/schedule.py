@@ -11,10 +11,10 @@ from jaxtyping import Array, Float
 
 from .._core.problem import Problem
 from .._numerics.arrays import Flag, Scalar, gamma_variates, half_dimension
-from .bands import Spectrum
 from .gains import Levels
 from .layout import ByDictionary, Count
 from .sweep import SweepMode
+from .tiers import Spectrum
 
 # A sweep costs the square of the number of atoms. Beyond this many the samples are fewer, and only two chains run.
 MANY_ATOMS = 100

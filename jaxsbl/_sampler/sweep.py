@@ -13,7 +13,6 @@ from .._core.frames import cut_off_negatives
 from .._numerics.arrays import Flag, Scalar, find_largest, to_single
 from .._numerics.compile import varying_alike
 from .._numerics.control import update_if
-from .bands import Bands, count_modes
 from .gains import Gains, Levels, compute_gains, estimate_best_gamma
 from .groupwise import GroupMatrices
 from .layout import Atoms, Count, Layout, take_or_fill
@@ -28,6 +27,7 @@ from .tableau import (
     replace_atom,
 )
 from .tally import Tally
+from .tiers import Tiers, count_modes
 
 # The prior counts this many more columns as unused, for each that there is. With none, similar columns all came in.
 SPARSENESS = 0.25
@@ -62,7 +62,7 @@ class Sweep(NamedTuple):
 
     layout: Layout  # with y in its modes
     own_grams: GroupMatrices
-    bands: Bands
+    tiers: Tiers
     luck: Luck
     mode: SweepMode
     first_draw: Count  # the number of the first slot's draw
@@ -180,7 +180,7 @@ def _weigh_groups(sweep: Sweep, visit: _Visit, tableau: Tableau) -> tuple[Gains,
 
     gammas = lax.cond(sweep.mode.raising, raise_gammas, lambda: jnp.full(g, visit.gamma))
     gains = compute_gains(s, q, levels, levels.compute_ridges(gammas, is_noise), least_ridge)
-    return gains.cut_at_zero(sweep.bands, levels) if layout.problem.structure.positive else gains, gammas
+    return gains.cut_at_zero(sweep.tiers, levels) if layout.problem.structure.positive else gains, gammas
 
 
 def _normalise_odds(sweep: Sweep, log_odds: Float[Array, " g"], log_none: Scalar) -> _Odds:
@@ -197,7 +197,7 @@ def _tally_choices(
     probability = weights / (jnp.sum(weights) + jnp.exp(odds.none))
     # The tableau knows the mean of the slot's own atom to more digits than its gain does.
     mean = jnp.where(jnp.arange(len(weights), dtype=jnp.int32) == held, own_mean[..., None], gains.mean)
-    given = gains.compute_posterior(sweep.bands, sweep.mode.levels, mean)
+    given = gains.compute_posterior(sweep.tiers, sweep.mode.levels, mean)
     if sweep.layout.problem.structure.positive:
         given = jax.vmap(lambda member: cut_off_negatives(member)[1], 2, 2)(given)
     return tally.merge(Tally(probability, given.mean, probability * given.variance, probability * given.lag))

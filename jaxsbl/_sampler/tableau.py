@@ -20,9 +20,9 @@ from .._numerics.arrays import Flag, Scalar, abs2, eps, inner
 from .._numerics.compile import Tree, varying_alike
 from .._numerics.control import count_up
 from .._numerics.linalg import multiply_small
-from .bands import count_bands, multiply_by_band, repeat_for_modes
 from .groupwise import GroupMatrices, GroupVectors, add_ridge, invert_roots, multiply_within_groups, take_diagonals
 from .layout import Atoms, ByDictionary, Count, Layout, take_or_fill
+from .tiers import count_tiers, multiply_by_tier, repeat_for_modes
 
 Table = Inexact[Array, "f b r r+c"]
 Rows = Inexact[Array, "f b i r+c"]  # some rows like the table's
@@ -58,7 +58,7 @@ class Share(NamedTuple):
 
     @property
     def fit(self) -> Inexact[Array, "f t r+c"]:
-        return multiply_by_band(self.lead, self.rows.conj())
+        return multiply_by_tier(self.lead, self.rows.conj())
 
     def read_directions(self, first: Count | int, height: int) -> Inexact[Array, "f b height i"]:
         return lax.dynamic_slice_in_dim(self.rows, first, height, axis=3, allow_negative_indices=False).conj().mT
@@ -90,7 +90,7 @@ def start_tableau(layout: Layout, atoms: Atoms) -> Tableau:
     """Make a tableau that holds only the atoms' products. It is yet to be refactorised."""
     f, d, g = layout.shape
     frames = layout.problem.frames
-    b = count_bands(layout.problem)
+    b = count_tiers(layout.problem)
     r = len(atoms) * d
     c = g * d
     dtype = layout.problem.matrix.dtype
@@ -146,7 +146,7 @@ def refactorise(
         rows = count_up(first, take_out_block, rows, stride=height)
         whitener = _whiten_pivot(take_or_fill(rows, r + at), ridge, least_ridge)
         rows = whitener @ rows
-        share = Share(rows, lead=multiply_by_band(slope, rows[..., :r].mT))
+        share = Share(rows, lead=multiply_by_tier(slope, rows[..., :r].mT))
         tableau = tableau._replace(
             table=_write_rows(tableau.table, rows, first),
             s=tableau.s - multiply_within_groups(rows[..., r:], d),
@@ -185,7 +185,7 @@ def find_share(layout: Layout, tableau: Tableau, slots: Sequence[Count], occupie
     def whiten_rows() -> Share:
         rows = jnp.concatenate([_read_rows(tableau.table, slot * d, d) for slot in slots], axis=2)
         whitener = invert_roots(take_or_fill(rows, members)[..., None], float(jnp.finfo(rows.dtype).tiny))[..., 0]
-        return Share(multiply_small(whitener, rows), multiply_by_band(take_or_fill(tableau.fit, members), whitener.mT))
+        return Share(multiply_small(whitener, rows), multiply_by_tier(take_or_fill(tableau.fit, members), whitener.mT))
 
     # The branch also makes XLA read the rows once. Otherwise it would copy the whole table before each move.
     return lax.cond(occupied, whiten_rows, lambda: _make_empty_share(tableau, len(members)))
@@ -247,7 +247,7 @@ def replace_atom(
         explained = _combine_rows(layout, atoms, weights, tableau.gram)
         rows = _prepend_identity(products, slot * d, r) - jnp.concatenate([weights.mT, explained], axis=3)
         whitener = _whiten_pivot(take_or_fill(rows, index), ridge, least_ridge)
-        lead = -multiply_by_band(take_or_fill(fit, index), whitener.mT)
+        lead = -multiply_by_tier(take_or_fill(fit, index), whitener.mT)
         return Share(multiply_small(whitener, rows), lead), products
 
     nothing = _make_empty_share(tableau, d), jnp.zeros_like(tableau.gram[:, :, :d])

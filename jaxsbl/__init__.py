@@ -14,6 +14,7 @@ from ._em.exact import Exact
 from ._em.ggamp import GGAMP
 from ._learning import Fit, SBLLayer, fit_hyperparameters
 from ._pickling import publish
+from ._prior import Prior
 from ._sampler.solver import Sampler
 from ._saved import load_solution
 from ._solution import ConvergenceWarning, History, Method, PrecisionWarning, Solution, Status
@@ -34,6 +35,7 @@ __all__ = [
     "Method",
     "PrecisionWarning",
     "Prepared",
+    "Prior",
     "Rotated",
     "SBLLayer",
     "Sampler",

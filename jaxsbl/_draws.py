@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 from numpy.typing import ArrayLike
 
@@ -23,29 +22,31 @@ from ._api.inputs import (
     check_matrix,
     check_options,
 )
+from ._api.prior import add_prior
 from ._api.solve import complete_options, in_stages, warn_of_failure
+from ._core.flat import FlatFit, project_rows
 from ._core.frames import count_independent_frames, find_modes
+from ._core.gaussian import solve_with_prior
 from ._core.groups import GroupAxes
 from ._core.loop import Options
 from ._core.matrix import unprepare
 from ._core.pose import Data, pose_problem
 from ._core.problem import Problem
-from ._core.report import Answer, Findings, Readings, report
+from ._core.report import Answer, Findings, fit_flat_columns, read_data, report
 from ._numerics.arrays import (
     abs2,
     as_numbers,
     divide,
-    eps,
     frozen,
     half_dimension,
     is_traced,
-    noise_floor,
     real_dtype,
     sqrt,
 )
 from ._numerics.compile import compiled
 from ._numerics.control import only_where
 from ._numerics.memory import require_memory
+from ._prior import Prior
 from ._sampler.averaging import Average
 from ._sampler.chain import run_chain
 from ._sampler.layout import Layout
@@ -61,9 +62,6 @@ DRAWS_PER_CHAIN = 25
 # Draws by perturbation share each pass over A, up to this many and this many numbers in all.
 MOST_AT_ONCE = 25
 MOST_NUMBERS = 2**20
-# Their conjugate gradients stop at this share of a deviation, or after so many steps.
-DRAW_ACCURACY = 0.01
-MOST_DRAW_STEPS = 2000
 
 # The least cosine between two columns of a set, as is usual in fine-mapping.
 PURITY = 0.5
@@ -75,6 +73,19 @@ class _Source(NamedTuple):
     draw_block: Callable[[PRNGKeyArray], Inexact[Array, "size t n"]]  # in the user's units
 
 
+class _Changes(NamedTuple):
+    """What `pose_problem` has done to the columns."""
+
+    axes: GroupAxes | None
+    flat: FlatFit | None
+
+    def undo(self, key: PRNGKeyArray, x: Inexact[Array, "size t n"]) -> Inexact[Array, "size t n"]:
+        if self.flat is not None:
+            noise = jax.random.normal(key, (len(x), *self.flat.y.shape), x.dtype)
+            x = x.at[..., self.flat.positions].set(jax.vmap(self.flat.fit_given)(x, noise))
+        return x if self.axes is None else jax.vmap(self.axes.inverse().turn_means)(x)
+
+
 def sample(
     key: PRNGKeyArray,
     A: MatrixLike,
@@ -83,6 +94,7 @@ def sample(
     draws: int = 1000,
     *,
     beta: ArrayLike | None = None,
+    prior: Prior | None = None,
     groups: GroupsLike = None,
     real: bool = False,
     positive: bool = False,
@@ -91,7 +103,7 @@ def sample(
 
     Args:
         key: A JAX random key.
-        A, y, noise_var, beta, groups, real, positive: As for `tsbl`.
+        A, y, noise_var, beta, prior, groups, real, positive: As for `tsbl`.
         draws: How many to return.
 
     Returns:
@@ -102,6 +114,7 @@ def sample(
     if not is_key:
         raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), not {type(key).__name__}.")
     data = check_data(A, y, noise_var, beta, name="y", frames=True, groups=groups, real=real, positive=positive)
+    data = add_prior(data, prior)
     count = check_count("draws", draws)
     _require_room_for_draws(data, count)
     options = complete_options(check_options(None, None, real_dtype(data.y.dtype), sparse=False), Auto(), data)
@@ -122,14 +135,18 @@ def _require_room_for_draws(data: Data, count: int) -> None:
 
 
 def _solve_and_draw(data: Data, options: Options, key: PRNGKeyArray, count: int) -> tuple[Solution, Array]:
-    problem, axes = pose_problem(data, not data.model.positive)
+    problem, axes = pose_problem(data, True)
     answer, rest = Auto().search(problem, None, options)
     rest = rest.fallback if isinstance(rest, Choice) else rest
     average = rest.average if isinstance(rest, SamplerRest) else None
     # A bare call compiles only the way of drawing that it needs.
     may_perturb = average is None or is_traced(answer)
-    x = _draw(key, problem, answer, average, axes, count, may_perturb, data.y.ndim)
+    flat = _fit_flat_columns(data, problem, answer.findings) if data.model.always is not None else None
+    x = _draw(key, problem, answer, average, _Changes(axes, flat), count, may_perturb, data.y.ndim)
     return report(answer, data.given, data.model, axes, data.y.ndim), x
+
+
+_fit_flat_columns = compiled(fit_flat_columns)
 
 
 @compiled
@@ -138,19 +155,19 @@ def _draw(
     problem: Problem,
     answer: Answer,
     average: Average | None,
-    axes: GroupAxes | None,
+    changes: _Changes,
     count: int,
     may_perturb: bool,
     ndim: int,
 ) -> Inexact[Array, "draws n ..."]:
     shape = (count, *problem.zeros.T.shape[:ndim])
 
-    def draw_all(key: PRNGKeyArray, problem: Problem, answer: Answer, average: Any, axes: GroupAxes | None) -> Array:
+    def draw_all(key: PRNGKeyArray, problem: Problem, answer: Answer, average: Any, changes: _Changes) -> Array:
         def by_chains() -> Array:
-            return _collect(key, _make_chain_source(problem, answer.findings, average, count), axes, shape)
+            return _collect(key, _make_chain_source(problem, answer.findings, average, count), changes, shape)
 
         def by_perturbation() -> Array:
-            return _collect(key, _make_perturbed_source(problem, answer.findings, count), axes, shape)
+            return _collect(key, _make_perturbed_source(problem, answer.findings, changes.flat, count), changes, shape)
 
         if average is None:
             return by_perturbation()
@@ -159,16 +176,16 @@ def _draw(
         )
 
     lost = has_no_answer(answer.status)
-    x = only_where(~lost, draw_all, key, problem, answer, average, axes)
+    x = only_where(~lost, draw_all, key, problem, answer, average, changes)
     return x + jnp.where(lost, jnp.nan, 0).astype(x.dtype)
 
 
-def _collect(key: PRNGKeyArray, source: _Source, axes: GroupAxes | None, shape: tuple[int, ...]) -> Array:
+def _collect(key: PRNGKeyArray, source: _Source, changes: _Changes, shape: tuple[int, ...]) -> Array:
     """Fill an array with blocks of draws, in the user's layout."""
 
     def add(number: Array, result: Array) -> Array:
         x = source.draw_block(jax.random.fold_in(key, number))
-        x = x if axes is None else jax.vmap(axes.inverse().turn_means)(x)
+        x = changes.undo(jax.random.fold_in(key, shape[0] + number), x)
         # The last block is moved back to fit.
         return lax.dynamic_update_slice_in_dim(result, x.mT.reshape(-1, *shape[1:]), number * source.size, 0)
 
@@ -209,48 +226,35 @@ def _make_chain_source(problem: Problem, found: Findings, average: Average, coun
     return _Source(size, found.posterior.mean, draw_block)
 
 
-def _make_perturbed_source(problem: Problem, found: Findings, count: int) -> _Source:
+def _make_perturbed_source(problem: Problem, found: Findings, flat: FlatFit | None, count: int) -> _Source:
     """Where only each coefficient's own posterior is known, as from vector AMP.
 
     Each γ is drawn by itself, and then x given them all, which restores the correlations that the data impose. That is
     the posterior mean for a perturbed y and prior mean (Papandreou and Yuille), and so takes only products with A.
     """
     a = unprepare(problem.matrix)
-    y, weights = _read_data(problem, found)
+    y, weights = read_data(problem, found, problem.y * problem.y_unit)
+    if found.readings is not None:  # the problem's rows were divided by their sizes
+        y = divide(y, problem.observed.sizes)
+        weights *= problem.observed.sizes
     scales, basis = find_modes(found.hyper.beta, problem.frames)
     y = basis.to_modes(weights * y)
     column_sizes = jnp.mean(weights) * problem.matrix.column_norms
 
+    def apply_adjoint(rows: Inexact[Array, "t m"]) -> Inexact[Array, "t n"]:
+        return a.adjoint(weights * (rows if flat is None else project_rows(flat.span, rows)))
+
     def draw_one(key: PRNGKeyArray) -> Inexact[Array, "t n"]:
         keys = jax.random.split(key, 3)
         widths = jnp.sqrt(scales)[:, None] * _draw_widths(keys[0], problem, found)
-        # In these coordinates the posterior's precision has a diagonal near 1.
-        prior = 1 / jnp.sqrt(1 + (widths * column_sizes) ** 2)
-        steps = widths * prior
-
-        def precision(u: Inexact[Array, "t n"]) -> Inexact[Array, "t n"]:
-            return prior**2 * u + steps * a.adjoint(weights * (weights * a.forward(steps * u)))
-
-        pull = steps * a.adjoint(weights * (y + jax.random.normal(keys[1], y.shape, y.dtype)))
-        pull += jnp.where(widths > 0, prior * jax.random.normal(keys[2], widths.shape, y.dtype), 0)
-        close = DRAW_ACCURACY * jnp.sqrt(jnp.sum(widths > 0, dtype=prior.dtype))
-        u, _ = cg(precision, pull, tol=10 * eps(y.dtype), atol=close, maxiter=MOST_DRAW_STEPS)
-        x = basis.to_frames(steps * u)
+        pull = apply_adjoint(y + jax.random.normal(keys[1], y.shape, y.dtype))
+        prior_pull = jax.random.normal(keys[2], widths.shape, y.dtype)
+        x = solve_with_prior(lambda x: apply_adjoint(weights * a.forward(x)), widths, column_sizes, pull, prior_pull)
+        x = basis.to_frames(x)
         return jnp.abs(x) if problem.structure.positive else x
 
     size = max(min(count, MOST_AT_ONCE, MOST_NUMBERS // found.posterior.mean.size), 1)
     return _Source(size, found.posterior.mean, lambda key: jax.vmap(draw_one)(jax.random.split(key, size)))
-
-
-def _read_data(problem: Problem, found: Findings) -> Readings:
-    """The Gaussian data in the user's units, with rows that match the problem's matrix."""
-    if found.readings is None:
-        shape = 1 if found.noise_shape is None else found.noise_shape
-        deviation = jnp.sqrt(found.hyper.noise_var * shape) * found.noise_unit
-        least = noise_floor(problem.y.dtype) ** 0.5 * problem.y_unit
-        return Readings(problem.y * problem.y_unit, 1 / jnp.maximum(deviation, least))
-    sizes = problem.observed.sizes  # by which the problem's rows were divided
-    return Readings(divide(found.readings.y, sizes), found.readings.weights * sizes)
 
 
 def _draw_widths(key: PRNGKeyArray, problem: Problem, found: Findings) -> Float[Array, " n"]:
@@ -260,7 +264,7 @@ def _draw_widths(key: PRNGKeyArray, problem: Problem, found: Findings) -> Float[
     mean, variance, _ = found.belief.slab
     levels, weights, _, _ = found.belief.restart
     x = mean + sqrt(variance) * jax.random.normal(keys[0], mean.shape[::-1], mean.dtype).T
-    widths = jnp.sqrt(problem.to_column_gamma(levels[:, None]))
+    widths = jnp.sqrt(levels[:, None] * found.belief.weights)
     deviance = jnp.mean(abs2(x), axis=0) / widths**2 + jnp.log(levels / levels[0])[:, None]
     labels = jnp.arange(x.shape[1])
     if problem.ties is not None:  # a group's members read the same random numbers

@@ -47,6 +47,7 @@ from ._numerics.arrays import (
 )
 from ._numerics.compile import compiled
 from ._pickling import Fields, Pickled
+from ._prior import Prior
 from ._solution import ConvergenceWarning, Solution
 from .observations import Counts
 from .operators import Dense, Operator
@@ -58,6 +59,9 @@ Parameters = dict[str, Scalar]
 
 # Up to this many rows or columns, factorising for the exact evidence costs no more than the solve.
 EXACT_EVIDENCE_SIZE = 200
+# γ is picked at no less than this share of the σ² that `tsbl` learns. Below, each column that fits the noise raises
+# the evidence for a still smaller σ², which lets in more.
+LEAST_NOISE_SHARE = 0.75
 # A fit has not settled if a parameter moved this far in each of the last tenth of the steps, on average.
 MOST_DRIFT = 0.02
 # One object for all calls, because a new optimiser would be compiled again.
@@ -135,8 +139,10 @@ def fit_hyperparameters(
     a = prepare(problem.a)
 
     first = problem.given
+    may_overfit = "noise_var" in learn and not callable(loss)
+    own_noise = _learn_noise(a, data if batched else data[None]) if may_overfit or first.noise_var is None else None
     if first.noise_var is None:
-        first = first._replace(noise_var=_learn_first_noise(a, data if batched else data[None]))
+        first = first._replace(noise_var=own_noise)
     if "noise_var" in learn and not is_traced(first.noise_var) and np.asarray(first.noise_var) == 0:
         raise ValueError("noise_var must start above zero to be learned.")
     if loss is None:
@@ -146,7 +152,17 @@ def fit_hyperparameters(
     if optimizer is None:
         optimizer = DEFAULT_OPTIMIZER
 
-    task = _Task(a=a, y=data, first=first, loss=loss, batched=batched, solver=solver, tol=tol, max_steps=max_steps)
+    task = _Task(
+        a=a,
+        y=data,
+        first=first,
+        own_noise=own_noise if may_overfit else None,
+        loss=loss,
+        batched=batched,
+        solver=solver,
+        tol=tol,
+        max_steps=max_steps,
+    )
     fit, drift = _run_optimizer(task, learn, optimizer, check_count("steps", steps))
     _warn_if_unsettled(fit, drift, steps)
     return fit
@@ -162,11 +178,8 @@ def _warn_if_unsettled(fit: Fit, drift: Scalar, steps: int) -> None:
 
 
 @compiled
-def _learn_first_noise(a: Prepared, ys: Inexact[Array, "b m ..."]) -> Scalar:
-    """Average the σ² that `tsbl` learns from each y.
-
-    With γ picked to fit y, the evidence also rises towards σ² = 0, so the ascent must start near its other peak.
-    """
+def _learn_noise(a: Prepared, ys: Inexact[Array, "b m ..."]) -> Scalar:
+    """Average the σ² that `tsbl` learns from each y. That counts the doubt about the support."""
     noise_vars = lax.map(lambda y: tsbl(a, y).noise_var, lax.stop_gradient(ys))
     return lax.stop_gradient(jnp.nanmean(noise_vars))
 
@@ -177,6 +190,7 @@ class _Task(eqx.Module):
     a: Prepared
     y: Inexact[Array, "..."]
     first: Given
+    own_noise: Scalar | None  # as `tsbl` learns it, if γ must not be picked far below that
     loss: Loss
     batched: bool
     solver: Solver | None
@@ -194,8 +208,11 @@ class _Task(eqx.Module):
             beta = to_correlation(parameters["beta"])
         return Given(gamma=None, noise_var=noise_var, beta=beta)
 
-    def solve_batch(self, parameters: Parameters, start: Solution | None) -> Solution:
+    def solve_batch(self, parameters: Parameters, start: Solution | None, is_final: Flag | bool = False) -> Solution:
         given = self.decode_parameters(parameters)
+        if self.own_noise is not None and given.noise_var is not None:
+            least = jnp.where(is_final, 0, LEAST_NOISE_SHARE * self.own_noise)
+            given = given._replace(noise_var=jnp.fmax(given.noise_var, least))
 
         def solve_member(y: Inexact[Array, "m ..."], start: Solution | None) -> Solution:
             return tsbl(
@@ -250,9 +267,9 @@ def _run_optimizer(
     """Take the optimiser's steps. Also return how far the faster parameter moved in a late step."""
     optimizer = optax.with_extra_args_support(optimizer)
 
-    def take_step(descent: _Training, _: None) -> tuple[_Training, _StepLog]:
+    def take_step(descent: _Training, is_final: Flag) -> tuple[_Training, _StepLog]:
         parameters = descent.parameters
-        solution = task.solve_batch(parameters, descent.solution)
+        solution = task.solve_batch(parameters, descent.solution, is_final)
 
         def evaluate_loss(parameters: Parameters) -> Scalar:
             return task.evaluate_loss(parameters, solution)
@@ -271,7 +288,7 @@ def _run_optimizer(
         return following, _StepLog(loss, ~is_usable, jnp.stack(list(parameters.values())))
 
     # One step more, whose update is dropped, gives the final solution without compiling the solver twice.
-    last, log = lax.scan(take_step, _start_descent(task, learn, optimizer), length=steps + 1)
+    last, log = lax.scan(take_step, _start_descent(task, learn, optimizer), jnp.arange(steps + 1) == steps)
     final = task.decode_parameters(last.solved_at)
     assert final.noise_var is not None and final.beta is not None
     fit = Fit(
@@ -400,11 +417,12 @@ class SBLLayer(Pickled, eqx.Module):
         """The present correlation between frames."""
         return to_correlation(self.artanh_beta)
 
-    def solve(self, y: Measurements) -> Solution:
+    def solve(self, y: Measurements, *, prior: Prior | None = None) -> Solution:
         """Solve for x, with the layer's present parameters.
 
         Args:
             y: (M,) or (M, T) measurements, or an observation.
+            prior: What is known about this x. A network may supply it.
 
         Returns:
             The whole solution, with its status, `inclusion` and `interval`.
@@ -415,6 +433,7 @@ class SBLLayer(Pickled, eqx.Module):
             None if isinstance(y, Counts) else self.noise_var,
             self.beta,
             sparse=self.sparse,
+            prior=prior,
             groups=self.groups,
             real=self.real,
             positive=self.positive,
@@ -424,17 +443,20 @@ class SBLLayer(Pickled, eqx.Module):
             gradient=self.gradient,
         )
 
-    def __call__(self, y: Measurements, *, key: Array | None = None) -> Inexact[Array, "n ..."]:
+    def __call__(
+        self, y: Measurements, *, prior: Prior | None = None, key: Array | None = None
+    ) -> Inexact[Array, "n ..."]:
         """Guess x.
 
         Args:
             y: (M,) or (M, T) measurements, or an observation.
+            prior: What is known about this x. A network may supply it.
             key: Ignored; `eqx.nn.Sequential` passes one.
 
         Returns:
             The posterior mean, (N,) or (N, T).
         """
-        return self.solve(y).mean
+        return self.solve(y, prior=prior).mean
 
 
 def _check_first_noise(noise_var: ArrayLike | None, m: int, real: jnp.dtype) -> Float[Array, "..."]:

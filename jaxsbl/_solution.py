@@ -53,7 +53,8 @@ MESSAGES = {
     "or check that noise_var is not far too small.",
     Status.DIVERGED: "The solver diverged. Leave out solver= so that the library chooses, or use Exact().",
     Status.BAD_INPUT: "The input has a NaN or infinite value, a negative variance, |beta| >= 1 or an impossible "
-    "observation, or A's rmatvec is not its adjoint.",
+    "observation; or the prior has a negative entry, all odds zero or dependent columns always in; or A's rmatvec is "
+    "not its adjoint.",
     Status.UNRELIABLE: "Message passing came to rest, but A has nearly parallel columns or the fit is implausible. "
     "Leave out solver= so that the library chooses, or use Exact().",
     Status.AMBIGUOUS: "The solver came to rest, but the data do not single out a sparse answer. Take more "

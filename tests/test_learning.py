@@ -152,6 +152,14 @@ def test_the_default_start_finds_the_noise_level(snr_db):
 
 
 @pytest.mark.slow
+def test_the_noise_level_does_not_sink_to_where_the_support_fits_the_noise():
+    for seed in range(4):
+        p = ref.problem(100, 200, 20, 10, seed)
+        fit = jaxsbl.fit_hyperparameters(p.a, p.y, noise_var=p.v / 20, steps=150)
+        assert 0.4 < fit.noise_var / p.v < 2 and fit.solution.noise_var == fit.noise_var
+
+
+@pytest.mark.slow
 def test_a_fit_that_has_not_settled_says_so():
     p = ref.problem(250, 500, 50, 90)
     with pytest.warns(jaxsbl.ConvergenceWarning, match="still moves"):

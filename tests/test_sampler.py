@@ -20,7 +20,8 @@ from jaxsbl._sampler.luck import Luck, read_draw
 from jaxsbl._sampler.pairs import move_pair, weigh_pairs
 from jaxsbl._sampler.schedule import ChainPlan
 from jaxsbl._sampler.solver import prepare_for_sampler
-from jaxsbl._sampler.sweep import SPARSENESS, Sweep, move_atom, renew_tableau, sweep_slots
+from jaxsbl._sampler.supports import SPARSENESS, SupportPrior
+from jaxsbl._sampler.sweep import Sweep, move_atom, renew_tableau, sweep_slots
 from jaxsbl._sampler.tableau import choose_room
 from jaxsbl._sampler.tiers import find_tiers
 
@@ -41,7 +42,8 @@ def set_up(data, gamma, atoms=()):
     plan = ChainPlan(samples=jnp.int32(1), push=jnp.array(False), most_sweeps=jnp.int32(0), rival=jnp.array(-jnp.inf))
     state = start_chain(layout, plan, start, spectrum, 0)
     mode = state.progress.mode._replace(slots=jnp.int32(min(layout.groups, room)), tallying=jnp.array(True))
-    return Sweep(layout, layout.compute_own_grams(), tiers, Luck.make_tables(1000), mode, jnp.int32(0)), state
+    prior, luck = SupportPrior.of(layout, room), Luck.make_tables(1000)
+    return Sweep(layout, layout.compute_own_grams(), tiers, prior, state.sizes, luck, mode, jnp.int32(0)), state
 
 
 def read_mean(sweep, active):

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,6 +15,7 @@ from .._core.report import Belief
 from .._numerics.arrays import Scalar, divide, sqrt, unrolled_sum
 from .._solution import Restart
 from .weighing import (
+    ColumnPriors,
     FramesWeighing,
     PerLevel,
     Weighing,
@@ -85,16 +87,23 @@ def _space_levels(levels: int) -> Float[np.ndarray, " levels"]:
 
 def improve_mixture(prior: Mixture, weighing: Weighing, seen: Bool[Array, " n"], tau: Float[Array, "..."]) -> Mixture:
     """One EM step, from the coefficients `seen`. `tau` holds the variances of the noise in r."""
-    once = 1 if weighing.ties is None else 1 / weighing.ties.groups.members(tau)  # each group counts once
-    worth = 1 if weighing.ties is None else jnp.mean(once)  # of one coefficient, counted in groups
-    shares = jnp.where(seen, once, 0).astype(weighing.fit.dtype)[None] * weighing.probability
+    groups = weighing.columns.groups
+    once = 1 if groups is None else 1 / groups.members(tau)  # each group counts once
+    worth = 1 if groups is None else jnp.mean(once)  # of one coefficient, counted in groups
+    counted = jnp.where(seen, once, 0).astype(weighing.fit.dtype)[None]
+    shares = counted * weighing.probability
 
     def total(values: PerLevel) -> Float[Array, " k"]:
         return jnp.sum(values, axis=1).astype(tau.dtype)
 
     resolution = worth**0.5 / jnp.mean(1 / tau)
     log_levels = _update_levels(prior, total(shares * weighing.fit), total(shares * weighing.cost), resolution)
-    return Mixture(jnp.stack([_update_weights(total(shares), worth), log_levels]))
+    log_weights = _update_weights(total(shares), worth)
+    if weighing.columns.log_odds is not None:
+        # Those are the shares wanted of all the columns together. Iterative scaling leads there.
+        expected = total(counted * weighing.prior_probability) + worth * prior.weights
+        log_weights = jax.nn.log_softmax(prior.log_weights + log_weights - jnp.log(expected))
+    return Mixture(jnp.stack([log_weights, log_levels]))
 
 
 def _update_weights(counts: Float[Array, " k"], worth: Scalar | int) -> Float[Array, " k"]:
@@ -159,11 +168,13 @@ def make_belief(problem: Problem, weighing: Weighing, basis: Basis, restart: Res
     kept = jnp.clip((inclusion - FADE_FROM) / (FADE_TO - FADE_FROM), 0, 1) if sparse else 1.0
     shrinkage = (1 - kept) * cost[0] + kept * unrolled_sum(probability * cost)
     gamma = divide(kept * unrolled_sum(weighing.gammas.astype(real) * (probability * cost)), shrinkage)
+    weights = weighing.columns.scale(jnp.ones_like(inclusion))
     return Belief(
         inclusion=inclusion,
         exclusion=probability[0],
         slab=weighing.slab(basis),
-        gamma=problem.to_column_gamma(gamma),
+        gamma=weights * gamma,
+        weights=weights,
         restart=restart,
     )
 
@@ -179,7 +190,7 @@ def fit_belief(problem: Problem, hyper: Hyper, mean: Inexact[Array, "t n"], prec
     seen = precision > 0
 
     def weigh(prior: Mixture) -> Weighing:
-        arguments = prior.log_weights, prior.gammas, r, precision[None], problem.ties
+        arguments = prior.log_weights, prior.gammas, r, precision[None], ColumnPriors.of(problem)
         if problem.frames == 1:
             return weigh_one_frame(*arguments, rough=False)
         return weigh_frames(*arguments, invert_prior(sign * hyper.beta, problem.frames))

@@ -29,6 +29,7 @@ from .._numerics.linalg import is_definite
 from .._solution import History, Method, Restart, Status
 from .iteration import AmpMessages, LinearModel, join_dictionaries, predict_spread, sum_per_mode
 from .prior import Mixture, MixtureLogs, add_momentum, make_belief
+from .profile import is_in_use
 from .run import AmpState, Unknowns, VectorAMP
 from .weighing import choose_cosines
 
@@ -225,15 +226,16 @@ def _find_belief(amp: VectorAMP, unknowns: Unknowns, sparse: bool, precise: bool
         width=jnp.mean(unknowns.messages.width[:, :, 0], axis=1),
         centre=basis.to_frames(join_dictionaries(unknowns.messages.centre)),
     )
-    belief = make_belief(amp.problem, amp.weigh(unknowns, precise), basis, restart, sparse)
+    weighing = amp.weigh(unknowns, precise)
+    belief = make_belief(amp.problem, weighing, basis, restart, sparse)
     if amp.problem.ties is not None:
         return belief
     # Behind a column of zeros, the prior is all there is to know.
-    inclusion = unrolled_sum(prior.weights[1:])
-    power = unrolled_sum(prior.weights * prior.gammas) / inclusion
+    chances = weighing.prior_probability.astype(belief.gamma.dtype)
+    power = belief.weights * unrolled_sum(prior.weights * prior.gammas) / unrolled_sum(prior.weights[1:])
     zero = jnp.zeros_like(power)
-    unseen = inclusion, prior.weights[0], Moments(zero, power, unknowns.beta * power), zero
-    return Belief._make([*select(amp.model.seen[0], belief[:4], unseen), restart])
+    unseen = unrolled_sum(chances[1:]), chances[0], Moments(zero, power, unknowns.beta * power), zero
+    return Belief._make([*select(amp.model.seen[0], belief[:4], unseen), *belief[4:]])
 
 
 class AmpStep(FixedPoint):
@@ -250,7 +252,7 @@ class AmpStep(FixedPoint):
         return AmpPoint(unknowns, held.refresh(unknowns._replace(messages=point.refit), self.dampings[1]).messages)
 
     def units(self, point: AmpPoint) -> AmpPoint:
-        messages, _, noise_vars, beta, sites = point.unknowns
+        messages, _, noise_vars, beta, sites, profile = point.unknowns
 
         def message_units(messages: AmpMessages) -> AmpMessages:
             sigma = jnp.sqrt(messages.tau)
@@ -263,6 +265,7 @@ class AmpStep(FixedPoint):
             noise_vars=noise_vars,
             beta=1 - beta**2,
             sites=None if sites is None else sites.units,
+            profile=None if profile is None else jnp.full_like(beta, (profile.size / messages.r.size) ** 0.5),
         )
         return AmpPoint(unknowns, None if point.refit is None else message_units(point.refit))
 
@@ -291,7 +294,8 @@ def _judge(amp: VectorAMP, run: Run, strict: bool = False) -> Run:
     amp, state = frozen((amp, run.state))
     amp = amp.with_sites(state.unknowns.sites)
     model = amp.model
-    messages, _, noise_vars, _, _ = state.unknowns
+    messages = state.unknowns.messages
+    noise_vars = state.unknowns.noise_vars
 
     squares = abs2(model.y - model.forward(state.mean)) - ROUGH_TOL * abs2(model.y)  # less what float32 could add
     misfit = jnp.sum((jnp.sum(sum_per_mode(squares), axis=0) + amp.problem.leftover.reshape(-1, 1)) / noise_vars)
@@ -304,6 +308,10 @@ def _judge(amp: VectorAMP, run: Run, strict: bool = False) -> Run:
     noise = sum_per_mode(noise_vars * gain * gain * model.energies)
     noise_share = jnp.sum(divide(noise * model.columns, sharpness**2, noise_vars)) / jnp.sum(messages.tau)
     recovered = noise_share >= LEAST_NOISE_SHARE
+    # Under a graded prior x need not be sparse, so the small coefficients may well cause most of the error.
+    if (profile := state.unknowns.profile) is not None:
+        recovered |= is_in_use(amp.problem, profile)
+    recovered |= amp.problem.structure.prior.scale is not None
 
     weights = jnp.mean(divide(model.columns, sharpness) * gain, axis=0, keepdims=True)  # AᴴWA has a unit diagonal
     trusted = _suits(amp.problem.matrix, MOST_TRUSTED_COHERENCE) & fits & _is_well_posed(amp, state, weights)

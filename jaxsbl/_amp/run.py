@@ -18,6 +18,7 @@ from .._core.problem import Problem
 from .._core.rotation import ROUGH_TOL
 from .._core.survey import LEAST_DAMPING, Swing, tighten_damping
 from .._numerics.arrays import Flag, Scalar, abs2, divide, eps, inner, select, sqrt, to_single
+from .._numerics.control import anywhere, branch
 from .iteration import (
     AmpMessages,
     LinearModel,
@@ -30,6 +31,7 @@ from .iteration import (
     update_from_prior,
 )
 from .prior import Mixture, MixtureLogs, add_momentum, improve_mixture, learn_beta_and_scale
+from .profile import Profile, begin_if_shown, improve_profile, is_in_use, shape_priors, start_profile
 from .weighing import (
     Cosines,
     FramesWeighing,
@@ -65,6 +67,7 @@ class Unknowns(NamedTuple):
     noise_vars: PerDictionary
     beta: Scalar
     sites: Sites | None = None
+    profile: Profile | None = None
 
     @property
     def noise_var(self) -> Scalar:
@@ -197,7 +200,7 @@ class VectorAMP(Algorithm):
         theta_s = jnp.where(watcher.steps > 0, self.damping, 1)
         theta_x = jnp.where(watcher.steps > 0, watcher.damping, 1)
 
-        unknowns, mean, variance = self.denoise(state.unknowns, theta_s, precise, unrolled)
+        unknowns, mean, variance = self.denoise(state.unknowns, theta_s, precise, unrolled, _is_test_step(watcher))
         move = mean - state.mean
         errors = sum_per_mode(variance)
         sizes = sum_per_mode(abs2(move))
@@ -233,8 +236,10 @@ class VectorAMP(Algorithm):
         messages = update_from_prior(self.model, theta_x, unknowns.messages, mean, sum_per_mode(variance), 0.0)
         return unknowns._replace(messages=messages)
 
-    def denoise(self, last: Unknowns, theta: Scalar, precise: Flag | bool, unrolled: bool = False) -> Denoised:
-        """The linear half, the posterior under the prior, and the M-step."""
+    def denoise(
+        self, last: Unknowns, theta: Scalar, precise: Flag | bool, unrolled: bool = False, testing: Flag | None = None
+    ) -> Denoised:
+        """The linear half, the posterior under the prior, and the M-step. While `testing`, a profile may begin."""
         amp = self.with_sites(last.sites)
         given = amp.problem.given
         noise_vars = last.noise_vars if given.noise_var is None else jnp.full_like(amp.model.phi, given.noise_var)
@@ -242,9 +247,10 @@ class VectorAMP(Algorithm):
         messages, residual = update_from_data(
             amp.model, noise_vars, theta, last.messages, self.holding, precise, coupled
         )
-        now = Unknowns(messages, last.prior, noise_vars, last.beta if given.beta is None else given.beta)
+        beta = last.beta if given.beta is None else given.beta
+        now = Unknowns(messages, last.prior, noise_vars, beta, last.sites, last.profile)
 
-        learn = partial(amp._learn, now, residual, precise is True)
+        learn = partial(amp._learn, now, residual, precise is True, testing)
         hold = partial(amp._keep, now)
         if isinstance(self.holding, bool):
             learned, mean, variance = hold() if self.holding else learn()
@@ -255,7 +261,7 @@ class VectorAMP(Algorithm):
             mean = jnp.where(self.model.seen, mean, 0)
         variance = jnp.where(self.model.seen, variance.reshape(mean.shape), 0)
         sites = None if last.sites is None else select(self.holding, last.sites, amp._renew_sites(last.sites, residual))
-        return Denoised(Unknowns(messages, *learned, sites), mean, variance)
+        return Denoised(learned._replace(messages=messages, sites=sites), mean, variance)
 
     def weigh(self, unknowns: Unknowns, precise: bool = False) -> Weighing:
         """Weigh the learned prior's levels against each coefficient's r."""
@@ -263,7 +269,8 @@ class VectorAMP(Algorithm):
         messages = unknowns.messages
         precision = 1 / messages.tau[:, 0] if problem.ties is None else self._precision(messages)
         r = join_dictionaries(messages.r)
-        arguments = unknowns.prior.log_weights, unknowns.prior.gammas, r, precision, problem.ties
+        columns = shape_priors(problem, unknowns.profile)
+        arguments = unknowns.prior.log_weights, unknowns.prior.gammas, r, precision, columns
         if problem.frames == 1 and not problem.structure.positive:
             return weigh_one_frame(*arguments, rough=problem.matrix.rough and not precise)
         weighing = weigh_frames(*arguments, self._invert_prior(unknowns.beta))
@@ -274,16 +281,30 @@ class VectorAMP(Algorithm):
         posterior = self._smoother(unknowns).frame_moments(self.cosines.basis, join_dictionaries(unknowns.messages.r))
         return cut_off_negatives(posterior)[1] if self.problem.structure.positive else posterior
 
-    def _keep(self, now: Unknowns) -> tuple[tuple[Mixture, PerDictionary, Scalar], Array, Array]:
-        kept = now.prior, now.noise_vars, now.beta
+    def _keep(self, now: Unknowns) -> Denoised:
         if self.problem.structure.positive:
-            return kept, *to_shared_modes(self.cosines.basis, self.held_posterior(now))
+            return Denoised(now, *to_shared_modes(self.cosines.basis, self.held_posterior(now)))
         smoother = self._smoother(now)
-        return kept, smoother.mean(join_dictionaries(now.messages.r)), smoother.variance
+        return Denoised(now, smoother.mean(join_dictionaries(now.messages.r)), smoother.variance)
 
-    def _learn(
-        self, now: Unknowns, residual: Residual, precise: bool
-    ) -> tuple[tuple[Mixture, PerDictionary, Scalar], Array, Array]:
+    def _learn(self, now: Unknowns, residual: Residual, precise: bool, testing: Flag | None) -> Denoised:
+        now = now._replace(noise_vars=self._learn_noise(now.noise_vars, residual))
+        if now.profile is None or testing is None or self.problem.structure.prior.bands is not None:
+            return self._learn_prior(now, precise)
+        in_use = is_in_use(self.problem, now.profile)
+        flat = now._replace(profile=None)
+
+        def learn_without_profile() -> Denoised:
+            learned = self._learn_prior(flat, precise)
+            return learned._replace(unknowns=learned.unknowns._replace(profile=now.profile))
+
+        # A table for each column takes longer than one for all.
+        learned = lax.cond(anywhere(in_use), partial(self._learn_prior, now, precise), learn_without_profile)
+        following = learned.unknowns.profile
+        following = branch(testing & ~in_use, lambda: begin_if_shown(self.problem, self.weigh(flat)), following)
+        return learned._replace(unknowns=learned.unknowns._replace(profile=following))
+
+    def _learn_prior(self, now: Unknowns, precise: bool) -> Denoised:
         weighing = self.weigh(now, precise)
         seen = self.model.seen.ravel()
         prior = improve_mixture(now.prior, weighing, seen, now.messages.tau)
@@ -293,7 +314,8 @@ class VectorAMP(Algorithm):
             signed, factor = learn_beta_and_scale(self.cosines.sign * beta, weighing, seen)
             prior = prior.scale_levels(factor)
             beta = self.cosines.sign * signed
-        return (prior, self._learn_noise(now.noise_vars, residual), beta), *weighing.mode_moments()
+        profile = None if now.profile is None else improve_profile(self.problem, now.profile, weighing)
+        return Denoised(now._replace(prior=prior, beta=beta, profile=profile), *weighing.mode_moments())
 
     def _learn_noise(self, last: PerDictionary, residual: Residual) -> PerDictionary:
         problem = self.problem
@@ -329,6 +351,12 @@ class VectorAMP(Algorithm):
 
     def _invert_prior(self, beta: Scalar) -> PriorPrecision:
         return invert_prior(self.cosines.sign * beta, self.problem.frames)
+
+
+def _is_test_step(watcher: Watcher) -> Flag:
+    """The evidence for a profile is tested after 2, 4, 8 and so on steps."""
+    steps = watcher.steps.astype(jnp.int32)
+    return (steps > 1) & (steps & (steps - 1) == 0)
 
 
 def _find_first_unknowns(amp: VectorAMP, start: Guess | None) -> tuple[Unknowns, OverColumns]:
@@ -378,4 +406,4 @@ def _find_first_unknowns(amp: VectorAMP, start: Guess | None) -> tuple[Unknowns,
         resumed = messages._replace(centre=to_modes(centre), width=widths, s=s, q=model.adjoint(s))
         messages = select((unexplained == 0) & jnp.all(width > 0), resumed, messages)
     sites = None if problem.structure.observed is None else problem.first_sites
-    return Unknowns(messages, prior, noise_vars, beta, sites), mean
+    return Unknowns(messages, prior, noise_vars, beta, sites, start_profile(problem)), mean

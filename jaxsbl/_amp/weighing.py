@@ -27,7 +27,8 @@ from .._core.frames import (
     make_basis,
     mix_moments,
 )
-from .._core.problem import Problem, Ties
+from .._core.groups import Groups
+from .._core.problem import Problem
 from .._numerics.arrays import Scalar, abs2, divide, half_dimension, inner, real_dtype, to_single, unrolled_sum
 
 PerLevel = Float[Array, "k n"]
@@ -120,16 +121,43 @@ def make_smoother(prior: PriorPrecision, gamma: Float[Array, " #n"], precision: 
     )
 
 
+class ColumnPriors(NamedTuple):
+    """How each column's prior differs from the mixture that all share."""
+
+    groups: Groups | None  # whose members take one level
+    weights: Float[Array, " n"] | None  # the factor on its γ
+    log_odds: Float[Array, " n"] | None  # what it adds to those of not being zero
+
+    @staticmethod
+    def of(problem: Problem) -> "ColumnPriors":
+        return ColumnPriors(problem.structure.groups, problem.weights, problem.structure.prior.log_odds)
+
+    def total(self, values: LevelTable) -> LevelTable:
+        """Sum over each column's group."""
+        return values if self.groups is None else self.groups.total(values)
+
+    def scale(self, values: LevelTable) -> LevelTable:
+        return values if self.weights is None else values * self.weights.astype(values.dtype)
+
+    def tilt(self, log_weights: Float[Array, " k"]) -> LevelTable:
+        """Give each column the log weights of its own mixture, up to a constant."""
+        if self.log_odds is None:
+            return log_weights[:, None]
+        # Zero takes the change, so that the levels of a column that is ruled out keep their ratios.
+        return log_weights[:, None] - jnp.where(np.arange(len(log_weights))[:, None] == 0, self.log_odds, 0)
+
+
 class Weighing(eqx.Module):
     """How probable each of k values of γ is, the first of which is zero.
 
-    Given a value, the evidence's slope in γ is proportional to `fit` − `cost`. With `ties`, all of these are those of
-    each coefficient's group.
+    Given a value, the evidence's slope in γ is proportional to `fit` − `cost`. With groups, all of these are those
+    of each coefficient's group.
     """
 
     r: Inexact[Array, "t n"]
-    ties: Ties | None
+    columns: ColumnPriors
     gammas: Float[Array, "k 1"]
+    prior_probability: LevelTable
     log_odds: PerLevel
     probability: PerLevel
     fit: PerLevel
@@ -161,7 +189,7 @@ class OneFrameWeighing(Weighing):
         return self._average(self.probability, first=0)
 
     def slab(self, basis: Basis) -> Moments:
-        if self.ties is None:  # the odds against zero cannot underflow
+        if self.columns.groups is None and self.columns.log_odds is None:  # the odds against zero cannot underflow
             shares = self.probability[1:] / unrolled_sum(self.probability[1:])[None]
         else:
             shares = to_probabilities(self.log_odds[1:])
@@ -186,31 +214,26 @@ def weigh_one_frame(
     gammas: Float[Array, " k"],
     r: Inexact[Array, "1 n"],
     precision: Float[Array, "1 #n"],
-    ties: Ties | None,
+    columns: ColumnPriors,
     rough: bool,
 ) -> OneFrameWeighing:
     """`precision` is that of r. If `rough`, the weighing is in float32."""
     power = abs2(to_single(r) if rough else r)
-    own = gammas[:, None] if ties is None else jnp.outer(gammas, ties.weights)
+    own = columns.scale(gammas[:, None])
     lost = 1 / (1 + own * precision)
     sharpness = (precision * lost).astype(power.dtype)
     deviance = sharpness * power - jnp.log(lost).astype(power.dtype)
-    fit = sharpness * (sharpness * power)
-    cost = sharpness
-    if ties is not None:
-        weights = ties.weights.astype(power.dtype)[None]
-        deviance = ties.groups.total(deviance)
-        fit = ties.groups.total(weights * fit)
-        cost = ties.groups.total(weights * cost)
-    log_odds = log_weights[:, None].astype(power.dtype) - half_dimension(r.dtype) * deviance
+    own_weights = columns.tilt(log_weights).astype(power.dtype)
+    log_odds = own_weights - half_dimension(r.dtype) * columns.total(deviance)
     return OneFrameWeighing(
         r=r,
-        ties=ties,
+        columns=columns,
         gammas=gammas[:, None].astype(power.dtype),
+        prior_probability=to_probabilities(own_weights),
         log_odds=log_odds,
         probability=to_probabilities(log_odds),
-        fit=fit,
-        cost=cost,
+        fit=columns.total(columns.scale(sharpness) * (sharpness * power)),
+        cost=columns.total(columns.scale(sharpness)),
         kept=(own * precision * lost).astype(power.dtype),
         lost=lost.astype(power.dtype),
         variance=(own * lost).astype(power.dtype),
@@ -272,23 +295,23 @@ def weigh_frames(
     gammas: Float[Array, " k"],
     r: Inexact[Array, "t n"],
     precision: Float[Array, " t #n"],
-    ties: Ties | None,
+    columns: ColumnPriors,
     prior: PriorPrecision,
 ) -> FramesWeighing:
     """`precision` is that of each mode of r."""
 
     def deviance(gammas: Float[Array, " k"]) -> tuple[Any, Any]:
-        if ties is None:
-            return _find_deviance(prior, gammas[:, None], r, precision)
-        parts, rest = _find_deviance(prior, jnp.outer(gammas, ties.weights), r, precision)
-        return tuple(map(ties.groups.total, parts)), rest
+        parts, rest = _find_deviance(prior, columns.scale(gammas[:, None]), r, precision)
+        return tuple(map(columns.total, parts)), rest
 
     parts, (slope, cost), (smoothers, pull) = jax.jvp(deviance, (gammas,), (jnp.ones_like(gammas),), has_aux=True)
-    log_odds = log_weights[:, None] - half_dimension(r.dtype) * (parts[0] + parts[1])
+    own_weights = columns.tilt(log_weights)
+    log_odds = own_weights - half_dimension(r.dtype) * (parts[0] + parts[1])
     return FramesWeighing(
         r=r,
-        ties=ties,
+        columns=columns,
         gammas=gammas[:, None],
+        prior_probability=to_probabilities(own_weights),
         log_odds=log_odds,
         probability=to_probabilities(log_odds),
         fit=-slope,
@@ -358,13 +381,10 @@ def weigh_positive(unbounded: FramesWeighing, basis: Basis, beta: Scalar) -> Pos
     # The slope of that gain in γ joins the `fit`.
     push = worth * jnp.sum(whole.mean * (given.mean - whole.mean), axis=1)
     push = divide(divide(push, unbounded.gammas), unbounded.smoothers.gamma[:, 0])
-    if unbounded.ties is not None:
-        gain = unbounded.ties.groups.total(gain)
-        push = unbounded.ties.groups.total(push)
-    log_odds = unbounded.log_odds + gain
+    log_odds = unbounded.log_odds + unbounded.columns.total(gain)
     changed: dict[str, Any] = {
         "log_odds": log_odds,
         "probability": to_probabilities(log_odds),
-        "fit": unbounded.fit + push,
+        "fit": unbounded.fit + unbounded.columns.total(push),
     }
     return PositiveWeighing(**vars(unbounded) | changed, basis=basis, given=given)

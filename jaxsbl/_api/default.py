@@ -100,13 +100,16 @@ def _choose_fallback(problem: Problem) -> Solver:
     """The solver for what vector AMP cannot be trusted with; `Rotated` itself if no other takes the problem."""
     structure = problem.structure
     is_matrix = is_dense(problem.matrix)
-    is_gaussian = structure.observed is None and not structure.positive
-    if structure.per_row and is_gaussian and not takes_noise_atoms(problem):
+    prior = structure.prior
+    is_informed = prior.odds is not None or prior.scale is not None or prior.bands is not None
+    has_likelihood = structure.observed is not None or (structure.per_row and structure.flat is not None)
+    suits_em = not (has_likelihood or structure.positive or is_informed)
+    if structure.per_row and suits_em and not takes_noise_atoms(problem):
         return Exact("prune")
-    fits_as_matrix = is_matrix or (not is_gaussian and math.prod(problem.matrix.shape) <= LARGEST_OPERATOR)
+    fits_as_matrix = is_matrix or (not suits_em and math.prod(problem.matrix.shape) <= LARGEST_OPERATOR)
     if fits_as_matrix and can_sample(problem.matrix.operator, structure.groups):
         return Sampler()
-    if is_gaussian:
+    if suits_em:
         return Exact("prune") if is_matrix else CovarianceFree()
     return Rotated()
 

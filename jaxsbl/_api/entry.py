@@ -13,6 +13,7 @@ from .._em.covariance_free import CovarianceFree
 from .._em.exact import Exact
 from .._numerics.arrays import on_device, real_dtype
 from .._numerics.compile import compiled
+from .._prior import Prior
 from .._solution import Solution
 from ..operators import Operator
 from .default import Auto
@@ -29,6 +30,7 @@ from .inputs import (
     check_matrix,
     check_options,
 )
+from .prior import add_prior
 from .solve import solve
 
 
@@ -38,6 +40,7 @@ def sbl(
     noise_var: NoiseLike = None,
     *,
     sparse: bool = True,
+    prior: Prior | None = None,
     groups: GroupsLike = None,
     real: bool = False,
     positive: bool = False,
@@ -58,6 +61,7 @@ def sbl(
             row. None learns one variance, and "per-row" one for each row.
         sparse: True gives a mean with exact zeros. False averages it over supports, which has the least squared
             error and predicts better.
+        prior: What is known about the coefficients: their odds, scales or bands, and which are always in.
         groups: Coefficients that share one γ: the size of consecutive blocks, or a label for each column.
         real: Whether x is real although A or y is complex.
         positive: Whether x ≥ 0. The bound is part of the prior.
@@ -84,7 +88,7 @@ def sbl(
     """
     data = check_data(A, y, noise_var, None, name="y", frames=False, groups=groups, real=real, positive=positive)
     options = check_options(tol, max_steps, real_dtype(data.y.dtype), gradient, history, progress, sparse)
-    return solve(data, solver, options, start)
+    return solve(add_prior(data, prior), solver, options, start)
 
 
 def tsbl(
@@ -94,6 +98,7 @@ def tsbl(
     beta: ArrayLike | None = None,
     *,
     sparse: bool = True,
+    prior: Prior | None = None,
     groups: GroupsLike = None,
     real: bool = False,
     positive: bool = False,
@@ -110,7 +115,7 @@ def tsbl(
     Args:
         Y: The (M, T) measurements, or an observation of that shape.
         beta: The AR(1) correlation between one frame and the next, in (−1, 1), or None to learn it. 0 gives M-SBL.
-        A, noise_var, sparse, groups, real, positive: As for `sbl`.
+        A, noise_var, sparse, prior, groups, real, positive: As for `sbl`.
         solver, tol, max_steps, gradient, start, history, progress: As for `sbl`.
 
     Returns:
@@ -127,7 +132,7 @@ def tsbl(
     """
     data = check_data(A, Y, noise_var, beta, name="Y", frames=True, groups=groups, real=real, positive=positive)
     options = check_options(tol, max_steps, real_dtype(data.y.dtype), gradient, history, progress, sparse)
-    return solve(data, solver, options, start)
+    return solve(add_prior(data, prior), solver, options, start)
 
 
 def joint_sbl(
@@ -137,6 +142,7 @@ def joint_sbl(
     beta: ArrayLike | None = 0.0,
     *,
     sparse: bool = True,
+    prior: Prior | None = None,
     groups: GroupsLike = None,
     real: bool = False,
     solver: Solver | None = None,
@@ -155,14 +161,14 @@ def joint_sbl(
         noise_var: One number for all, or what `sbl` takes with a first axis for the dictionaries. None learns a level
             for each.
         solver: `Rotated()`, `Sampler()` or `Exact()`; by default the library chooses.
-        beta, sparse, groups, real, tol, max_steps, gradient, start, history, progress: As for `tsbl`.
+        beta, sparse, prior, groups, real, tol, max_steps, gradient, start, history, progress: As for `tsbl`.
 
     Returns:
         The posterior of X. Its mean is (F, N, T) or (F, N), and `gamma` is (N,).
     """
     data = check_joint_data(A, Y, noise_var, beta, groups, real)
     options = check_options(tol, max_steps, real_dtype(data.y.dtype), gradient, history, progress, sparse)
-    return solve(data, solver, options, start)
+    return solve(add_prior(data, prior), solver, options, start)
 
 
 def posterior(

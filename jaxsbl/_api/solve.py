@@ -13,7 +13,7 @@ from .._core.implicit import attach_derivatives
 from .._core.loop import Options
 from .._core.matrix import keep_from_folding
 from .._core.pose import Data, pose_problem, read_start
-from .._core.report import Readings, report
+from .._core.report import Readings, add_flat_columns, report
 from .._core.rotation import ROUGH_TOL
 from .._core.solver import Solver
 from .._em.exact import Exact
@@ -35,7 +35,7 @@ class Solved(NamedTuple):
 
 
 def _pose_search_report(data: Data, solver: Solver, options: Options, start: Solution | None) -> Solved:
-    problem, axes = pose_problem(data, solver.turns_groups(options) and not data.model.positive)
+    problem, axes = pose_problem(data, solver.turns_groups(options))
     guess = None if start is None else read_start(start, data.model, axes)
 
     if options.unrolled:
@@ -44,6 +44,8 @@ def _pose_search_report(data: Data, solver: Solver, options: Options, start: Sol
         found = frozen(solver).search(*frozen((problem, guess, options)))
         answer = found.answer._replace(findings=attach_derivatives(solver, problem, found, options))
 
+    if data.model.always is not None:
+        answer = add_flat_columns(answer, data, problem)
     return Solved(report(answer, data.given, data.model, axes, data.y.ndim), answer.findings.readings)
 
 
@@ -58,7 +60,7 @@ def solve_quietly(data: Data, solver: Solver | None, options: Options, start: So
     solver = Auto() if solver is None else solver
     _check_solver(solver, data)
     check_start(start, data)
-    if data.model.groups is not None and not options.sparse:
+    if (data.model.pieces is not None or (data.model.dictionaries or 1) > 1) and not options.sparse:
         data = data.with_model(levels=GROUP_LEVELS)
     return in_stages(_pose_search_report, data, solver, complete_options(options, solver, data), start)
 
@@ -106,14 +108,24 @@ def _is_below_rounding(noise_var: Array, y: Array) -> bool:
 def _check_solver(solver: Solver, data: Data) -> None:
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be an instance such as jaxsbl.GGAMP() or jaxsbl.Exact(), not {solver!r}.")
+    model = data.model
+    if model.per_row and model.always is not None and (model.dictionaries or 1) > 1:
+        raise ValueError("joint_sbl cannot take both noise_var='per-row' and columns that are always in.")
     if isinstance(solver, Auto):
         return
-    model = data.model
     name = type(solver).__name__
     joint = model.dictionaries is not None
     if (model.observation is not None or model.positive) and not isinstance(solver, Rotated | Sampler):
         cause = "positive=True" if model.observation is None else type(model.observation).__name__
         raise ValueError(f"{cause} needs the default solver or Rotated() or Sampler(), not {name}().")
+    if not isinstance(solver, Rotated | Sampler):
+        if model.prior.odds is not None or model.prior.bands is not None:
+            raise ValueError(
+                f"{name}() gives each coefficient a γ of its own, so odds and bands mean nothing to it. They need the "
+                "default solver, Rotated() or Sampler()."
+            )
+        if model.per_row and model.always is not None:
+            raise ValueError(f"With noise_var='per-row', always needs the default solver, not {name}().")
     prunes = isinstance(solver, Exact) and solver.update == "prune"
     if model.per_row and not (prunes or isinstance(solver, Sampler) or (isinstance(solver, Rotated) and not joint)):
         raise ValueError(

@@ -67,7 +67,7 @@ class State(Pickled, eqx.Module):
 
     @classmethod
     def _from_plain(cls, saved: Fields) -> Fields:
-        """A part of the iterate that was not saved is as at the start of a run."""
+        """A part of the iterate that was not saved, or the last arrays of one, are as at the start of a run."""
         solver = saved["solver"]
         parts = saved["problem"]
         problem = Problem(
@@ -84,7 +84,8 @@ class State(Pickled, eqx.Module):
         with jax.enable_x64(jax.enable_x64.value or not is_single(problem.y.dtype)):
             algorithm, iterate = bind(solver, problem)
         for name, arrays in saved["iterate"].items():
-            iterate = iterate._replace(**{name: jax.tree.unflatten(jax.tree.structure(getattr(iterate, name)), arrays)})
+            first, structure = jax.tree.flatten(getattr(iterate, name))
+            iterate = iterate._replace(**{name: jax.tree.unflatten(structure, arrays + first[len(arrays) :])})
         return {
             "solver": solver,
             "algorithm": algorithm,

@@ -1,15 +1,23 @@
 """The Gaussian fit of y by a few columns, and what any engine's fit says of the noise and of its own support."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
+from jax.scipy.sparse.linalg import cg
 from jax.scipy.special import entr
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._numerics.arrays import Flag, Scalar, abs2, is_single
+from .._numerics.arrays import Flag, Scalar, abs2, divide, eps, is_single, norm
 from .._numerics.linalg import inverse_root
 from .frames import Moments
 
+Vectors = Inexact[Array, "t n"]
+
+# Conjugate gradients stop at this share of a deviation, or after so many steps.
+CG_ACCURACY = 0.01
+MOST_CG_STEPS = 2000
 # A σ² that moves by less than this share in a step has arrived.
 STEADY_SHARE = 0.01
 # A right answer misfits by about σ² for each degree of freedom left. Vector AMP widens its error bars to match a
@@ -68,6 +76,33 @@ def fit_columns(
         misfit=jnp.sum(abs2(residual)),
         penalty=jnp.sum(ridge * abs2(mean)),
     )
+
+
+def solve_with_prior(
+    apply_gram: Callable[[Vectors], Vectors],
+    widths: Float[Array, "*t n"],
+    norms: Float[Array, " n"],
+    pull: Vectors,
+    prior_pull: Vectors | float = 0.0,
+    relative: bool = False,
+) -> Vectors:
+    """Solve (gram + 1 / widths²) x = pull + prior_pull / widths by conjugate gradients, where a width may be zero.
+
+    `norms` are roughly the roots of the gram's diagonal. The error is a small share of x's posterior deviation, or if
+    `relative` of x itself.
+    """
+    # In these coordinates the posterior's precision has a diagonal near 1.
+    prior = 1 / jnp.sqrt(1 + (widths * norms) ** 2)
+    steps = widths * prior
+    right = steps * pull + jnp.where(widths > 0, prior * prior_pull, 0)
+    lengths = norm(lax.stop_gradient(right), axis=1)[:, None] if relative else jnp.ones_like(prior, shape=())
+    close = eps(prior.dtype) ** 0.5 if relative else CG_ACCURACY * jnp.sqrt(jnp.sum(widths > 0, dtype=prior.dtype))
+
+    def apply_precision(u: Vectors) -> Vectors:
+        return prior**2 * u + steps * apply_gram(steps * u)
+
+    u, _ = cg(apply_precision, divide(right, lengths), tol=10 * eps(prior.dtype), atol=close, maxiter=MOST_CG_STEPS)
+    return lengths * steps * u
 
 
 def estimate_noise(

@@ -38,7 +38,11 @@ class Groups(eqx.Module):
         bins = np.full(end + -end % width, len(labels))
         bins[cells] = np.arange(len(labels))
         parts = {"labels": labels, "sizes": sizes, "bins": bins.reshape(-1, width), "cells": cells}
-        return Groups(**{name: jax.device_put(part.astype(np.int32)) for name, part in parts.items()})
+        with jax.ensure_compile_time_eval():  # so that they can be read while tracing
+            return Groups(**{name: jax.device_put(part.astype(np.int32)) for name, part in parts.items()})
+
+    def read_labels(self) -> np.ndarray:
+        return np.asarray(self.labels)
 
     def members(self, like: Float[Array, "..."]) -> Float[Array, " n"]:
         """The size of each entry's group."""

@@ -30,6 +30,7 @@ from .._numerics.arrays import (
     sqrt,
 )
 from .._numerics.gaussians import between
+from .._numerics.linalg import qr
 
 Parts = Float[Array, "parts t m"]  # one real part, or a real and an imaginary one
 LogParameters = Float[Array, " k"]  # what a likelihood learns; the first is the logarithm of σ² for each part
@@ -371,7 +372,7 @@ class Observed(eqx.Module):
 
     likelihood: Likelihood
     sizes: RowValues  # zero for a row that is zero
-    intercept: Float[Array, " m"] | None = None  # a column whose coefficient has a flat prior
+    flat: Inexact[Array, "k m"] | None = None  # the columns whose coefficients have a flat prior, as rows
     weights: Float[Array, " m"] | None = None  # how many times each row counts
     background: bool = eqx.field(static=True, default=False)  # whether x has a dense part too
     split: bool = eqx.field(static=True, default=False)  # whether the rows are real parts, and then imaginary ones
@@ -382,9 +383,8 @@ class Observed(eqx.Module):
         return self.sizes > 0
 
     def divide_rows(self, sizes: RowValues) -> "Observed":
-        """Record that each row has been divided by its size, and divide the intercept alike."""
-        intercept = None if self.intercept is None else divide(self.intercept, sizes)
-        return dataclasses.replace(self, sizes=sizes, intercept=intercept)
+        """Record that each row has been divided by its size, and divide the flat columns alike."""
+        return dataclasses.replace(self, sizes=sizes, flat=None if self.flat is None else divide(self.flat, sizes))
 
     def make_first_cavity(self, like: Entries, shared: bool) -> tuple[Cavity, LogParameters]:
         """Return the prior of z, where the first sites are fitted, and the likelihood's first parameters."""
@@ -440,8 +440,8 @@ class Observed(eqx.Module):
         `residual` is what that fit leaves, and `leverage` is each row's weight in its own fit.
         """
         pull, precision = sites.gaussians
-        if self.intercept is not None:
-            own = self._whiten_intercept(precision) ** 2
+        if self.flat is not None:
+            own = jnp.sum(abs2(self._find_flat_span(precision)), axis=1)
             leverage += own if len(leverage) > 1 else jnp.sum(own) / jnp.sum(self.live, dtype=own.dtype)
         # Where each row has its own site, its other copies stay in.
         copies = 1 if self.weights is None or len(precision) == 1 else jnp.maximum(self.weights, 1)
@@ -456,12 +456,12 @@ class Observed(eqx.Module):
         return following._replace(gaussians=sites.gaussians.move_towards(following.gaussians))
 
     def whiten_rows(self, precision: RowValues, rows: Inexact[Array, "k m"]) -> Inexact[Array, "k m"]:
-        """Bring vectors over the rows to equal noise of the mean precision, and integrate the intercept out."""
+        """Bring vectors over the rows to equal noise of the mean precision, and integrate the flat columns out."""
         rows = rows * _compute_row_factors(precision)
-        if self.intercept is None:
+        if self.flat is None:
             return rows
-        direction = self._whiten_intercept(precision)
-        return rows - jnp.outer(rows @ direction, direction)
+        span = self._find_flat_span(precision)
+        return rows - rows @ span.conj() @ span.T
 
     def compute_x_factor(self, sites: Sites) -> Scalar | float:
         """Compute the factor on x that brings it to the likelihood's unit."""
@@ -473,11 +473,10 @@ class Observed(eqx.Module):
         live = jnp.broadcast_to(self.live, values.shape)
         return divide(jnp.sum(jnp.where(live, values, 0), keepdims=True), jnp.sum(live, dtype=values.dtype))
 
-    def _whiten_intercept(self, precision: RowValues) -> Float[Array, " m"]:
-        """Return the intercept's column under equal noise, as a unit vector."""
-        assert self.intercept is not None
-        column = self.intercept * _compute_row_factors(precision)
-        return column * lax.rsqrt(jnp.sum(column**2))
+    def _find_flat_span(self, precision: RowValues) -> Inexact[Array, "m k"]:
+        """Find an orthonormal basis of the flat columns under equal noise."""
+        assert self.flat is not None
+        return qr((self.flat * _compute_row_factors(precision)).T)[0]
 
     def _split_parts(self, z: Entries) -> Parts:
         if is_complex(z.dtype):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._numerics.arrays import (
     Flag,
@@ -30,11 +30,12 @@ from .._solution import LEVELS, Restart, Solution
 from ..observations import Counts, Intervals, Signs
 from ..operators import Dense, Operator
 from ..operators._wrappers import RealParts, RowWeighted, Stack, as_blocks, stacked_shape
+from .flat import find_span, gather_flat_columns, project_matrix, project_rows
 from .frames import Moments
 from .groups import GroupAxes, Groups, find_principal_axes
 from .likelihoods import Likelihood, Observed, Parts, make_intervals, make_poisson, make_signs
 from .matrix import Prepared, is_dense, unprepare
-from .problem import Given, Hyper, Pools, Problem, Structure, scale_problem
+from .problem import ColumnPrior, Given, Hyper, Pools, Problem, Structure, scale_problem
 
 Noise = Float[Array, "f m"] | Inexact[Array, "f m m"]  # variances or a covariance, for each dictionary
 
@@ -162,14 +163,21 @@ class Model(NamedTuple):
     labels: Labels = Labels()
     positive: bool = False
     independent: bool = False  # whether β is known to be 0 while tracing
+    prior: ColumnPrior = ColumnPrior()
+    always: Int[Array, " k"] | None = None  # the columns of a dictionary that have a flat prior
     padding: Scalar | None = None  # how many rows of zeros were added, and not measured
     levels: int = LEVELS  # of γ, in a learned prior
 
     @property
     def is_plain(self) -> bool:
         """Whether the engines can take A and y as they are."""
-        parts = self.dictionaries, self.groups, self.whitening, self.observation
+        parts = self.dictionaries, self.pieces, self.whitening, self.observation, self.always
         return all(part is None for part in parts) and not (self.per_row or self.real)
+
+    @property
+    def may_turn_groups(self) -> bool:
+        """Whether nothing singles out an axis within a group."""
+        return not self.positive and self.prior.scale is None and self.always is None
 
     @property
     def parts(self) -> int:
@@ -194,29 +202,47 @@ class Data(NamedTuple):
 def pose_problem(data: Data, turn_groups: bool) -> tuple[Problem, GroupAxes | None]:
     """Whiten and scale the data. If asked, also turn a matrix's groups to their principal axes, and return those."""
     model = data.model
-    count, m, _ = stacked_shape(data.a)
-    a, axes = (data.a, None) if model.is_plain else _change_matrix(unprepare(data.a), model, turn_groups)
-    y = _change_rows(data.y.reshape(count, m, -1), model).reshape(a.shape[0], -1).T
+    count = model.dictionaries or 1
+    a, y, axes = whiten_data(data, turn_groups and model.may_turn_groups)
+    prior, valid = model.prior.normalise(a.shape[1], model.groups)
 
     noise_var = data.given.noise_var
     missing = model.padding
     if (white := model.whitening) is not None:
-        y = jnp.where(jnp.any(jnp.stack(white.faults)), jnp.nan, y)
+        valid &= ~jnp.any(jnp.stack(white.faults))
         noise_var = white.level
         missing = model.parts * jnp.sum(white.missing, dtype=white.level.dtype)
+    flat = None
+    if model.always is not None:
+        span, independent = find_span(gather_flat_columns(unprepare(a), model.always))
+        a = project_matrix(span, unprepare(a), model.always)
+        y = project_rows(span, y)
+        flat = span[0].T
+        valid &= independent
+        missing = jnp.asarray(count * len(flat), span.real.dtype) + (0 if missing is None else missing)
     given = data.given._replace(noise_var=None if noise_var is None else noise_var / model.parts)
 
     learns_levels = model.per_row or (count > 1 and noise_var is None)
     structure = Structure(
         groups=model.groups,
         missing=missing,
-        observed=None if model.observation is None else _observe(data),
+        prior=prior,
+        flat=flat,
+        observed=None if model.observation is None else _observe(data, flat),
         pools=Pools(count, model.parts, model.per_row) if learns_levels else None,
         levels=model.levels,
         positive=model.positive,
         independent=model.independent,
     )
-    return scale_problem(a, y, given, structure), axes
+    return scale_problem(a, jnp.where(valid, y, jnp.nan), given, structure), axes
+
+
+def whiten_data(data: Data, turn_groups: bool) -> tuple[Operator | Prepared, Inexact[Array, "t m"], GroupAxes | None]:
+    """Make the changes of rows and columns that the model asks for, still in the user's units."""
+    model = data.model
+    count, m, _ = stacked_shape(data.a)
+    a, axes = (data.a, None) if model.is_plain else _change_matrix(unprepare(data.a), model, turn_groups)
+    return a, _change_rows(data.y.reshape(count, m, -1), model).reshape(a.shape[0], -1).T, axes
 
 
 def _change_rows(x: Inexact[Array, "f m k"], model: Model) -> Inexact[Array, "f rows k"]:
@@ -247,7 +273,7 @@ def _change_operator(a: Operator, model: Model) -> Operator:
     return RealParts(a) if model.real else a
 
 
-def _observe(data: Data) -> Observed:
+def _observe(data: Data, flat: Inexact[Array, "k m"] | None) -> Observed:
     """The observation's likelihood."""
     observation = data.model.observation
     labels = data.model.labels
@@ -268,7 +294,10 @@ def _observe(data: Data) -> Observed:
         assert observation is not None
         likelihood = make_poisson(split(observation.counts), split(observation.offset))
     sizes = jnp.ones_like(likelihood.unit, shape=1)
-    return Observed(likelihood, sizes, **labels._asdict(), split=data.model.real)
+    if labels.intercept is not None:
+        intercept = (labels.intercept / jnp.linalg.norm(labels.intercept))[None]
+        flat = intercept if flat is None else jnp.concatenate([flat, intercept])
+    return Observed(likelihood, sizes, flat, labels.weights, background=labels.background, split=data.model.real)
 
 
 class Guess(NamedTuple):
@@ -290,6 +319,11 @@ def read_start(start: Solution, model: Model, axes: GroupAxes | None) -> Guess:
         variance=averaging.variance_given_gamma.reshape(columns, frames).T,
         lag=averaging.lag_given_gamma.reshape(columns, frames - 1).T,
     )
+    gamma = start.gamma
+    if model.always is not None:  # the engines never see these
+        is_seen = jnp.ones(len(gamma), bool).at[model.always].set(False)
+        gamma = jnp.where(is_seen, gamma, 0)
+        posterior = jax.tree.map(lambda part: jnp.where(jnp.tile(is_seen, count), part, 0), posterior)
     restart = averaging.restart.under_bound(model.positive)
     if axes is not None:
         posterior = axes.turn_moments(posterior)
@@ -299,7 +333,7 @@ def read_start(start: Solution, model: Model, axes: GroupAxes | None) -> Guess:
     if variances.ndim == 2 + (model.dictionaries is not None):  # a covariance
         variances = jnp.diagonal(variances, axis1=-2, axis2=-1)
     noise_var = divide(1, jnp.mean(divide(1, variances))) if variances.ndim else variances
-    hyper = Hyper(jnp.tile(start.gamma, count), noise_var / model.parts, start.beta)
+    hyper = Hyper(jnp.tile(gamma, count), noise_var / model.parts, start.beta)
     return Guess(hyper, posterior, restart, inclusion=averaging.inclusion.ravel())
 
 
@@ -341,6 +375,8 @@ def complete_guess(problem: Problem, start: Guess | None) -> tuple[Guess, Scalar
     fresh = given.gamma
     if fresh is None:
         fresh = jnp.where(problem.matrix.column_norms > 0, unexplained * problem.rows / problem.matrix.shape[1], 0)
+        if problem.structure.prior.scale is not None:
+            fresh = problem.to_column_gamma(fresh)
     hyper = Hyper(
         gamma=start.hyper.gamma + fresh,
         noise_var=jnp.maximum(start.hyper.noise_var + FIRST_NOISE_SHARE * unexplained, problem.floor),

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact
+from jax import lax
+from jaxtyping import Array, Float, Inexact, Int
 
 from .._numerics.arrays import (
     Flag,
@@ -18,6 +19,7 @@ from .._numerics.arrays import (
     abs2,
     all_finite,
     divide,
+    eps,
     is_complex,
     is_traced,
     median_norm,
@@ -35,6 +37,8 @@ from .matrix import Prepared, is_dense, scale_columns, unprepare
 
 # An energy below this share of the mean is rounding, also in data that were once stored in float32.
 ROUNDING_ENERGY = 1e-11
+# The log odds of a column that is ruled out. They are finite, so that no derivative is NaN.
+RULED_OUT = -1e30
 
 
 class Given(NamedTuple):
@@ -63,11 +67,45 @@ class Pools(NamedTuple):
     per_row: bool
 
 
+class ColumnPrior(eqx.Module):
+    """What the user knows about each column."""
+
+    odds: Float[Array, " n"] | None = None
+    scale: Float[Array, " n"] | None = None
+    bands: Int[Array, " n"] | None = None
+    band_count: int = eqx.field(static=True, default=0)
+    profile: bool = eqx.field(static=True, default=True)  # whether one may be learned
+
+    @property
+    def log_odds(self) -> Float[Array, " n"] | None:
+        if self.odds is None:
+            return None
+        return jnp.where(self.odds > 0, jnp.log(jnp.where(self.odds > 0, self.odds, 1)), RULED_OUT)
+
+    def normalise(self, columns: int, groups: Groups | None) -> tuple["ColumnPrior", Flag]:
+        """Give the ratios a mean of 1 over all the `columns`, and a group its members' mean odds. Also check them."""
+
+        def spread_out(ratios: Float[Array, " n"] | None, valid: Flag) -> tuple[Float[Array, " n"] | None, Flag]:
+            if ratios is None:
+                return None, valid
+            usable = jnp.all(jnp.isfinite(ratios) & (ratios >= 0)) & jnp.any(ratios > 0)
+            ratios = jnp.tile(jnp.where(usable, ratios, 1), columns // len(ratios))
+            ratios /= lax.stop_gradient(jnp.max(ratios))
+            return ratios / jnp.mean(ratios), valid & usable
+
+        odds, valid = spread_out(self.odds, jnp.array(True))
+        scale, valid = spread_out(self.scale, valid)
+        odds = odds if odds is None or groups is None else groups.mean(odds)
+        return dataclasses.replace(self, odds=odds, scale=scale), valid
+
+
 class Structure(eqx.Module):
     """What a problem may have beyond one γ for each column and one noise level."""
 
     groups: Groups | None = None  # of columns that share a γ
     missing: Scalar | None = None  # the number of rows that do not count: not measured, or no more than repeats
+    prior: ColumnPrior = ColumnPrior()
+    flat: Inexact[Array, "k m"] | None = None  # orthonormal rows that span the columns under a flat prior
     observed: Observed | None = None  # a likelihood, in place of y and its Gaussian noise
     pools: Pools | None = eqx.field(static=True, default=None)
     levels: int = eqx.field(static=True, default=LEVELS)  # of γ, in a learned prior
@@ -235,7 +273,7 @@ def scale_problem(a: Operator | Prepared, y: Inexact[Array, "t m"], given: Given
     else:
         y_unit = structure.observed.likelihood.unit
         valid &= structure.observed.likelihood.valid
-    norms, weights = _tie_norms(matrix.column_norms, structure.groups)
+    norms, weights = _tie_norms(matrix.column_norms, structure)
     x_unit = divide(y_unit, norms, y_unit)
     floor = noise_floor(y.dtype, few_atoms=True)
     return Problem(
@@ -269,7 +307,8 @@ def explain_rows_as_outliers(problem: Problem) -> Problem:
         return problem
     y = problem.y * problem.y_unit
     parts = jnp.stack([y.real, y.imag]) if is_complex(y.dtype) else y.reshape(len(y), pools.parts, -1).swapaxes(0, 1)
-    observed = Observed(make_outliers(parts), sizes=jnp.ones_like(problem.y_unit, shape=1), split=pools.parts == 2)
+    sizes = jnp.ones_like(problem.y_unit, shape=1)
+    observed = Observed(make_outliers(parts), sizes, flat=problem.structure.flat, split=pools.parts == 2)
     structure = dataclasses.replace(problem.structure, observed=observed, pools=None)
     return rescale_problem(problem, unprepare(problem.matrix), structure)
 
@@ -293,10 +332,15 @@ def _find_y_unit(y: Inexact[Array, "t m"], noise_var: Scalar | None, structure: 
     return jnp.where(unit > 0, unit, 1)
 
 
-def _tie_norms(norms: Float[Array, " n"], groups: Groups | None) -> tuple[Float[Array, " n"], Array | None]:
-    """The norms that set the units of x, and each column's weight in its group."""
+def _tie_norms(norms: Float[Array, " n"], structure: Structure) -> tuple[Float[Array, " n"], Array | None]:
+    """The norms that set the units of x, and each column's weight: in its group, or with a `scale` among them all."""
+    groups = structure.groups
     if groups is None:
         return norms, None
+    if (scale := structure.prior.scale) is not None:
+        norms = jnp.where(norms > 0, norms, jnp.max(norms))
+        sizes = divide(norms * scale, norm(norms * scale) / len(norms) ** 0.5, 1.0)
+        return norms, jnp.maximum(sizes**2, eps(norms.dtype) ** 2)
     typical = groups.typical(norms)
     weights = divide(jnp.where(norms > 0, norms, typical), typical, 1.0) ** 2
     weights = jnp.maximum(weights, jnp.finfo(norms.dtype).tiny ** 0.5)
@@ -311,8 +355,8 @@ def _level_rows(a: Operator | Prepared, structure: Structure) -> tuple[Operator 
     if is_dense(a):
         matrix = unprepare(a).to_dense()
         squares = jnp.sum(abs2(divide(matrix, norm(matrix, axis=0)[None])), axis=1)
-        if observed.intercept is not None:
-            squares += observed.intercept**2 / jnp.sum(observed.intercept**2)
+        if observed.flat is not None:
+            squares += jnp.sum(abs2(observed.flat), axis=0)
         sizes = sqrt(divide(squares * jnp.sum(squares > 0, dtype=real), jnp.sum(squares)))
         observed = observed.divide_rows(sizes)
         a = Dense(observed.whiten_rows(jnp.ones(1, real), matrix.T / jnp.where(sizes > 0, sizes, 1)).T)

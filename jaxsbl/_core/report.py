@@ -6,13 +6,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._numerics.arrays import Scalar, divide
+from .._numerics.arrays import Scalar, abs2, divide, over_square, sqrt
 from .._numerics.compile import compiled
 from .._solution import Averaging, History, Restart, Solution, has_no_answer
+from .flat import FlatFit
 from .frames import Moments, mix_moments
 from .groups import GroupAxes
 from .likelihoods import Sites
-from .pose import Model
+from .matrix import unprepare
+from .pose import Data, Model, whiten_data
 from .problem import Given, Hyper, Problem
 
 
@@ -23,6 +25,7 @@ class Belief(NamedTuple):
     exclusion: Float[Array, " n"]  # 1 − inclusion, with all its digits
     slab: Moments  # given that the coefficient is not zero
     gamma: Float[Array, " n"]  # of the Gaussian prior that shrinks it as much
+    weights: Float[Array, " n"]  # by which its prior scales the levels of γ
     restart: Restart
 
     @property
@@ -97,6 +100,54 @@ class Answer(NamedTuple):
     steps: Int[Array, ""]
     inner_steps: Int[Array, ""]
     history: History | None
+
+
+def read_data(problem: Problem, found: Findings, y: Inexact[Array, "t m"]) -> Readings:
+    """The Gaussian data that an answer rests on: `y` itself, unless there is an observation."""
+    if found.readings is not None:
+        return found.readings
+    shape = 1 if found.noise_shape is None else found.noise_shape
+    deviation = jnp.sqrt(found.hyper.noise_var * shape) * found.noise_unit
+    return Readings(y, 1 / jnp.maximum(deviation, problem.floor**0.5 * problem.y_unit))
+
+
+def fit_flat_columns(data: Data, problem: Problem, found: Findings) -> FlatFit | None:
+    if data.model.always is None:
+        return None
+    a, y, _ = whiten_data(data, turn_groups=False)
+    return FlatFit.of(unprepare(a), *read_data(problem, found, y), data.model.always, data.model.labels.intercept)
+
+
+@compiled
+def add_flat_columns(answer: Answer, data: Data, problem: Problem) -> Answer:
+    """Put in the coefficients that `pose_problem` has integrated out. Their γ is their expected power."""
+    found = answer.findings
+    flat = fit_flat_columns(data, problem, found)
+    assert flat is not None
+    at = flat.positions
+    unit = found.x_unit
+    # Under this prior, each of the others may be as large as its error.
+    widths = unit * sqrt(jnp.maximum(found.hyper.gamma, jnp.mean(found.posterior.variance, axis=0)))
+    variance = flat.noise_variance + flat.carry_doubt(widths, problem.matrix.column_norms)
+    variance = over_square(variance, unit[at])
+    mean = flat.fit_given(unit * found.posterior.mean) / unit[at]
+
+    def put_in(others: Moments) -> Moments:
+        return Moments(
+            others.mean.at[:, at].set(mean), others.variance.at[:, at].set(variance), others.lag.at[:, at].set(0)
+        )
+
+    belief = found.belief
+    if belief is not None:
+        belief = belief._replace(inclusion=belief.inclusion.at[at].set(1), slab=put_in(belief.slab))
+    gamma = found.hyper.gamma.at[at].set(jnp.mean(abs2(mean), axis=0) + variance)
+    found = found._replace(
+        hyper=found.hyper._replace(gamma=gamma),
+        posterior=put_in(found.posterior),
+        given_gamma=put_in(found.given_gamma),
+        belief=belief,
+    )
+    return answer._replace(findings=found, support=answer.support.at[at].set(True))
 
 
 @compiled

@@ -12,6 +12,7 @@ from .._numerics.arrays import Flag, Scalar, abs2, divide, inner, select
 from .chain import ChainState, Configuration
 from .layout import Count, Layout, take_or_fill
 from .refit import AtomHyper, fit_atoms
+from .supports import SupportPrior
 from .tally import Tally
 
 if TYPE_CHECKING:
@@ -51,6 +52,9 @@ class PooledTally(NamedTuple):
         _, d, g = layout.shape
         # Behind a column of zeros, the prior is all there is to know.
         prior = (jnp.sum(self.tally.weight) + 1) / (layout.choices + 2)
+        if (odds := layout.problem.structure.prior.odds) is not None:
+            own = prior * layout.to_groups(odds)
+            prior = own / (own + 1 - prior)
         inclusion = jnp.where(layout.seen, self.tally.weight, prior)
         exclusion = jnp.where(layout.seen, self.absent, 1 - prior)
         inclusion -= lax.stop_gradient(jnp.maximum(inclusion - 1, 0))  # a tally can exceed 1 by chance
@@ -113,6 +117,7 @@ def pool_draws(layout: Layout, average: Average, refitted: AtomHyper) -> PooledT
     The draws take the `refitted` β, and their σ² moves in proportion to the refitted one.
     """
     f, d, g = layout.shape
+    prior = SupportPrior.of(layout, len(average.optimum.atoms))
     beta = refitted.beta
     growth = refitted.noise_vars / lax.stop_gradient(refitted.noise_vars)
     centre = average.pool.tally.mean  # moments about it keep their digits at any SNR
@@ -120,7 +125,8 @@ def pool_draws(layout: Layout, average: Average, refitted: AtomHyper) -> PooledT
     def add_draw(sums: tuple[Tally, Scalar], draw: Configuration, share: Scalar) -> tuple[Tally, Scalar]:
         atoms, gamma, noise_vars = draw.sort_atoms()
         fit = fit_atoms(layout, atoms, AtomHyper(gamma, growth * noise_vars, beta).with_given(layout.problem))
-        weight = share * jnp.exp(fit.log_evidence - lax.stop_gradient(fit.log_evidence))
+        log_posterior = fit.log_evidence + prior.weigh_support(atoms, g)
+        weight = share * jnp.exp(log_posterior - lax.stop_gradient(log_posterior))
 
         def spread_out(values: Array) -> Array:
             by_group = values.reshape(f, values.shape[1], len(atoms), d).mT

@@ -15,11 +15,12 @@ from .._numerics.arrays import Flag, Scalar, abs2, gamma_variates, sqrt
 from .._numerics.compile import Tree, varying_alike
 from .._numerics.control import update_if
 from .gains import Levels, weigh_bounds
-from .layout import Atoms, ByDictionary, Count, Layout
+from .layout import Atoms, ByDictionary, Count, Layout, take_or_fill
 from .luck import Luck, read_draw
 from .pairs import MOST_NEIGHBOURS, sweep_pairs
 from .schedule import ChainPlan, ChainProgress, SweepOutcome, advance_schedule, start_schedule
-from .sweep import ActiveSet, Sweep, SweepMode, sweep_slots
+from .supports import SupportPrior
+from .sweep import ActiveSet, Sweep, sweep_slots
 from .tableau import compute_residual, compute_spreads, start_tableau
 from .tally import Tally
 from .tiers import Spectrum, count_modes, find_tiers, sum_by_tier
@@ -50,6 +51,7 @@ class ChainState(NamedTuple):
     tally: Tally
     moves: Scalar  # in the last sweep
     scale: Scalar  # of the law of γ
+    sizes: Float[Array, " g"] | None  # that of each group's band, over it
     spreads: Float[Array, "f b k"]  # the atoms' variances over σ²
     misfit: ByDictionary
     draws: Configuration  # the ends of the sweeps that were tallied, along a first axis
@@ -110,6 +112,7 @@ def run_chain(layout: Layout, plan: ChainPlan, start: Configuration, seed: Count
     tiers, spectrum = find_tiers(layout.problem)
     layout = layout.with_y(tiers.basis.to_modes(layout.problem.y))
     own_grams = layout.compute_own_grams()
+    prior = SupportPrior.of(layout, room)
     luck = Luck.make_tables(2 * room + sum(layout.shape) + MOST_NEIGHBOURS**2)
 
     def is_running(state: ChainState) -> Flag:
@@ -118,7 +121,7 @@ def run_chain(layout: Layout, plan: ChainPlan, start: Configuration, seed: Count
     def advance_chain(state: ChainState) -> ChainState:
         mode = state.progress.mode
         first_draw = (seed + (MOST_CHAINS + 1) * state.progress.sweeps) * (room + 1)
-        sweep = Sweep(layout, own_grams, tiers, luck, mode, first_draw)
+        sweep = Sweep(layout, own_grams, tiers, prior, state.sizes, luck, mode, first_draw)
         gumbel = read_draw(luck.gumbel, first_draw + room, room)
         normal = read_draw(luck.normal, first_draw, 2 * room + f).astype(state.scale.dtype)
         order = read_draw(luck.normal, first_draw + 1, room)
@@ -133,7 +136,8 @@ def run_chain(layout: Layout, plan: ChainPlan, start: Configuration, seed: Count
         misfit = layout.compute_misfit(compute_residual(layout, active.tableau, active.atoms))
         spreads = compute_spreads(layout, active.tableau, active.atoms)
         powers = _measure_powers(layout, active, mode.levels, spreads)
-        gamma, scale = _draw_gamma(layout, active, powers, state.scale, mode, normal[f:].reshape(2, room))
+        gamma = _draw_gamma(sweep, active, powers, state.scale, normal[f:].reshape(2, room))
+        scale, sizes = _learn_scales(sweep, active, gamma, state.scale)
         outcome = _measure_sweep(sweep, state.active.atoms, active, powers, misfit, log_posterior)
         progress = advance_schedule(layout.problem, plan, room, state.progress, outcome, normal[:f])
 
@@ -147,6 +151,7 @@ def run_chain(layout: Layout, plan: ChainPlan, start: Configuration, seed: Count
             tally=tally,
             moves=outcome.moves,
             scale=scale,
+            sizes=sizes,
             spreads=spreads,
             misfit=misfit,
             draws=draws,
@@ -184,6 +189,7 @@ def start_chain(
         tally=Tally.empty(layout),
         moves=size,
         scale=jnp.where(size > 0, size / precision, problem.energy / problem.frames + problem.floor),
+        sizes=None if problem.structure.prior.bands is None else jnp.ones(layout.groups, size.dtype),
         spreads=jnp.zeros((layout.dictionaries, len(spectrum), room), start.gamma.dtype),
         misfit=layout.compute_misfit(layout.y),
         draws=stack_copies(start, most_draws),
@@ -221,11 +227,14 @@ def _measure_powers(layout: Layout, active: ActiveSet, levels: Levels, spreads: 
 
 
 def _draw_gamma(
-    layout: Layout, active: ActiveSet, powers: _Powers, scale: Scalar, mode: SweepMode, normal: Float[Array, "2 k"]
-) -> tuple[Float[Array, " k"], Scalar]:
-    """Draw each γ given a draw of x, or in a greedy sweep set it from x's moments. Also update the law's scale."""
-    f, d, g = layout.shape
-    values = f * layout.problem.frames * d  # that share one γ
+    sweep: Sweep, active: ActiveSet, powers: _Powers, scale: Scalar, normal: Float[Array, "2 k"]
+) -> Float[Array, " k"]:
+    """Draw each γ given a draw of x, or in a greedy sweep set it from x's moments."""
+    layout = sweep.layout
+    mode = sweep.mode
+    values = layout.values_per_group
+    if sweep.sizes is not None:
+        scale *= take_or_fill(sweep.sizes, active.atoms, 1)
     power = jnp.sum(powers.mean, axis=(0, 1))
     variance = jnp.sum(powers.variance, axis=(0, 1))
     # Only the error along the mean is drawn. The rest adds its expected power.
@@ -233,11 +242,23 @@ def _draw_gamma(
     fluctuation = (sqrt(power) + along * normal[0]) ** 2 - power - along**2
     power += variance + jnp.where(mode.random, fluctuation, 0)
     shape = 1 + layout.half * values
-    gamma = (scale + layout.half * power) / (shape * jnp.where(mode.random, gamma_variates(shape, normal[1]), 1))
+    return (scale + layout.half * power) / (shape * jnp.where(mode.random, gamma_variates(shape, normal[1]), 1))
 
-    precision = jnp.sum(jnp.where(active.atoms < g, 1 / gamma, 0))
-    scale = (active.size + 1).astype(gamma.dtype) / (precision + 1 / scale)
-    return gamma, jnp.maximum(scale, LEAST_SCALE * jnp.min(mode.levels.noise_vars) / values**0.5)
+
+def _learn_scales(
+    sweep: Sweep, active: ActiveSet, gamma: Float[Array, " k"], scale: Scalar
+) -> tuple[Scalar, Float[Array, " g"] | None]:
+    """Update the law's scale, and each band's over it. Each update counts one more atom, at the common scale."""
+    layout = sweep.layout
+    least = LEAST_SCALE * jnp.min(sweep.mode.levels.noise_vars) / layout.values_per_group**0.5
+    precisions = jnp.where(active.atoms < layout.groups, 1 / gamma, 0)
+    sizes = 1 if sweep.sizes is None else take_or_fill(sweep.sizes, active.atoms)
+    scale = jnp.maximum((active.size + 1).astype(gamma.dtype) / (jnp.sum(sizes * precisions) + 1 / scale), least)
+    if (bands := sweep.prior.bands) is None:
+        return scale, None
+    counts = bands.sum_over_atoms(1.0, active.atoms)
+    by_band = (counts + 1) / (scale * bands.sum_over_atoms(precisions, active.atoms) + 1)
+    return scale, jnp.maximum(by_band, least / scale)[bands.labels]
 
 
 def _learn_spectrum(layout: Layout, active: ActiveSet, powers: _Powers, spectrum: Spectrum) -> Spectrum:

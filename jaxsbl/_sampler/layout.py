@@ -6,7 +6,8 @@ from functools import partial
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Inexact, Int
+from jax.scipy.special import entr
+from jaxtyping import Array, Bool, Float, Inexact, Int, Shaped
 
 from .._core.frames import Moments
 from .._core.gaussian import estimate_noise, has_too_few_checks
@@ -97,6 +98,11 @@ class Layout(eqx.Module):
         return self.shape[2]
 
     @property
+    def values_per_group(self) -> int:
+        """How many values of x share one γ."""
+        return self.dictionaries * self.problem.frames * self.width
+
+    @property
     def half(self) -> float:
         return half_dimension(self.problem.y.dtype)
 
@@ -148,7 +154,7 @@ class Layout(eqx.Module):
         ties = self.problem.ties
         return values[: self.column_groups] if ties is None else values[ties.groups.labels]
 
-    def to_groups(self, values: Float[Array, " n"]) -> Float[Array, " g"]:
+    def to_groups(self, values: Shaped[Array, " n"]) -> Shaped[Array, " g"]:
         """Give each group its first column's value, and a noise atom zero."""
         _, _, n = stacked_shape(self.problem.matrix.operator)
         return values if self.members is None else take_or_fill(values[:n], self.members[: self.groups])
@@ -190,7 +196,7 @@ class Layout(eqx.Module):
     def compute_own_grams(self) -> Inexact[Array, "f 1 d d g"]:
         """Multiply the columns within each group."""
         f, d, g = self.shape
-        if d == 1 and f == 1 and self.problem.structure.observed is None:
+        if self.members is None and self.problem.structure.observed is None:
             return self.seen.astype(self.problem.matrix.dtype).reshape(1, 1, 1, 1, g)
         grouped = self.gather_columns(jnp.arange(d * g)).reshape(f, d, g, -1)
         return jnp.einsum("fagm,fbgm->fabg", grouped.conj(), grouped)[:, None]
@@ -213,6 +219,8 @@ class Layout(eqx.Module):
         problem = self.problem
         size = jnp.sum(atoms < self.column_groups, dtype=noise_var.dtype)
         choices = self.choices - self.noise_groups
+        if (odds := problem.structure.prior.odds) is not None:  # as many equal ones would leave as much to choose
+            choices = jnp.maximum(choices * jnp.exp(jnp.mean(entr(odds))), size)
         candidates = choices + 0.5
         columns_each = problem.matrix.shape[1] / self.column_groups
         spare_rows = jnp.maximum(problem.rows - size * columns_each, 0)
@@ -281,9 +289,9 @@ def _add_noise_atoms(problem: Problem) -> Layout:
 
 
 def takes_noise_atoms(problem: Problem) -> bool:
-    """In a tall A they would far outnumber the columns, and under x ≥ 0 they would be bounded too."""
+    """In a tall A they would far outnumber the columns. They would also be bounded under x ≥ 0, and lack projecting."""
     f, m, n = stacked_shape(problem.matrix.operator)
-    return f * m <= max(n, MOST_NOISE_ATOMS) and not problem.structure.positive
+    return f * m <= max(n, MOST_NOISE_ATOMS) and not problem.structure.positive and problem.structure.flat is None
 
 
 def can_sample(a: Operator | Prepared, groups: Groups | None) -> bool:

@@ -78,7 +78,7 @@ def move_pair(sweep: Sweep, active: ActiveSet, slots: Slots) -> ActiveSet:
 def weigh_pairs(
     sweep: Sweep, active: ActiveSet, slots: Slots, gamma: Scalar
 ) -> tuple[Int[Array, "2 pairs"], Float[Array, " pairs"]]:
-    """List the pairs that could fill two slots, the present one first, and their log evidence at this `gamma`."""
+    """List the pairs that could fill two slots, the present one first, and their log odds at this `gamma`."""
     layout = sweep.layout
     levels = sweep.mode.levels
     tableau = active.tableau
@@ -105,7 +105,9 @@ def weigh_pairs(
     gains = compute_gains(s, q[:, :, members], levels, ridge, least_ridge)
     if layout.problem.structure.positive:
         gains = gains.cut_at_zero(sweep.tiers, levels)
-    return near[pairs], jnp.where(near[pairs[1]] < layout.groups, gains.log_evidence, -jnp.inf)
+    log_prior = sweep.prior.weigh_entries(active.atoms.at[slots].set(layout.groups)).at[near].get(mode="clip")
+    log_odds = gains.log_evidence + log_prior[pairs[0]] + log_prior[pairs[1]]
+    return near[pairs], jnp.where(near[pairs[1]] < layout.groups, log_odds, -jnp.inf)
 
 
 def _find_neighbours(

@@ -247,7 +247,7 @@ class Refit(Algorithm, FixedPoint):
         def sum_by_atom(values: Float[Array, "f r"]) -> Float[Array, " k"]:
             return jnp.sum(values.reshape(f, -1, d), axis=(0, 2))
 
-        values = f * problem.frames * d  # that share one γ
+        values = layout.values_per_group
         is_noise = jnp.repeat(jnp.broadcast_to(layout.mark_noise(self.start.atoms), hyper.gamma.shape), d)
         power = sum_by_atom(jax.vmap(prior_energy, (0, None))(fit.posterior.mean, jnp.where(is_noise, 0, hyper.beta)))
         determined = sum_by_atom(fit.determined)

@@ -204,7 +204,8 @@ def _collect_findings(
         power = inclusion * jnp.mean(abs2(slab.mean) + slab.variance, axis=0)
         gamma = problem.to_column_gamma(problem.to_group_gamma(power))
     restart = Restart.without_messages(problem.structure.levels, problem.zeros)
-    belief = Belief(inclusion=inclusion, exclusion=exclusion, slab=slab, gamma=gamma, restart=restart)
+    weights = problem.to_column_gamma(jnp.ones_like(gamma))
+    belief = Belief(inclusion=inclusion, exclusion=exclusion, slab=slab, gamma=gamma, weights=weights, restart=restart)
 
     noise_shape = None
     if problem.structure.pools is not None:

@@ -17,6 +17,7 @@ from .gains import Gains, Levels, compute_gains, estimate_best_gamma
 from .groupwise import GroupMatrices
 from .layout import Atoms, Count, Layout, take_or_fill
 from .luck import Luck, read_draw
+from .supports import SupportPrior
 from .tableau import (
     Tableau,
     compute_residual,
@@ -29,8 +30,6 @@ from .tableau import (
 from .tally import Tally
 from .tiers import Tiers, count_modes
 
-# The prior counts this many more columns as unused, for each that there is. With none, similar columns all came in.
-SPARSENESS = 0.25
 # However many atoms there are, the sparse answer keeps only those that gain these nats.
 LEAST_PRICE = 1.0
 # A greedy slot favours what it holds by these nats, so that it stays as it is among equal choices.
@@ -63,15 +62,11 @@ class Sweep(NamedTuple):
     layout: Layout  # with y in its modes
     own_grams: GroupMatrices
     tiers: Tiers
+    prior: SupportPrior
+    sizes: Float[Array, " g"] | None  # the scale of each group's band, over the common one
     luck: Luck
     mode: SweepMode
     first_draw: Count  # the number of the first slot's draw
-
-
-def price_atoms(layout: Layout, room: int) -> Float[Array, " k"]:
-    """Return the log odds against the first atom, the second and so on, under a beta-binomial prior."""
-    others = jnp.arange(room, dtype=layout.choices.dtype)
-    return jnp.log(((1 + SPARSENESS) * layout.choices - others + 1) / (others + 1))
 
 
 def renew_tableau(sweep: Sweep, active: ActiveSet) -> tuple[ActiveSet, Scalar]:
@@ -79,16 +74,14 @@ def renew_tableau(sweep: Sweep, active: ActiveSet) -> tuple[ActiveSet, Scalar]:
     layout = sweep.layout
     levels = sweep.mode.levels
     frames = layout.problem.frames
-    room = len(active.atoms)
     ridges = levels.compute_ridges(active.gamma, layout.mark_noise(active.atoms))
     residual = compute_residual(layout, active.tableau, active.atoms)
     tableau, volumes, misfit = refactorise(layout, active.tableau, sweep.own_grams, active.atoms, ridges, residual)
 
-    price = jnp.sum(jnp.where(jnp.arange(room, dtype=jnp.int32) < active.size, price_atoms(layout, room), 0))
     volume = jnp.sum(volumes * count_modes(frames, levels.spectrum), axis=1)
     deviance = volume + frames * layout.rows * jnp.log(levels.noise_vars) + misfit / levels.noise_vars
     renewed = active._replace(tableau=tableau, is_stale=jnp.zeros_like(active.is_stale))
-    return renewed, -price - layout.half * jnp.sum(deviance)
+    return renewed, sweep.prior.weigh_support(active.atoms, layout.groups) - layout.half * jnp.sum(deviance)
 
 
 class Swept(NamedTuple):
@@ -145,10 +138,11 @@ def _visit_slot(sweep: Sweep, visit: _Visit, active: ActiveSet, tally: Tally) ->
     gains, gammas = _weigh_groups(sweep, visit, active.tableau)
 
     others = active.size - (visit.held < g)
-    price = price_atoms(layout, len(active.atoms))[others]
+    price = sweep.prior.prices[others]
     # Any of the slots that are empty could have held one more atom.
     log_empty = jnp.log((mode.slots - others).astype(price.dtype))
-    odds = _normalise_odds(sweep, jnp.where(active.free | is_held, gains.log_evidence, -jnp.inf), price + log_empty)
+    log_odds = gains.log_evidence + sweep.prior.weigh_entries(jnp.where(active.atoms == visit.held, g, active.atoms))
+    odds = _normalise_odds(sweep, jnp.where(active.free | is_held, log_odds, -jnp.inf), price + log_empty)
 
     # With Gumbel variates added, the best choice is a draw from the odds.
     gumbel = read_draw(sweep.luck.gumbel, visit.draw, g + 1)
@@ -174,11 +168,14 @@ def _weigh_groups(sweep: Sweep, visit: _Visit, tableau: Tableau) -> tuple[Gains,
     is_noise = layout.mark_noise(jnp.arange(g, dtype=jnp.int32))
     least_ridge = find_least_ridge(layout, sweep.mode.slots)
     s, q = leave_out(tableau, find_share(layout, tableau, [visit.slot], visit.held < g))
+    offers = visit.gamma
+    if sweep.sizes is not None:
+        offers *= sweep.sizes / take_or_fill(sweep.sizes, visit.held, 1)
 
     def raise_gammas() -> Float[Array, " g"]:
-        return jnp.maximum(visit.gamma, estimate_best_gamma(s, q, levels, is_noise, least_ridge))
+        return jnp.maximum(offers, estimate_best_gamma(s, q, levels, is_noise, least_ridge))
 
-    gammas = lax.cond(sweep.mode.raising, raise_gammas, lambda: jnp.full(g, visit.gamma))
+    gammas = lax.cond(sweep.mode.raising, raise_gammas, lambda: jnp.broadcast_to(offers, g))
     gains = compute_gains(s, q, levels, levels.compute_ridges(gammas, is_noise), least_ridge)
     return gains.cut_at_zero(sweep.tiers, levels) if layout.problem.structure.positive else gains, gammas
 

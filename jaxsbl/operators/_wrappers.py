@@ -86,6 +86,30 @@ class RowWeighted(Operator):
         return self.unweighted.rmatvec(self.weights * y)
 
 
+class Projected(Operator):
+    """Some columns of an operator, projected off a span."""
+
+    whole: Operator
+    span: Inexact[Array, "m k"]  # orthonormal
+    kept: Float[Array, " n"]  # 1 for the columns that stay, else 0
+
+    def __init__(self, whole: Operator, span: Inexact[Array, "m k"], kept: Float[Array, " n"]) -> None:
+        self.whole = whole
+        self.span = span
+        self.kept = kept
+        self.shape = whole.shape
+        self.dtype = whole.dtype
+
+    def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
+        return self._project(self.whole.matvec(self.kept * x))
+
+    def rmatvec(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
+        return self.kept * self.whole.rmatvec(self._project(y))
+
+    def _project(self, y: Inexact[Array, " m"]) -> Inexact[Array, " m"]:
+        return y - self.span @ (y @ self.span.conj())
+
+
 class RealParts(Operator):
     """An operator on real vectors. The real parts of its rows come first, and then the imaginary ones."""
 

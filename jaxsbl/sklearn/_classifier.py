@@ -15,6 +15,7 @@ from .._api.inputs import GroupsLike, check_data, check_options
 from .._api.solve import solve_quietly
 from .._core.pose import Labels
 from .._core.report import Readings
+from .._prior import Prior
 from .._solution import Solution
 from ..observations import Signs
 from ._shared import (
@@ -42,6 +43,7 @@ class SBLClassifier(ClassifierMixin, Estimator):
     Args:
         fit_intercept: Whether to add an intercept, under a flat prior.
         sparse: Whether the weights have exact zeros. False averages over supports, and predicts better.
+        prior: What is known about the weights. No profile is learned unless its `profile` is True.
         groups: The size of blocks of features that are kept or dropped together, or a label for each feature.
         tol: The solver's tolerance, as for `jaxsbl.sbl`.
         max_steps: The most steps that each solve may take.
@@ -65,12 +67,14 @@ class SBLClassifier(ClassifierMixin, Estimator):
         *,
         fit_intercept: bool = True,
         sparse: bool = True,
+        prior: Prior | None = None,
         groups: GroupsLike = None,
         tol: float | None = None,
         max_steps: int | None = None,
     ) -> None:
         self.fit_intercept = fit_intercept
         self.sparse = sparse
+        self.prior = prior
         self.groups = groups
         self.tol = tol
         self.max_steps = max_steps
@@ -163,7 +167,7 @@ class SBLClassifier(ClassifierMixin, Estimator):
         """Run the solver on each target, in float64. Also return the Gaussian data that stood for its labels."""
         m, n = X.shape
         row_padding = (0, count_padding(m))
-        column_padding = (0, count_padding(n) if self.groups is None else 0)
+        column_padding = (0, count_padding(n) if self._treats_features_alike else 0)
         a = np.pad(centre_columns(X, weights) if self.fit_intercept else X, (row_padding, column_padding))
         noise_var = np.pad(np.ones(m), row_padding, constant_values=np.inf)
         intercept = np.pad(np.ones(m), row_padding) if self.fit_intercept else None
@@ -177,7 +181,8 @@ class SBLClassifier(ClassifierMixin, Estimator):
                 signs = Signs(np.pad(target, row_padding))
                 problem = check_data(a, signs, noise_var, None, name="y", frames=False, groups=self.groups)
                 options = check_options(self.tol, self.max_steps, np.float64, sparse=self.sparse)
-                solved = jax.device_get(solve_quietly(problem.with_model(labels=labels), None, options, None))
+                problem = self._add_prior(problem).with_model(labels=labels)
+                solved = jax.device_get(solve_quietly(problem, None, options, None))
                 solutions.append(drop_padded_columns(solved.solution, n))
                 readings.append(Readings(solved.readings.y[0, :m], solved.readings.weights[:m]))
         warn_of_failed_fits(solutions, learned_noise=True)

@@ -15,6 +15,7 @@ from .._api.inputs import GroupsLike, check_data, check_options
 from .._api.solve import solve_quietly
 from .._core.solver import Solver
 from .._numerics.gaussians import credible_interval
+from .._prior import Prior
 from .._solution import Solution
 from ._shared import (
     Estimator,
@@ -45,6 +46,7 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, Estimator):
         noise_var: The noise variance, or None to learn it.
         fit_intercept: Whether to add an intercept, under a flat prior.
         sparse: Whether the weights have exact zeros. False averages over supports, and predicts better.
+        prior: What is known about the weights. No profile is learned unless its `profile` is True.
         groups: The size of blocks of features that are kept or dropped together, or a label for each feature.
         positive: Whether no weight may be negative.
         solver: A solver, or None to let the library choose.
@@ -86,6 +88,7 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, Estimator):
         *,
         fit_intercept: bool = True,
         sparse: bool = True,
+        prior: Prior | None = None,
         groups: GroupsLike = None,
         positive: bool = False,
         solver: Solver | None = None,
@@ -95,6 +98,7 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, Estimator):
         self.noise_var = noise_var
         self.fit_intercept = fit_intercept
         self.sparse = sparse
+        self.prior = prior
         self.groups = groups
         self.positive = positive
         self.solver = solver
@@ -209,7 +213,7 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, Estimator):
         m, n = X.shape
         # Padded to one of a few sizes, folds and the steps of feature elimination share their compiled code.
         extra_rows = count_padding(m) if self._uses_default_solver else 0
-        extra_columns = count_padding(n) if self._uses_default_solver and self.groups is None else 0
+        extra_columns = count_padding(n) if self._uses_default_solver and self._treats_features_alike else 0
         X = np.pad(X, ((0, extra_rows), (0, extra_columns)))
         targets = np.pad(targets, ((0, extra_rows), (0, 0)))
 
@@ -220,7 +224,7 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, Estimator):
                 problem = check_data(
                     a, y, noise_var, None, name="y", frames=False, groups=self.groups, positive=self.positive
                 )
-                problem = problem.with_model(padding=jax.device_put(np.float64(extra_rows)))
+                problem = self._add_prior(problem).with_model(padding=jax.device_put(np.float64(extra_rows)))
                 options = check_options(self.tol, self.max_steps, np.float64, sparse=self.sparse)
                 solved = solve_quietly(problem, self.solver, options, None)
                 solutions.append(drop_padded_columns(jax.device_get(solved.solution), n))

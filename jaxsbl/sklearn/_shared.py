@@ -20,8 +20,12 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from .._api.default import SMALL
+from .._api.inputs import GroupsLike
+from .._api.prior import add_prior
+from .._core.pose import Data
 from .._numerics.memory import require_room_to_factorise
 from .._pickling import FORMAT, Fields, check_format
+from .._prior import Prior
 from .._saved import migrate
 from .._solution import Solution, Status
 
@@ -46,6 +50,9 @@ MOST_BACKGROUND_ROUNDS = 6
 class Estimator(BaseEstimator):
     """The base of both estimators. It pickles as plain data with a format number, as all public objects do."""
 
+    groups: GroupsLike
+    prior: Prior | None = None  # which earlier pickles lack
+
     def __getstate__(self) -> Fields:
         state: Fields = dict(super().__getstate__(), _format=FORMAT)
         if "_spreads" in state:
@@ -63,6 +70,18 @@ class Estimator(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+    @property
+    def _treats_features_alike(self) -> bool:
+        """If so, columns can be added as padding."""
+        return self.groups is None and self.prior is None
+
+    def _add_prior(self, data: Data) -> Data:
+        """The order and the units of features mean nothing, unless the user says so."""
+        data = add_prior(data, self.prior)
+        if self.prior is not None and self.prior.profile:
+            return data
+        return data.with_model(prior=dataclasses.replace(data.model.prior, profile=False))
 
     def _store_solutions(self, solutions: list[Solution], pick: int | slice) -> None:
         """Set the attributes that both estimators have. A `pick` of 0 drops their axis for the targets."""

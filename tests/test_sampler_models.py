@@ -100,9 +100,9 @@ def test_a_start_saves_rounds_under_a_likelihood():
 
 
 def test_many_copies_of_a_column_leave_the_chains_finite():
-    """Beyond the rows that are kept the bumps are all but equal, so rounding can leave their S below zero."""
+    """Beyond the rows that are kept the bumps are all but equal, and some so small that their products underflow."""
     copies = np.eye(100)[np.tile(np.arange(50), 5)]
-    for seed in (2, 6, 11):
+    for seed in (0, 2, 6, 11, 15):
         p = ref.measure(BUMPS, 4, 12, seed)
         solution = jaxsbl.sbl(copies @ BUMPS, copies @ p.y)
         assert solution.converged and 0.5 < solution.noise_var / (5 * p.v) < 2

@@ -117,7 +117,9 @@ def scale_columns(a: Operator | Prepared) -> Prepared:
     held: Operator = a if isinstance(a, Dense | Stack) else keep_from_folding(Dense(a.to_dense()))
     norms = held.column_norms()
     finite = all_finite(norms) & consistent
-    norms = jnp.where(jnp.isfinite(norms), norms, 0)
+    # Products with a column this small would lose their digits to underflow, so it counts as zero.
+    least = float(jnp.finfo(norms.dtype).tiny) / eps(norms.dtype)
+    norms = jnp.where(jnp.isfinite(norms) & (norms > least), norms, 0)
     if isinstance(held, Stack):
         return Prepared(Stack(divide(held.blocks, norms.reshape(len(held.blocks), 1, -1))), None, norms, finite)
     return Prepared(UnitColumns(held.to_dense(), norms, finite), None, norms, finite)

@@ -12,7 +12,7 @@ from reference import error
 
 import jaxsbl
 from jaxsbl import operators
-from jaxsbl._sampler.sweep import SPARSENESS
+from jaxsbl._sampler.supports import SPARSENESS
 from jaxsbl.observations import Intervals
 
 KEY = jax.random.key(0)

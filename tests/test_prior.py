@@ -108,7 +108,7 @@ def test_the_sampler_shares_a_coefficient_between_copies_by_their_odds():
     def include(odds):
         return jaxsbl.sbl(a, y, 1e-6, prior=Prior(odds=odds), solver=jaxsbl.Sampler()).inclusion
 
-    inclusion, slope = jax.jit(lambda odds: jax.jvp(include, (odds,), (odds * (np.arange(12) == 0),)))(odds)
+    inclusion, slope = jax.jit(lambda odds: jax.jvp(include, (odds,), (np.eye(12)[0],)))(odds)
     # Either copy explains y. Both together do too, at the price of one more atom.
     assert inclusion[2] == 0 and abs(inclusion[0] / inclusion[:2].sum() - 0.25) < 0.1
     assert abs(slope[0] - 0.25 * 0.75) < 0.07 and abs(slope[1] + 0.25 * 0.75) < 0.07
@@ -210,6 +210,19 @@ def test_an_offset_that_is_always_in_combines_with_other_models():
 
 
 @pytest.mark.slow
+def test_a_bound_spares_the_columns_that_are_always_in():
+    a, y, kept = with_covariates()
+    a[:, 30] *= -1
+    a[:, 1] *= -1
+    solution = jaxsbl.sbl(a, y, 0.01, prior=Prior(always=[0, 1, 2]), positive=True, solver=jaxsbl.Rotated())
+    inverse = np.linalg.pinv(a[:, kept])[1:3]
+    reach = 1.645 * 0.1 * np.linalg.norm(inverse, axis=1)
+    low, high = solution.interval(0.9)
+    np.testing.assert_allclose([low[1:3], high[1:3]], [inverse @ y - reach, inverse @ y + reach], atol=3e-3, rtol=0)
+    assert low[3:].min() == 0 and high[1] < 0
+
+
+@pytest.mark.slow
 def test_an_operator_takes_columns_that_are_always_in():
     p = ref.problem(400, 800, 20, 40)
     x = p.x + 1e3 * (np.arange(800) == 5)
@@ -241,6 +254,9 @@ def test_the_estimators_take_a_prior_and_learn_no_profile_unasked():
     priors = None, Prior(), Prior(profile=False), Prior(profile=True)
     *plain, learned = (SBLRegressor(prior=prior, solver=jaxsbl.Rotated()).fit(a, y).coef_ for prior in priors)
     assert error(plain[0], plain[2]) == error(plain[1], plain[2]) == 0 and db(learned, x) < db(plain[0], x) - 1.5
+
+    half = Prior(odds=np.arange(N) < 100)
+    assert not SBLRegressor(prior=half, sparse=False).fit(a, y).coef_[100:].any()
 
     p = ref.problem(200, 20, 2, 10)
     idle, best = np.argmin(abs(p.x)), np.argmax(abs(p.x))

@@ -71,8 +71,11 @@ def begin_if_shown(problem: Problem, flat: Weighing) -> Profile:
     # The larger of two variances is safe both from a few huge scores and from a stretch that has none.
     typical = jnp.broadcast_to((scores**2 @ shares)[:, None], scores.shape)
     variances = jnp.maximum(features.total(scores**2, power=2), features.total(typical, power=2))
-    statistic = jnp.max(jnp.sum(features.total(scores) ** 2 / (variances + LEAST_VARIANCE), axis=1))
+    squares = features.total(scores) ** 2 / (variances + LEAST_VARIANCE)
+    statistic = jnp.max(jnp.sum(squares, axis=1))
+    # The evidence may be spread over the features, or lie in one.
     is_chance = fits_like_noise(statistic, jnp.full_like(statistic, features.size), nats=CLEAR)
+    is_chance &= jnp.max(squares) < 2 * (CLEAR + math.log(features.size))
     return jnp.full((1, features.size), jnp.where(is_chance, 0, eps(statistic.dtype)), statistic.dtype)
 
 

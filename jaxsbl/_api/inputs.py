@@ -30,7 +30,7 @@ from .._numerics.arrays import (
     with_precision,
     working_dtype,
 )
-from .._numerics.compile import compiled
+from .._numerics.compile import compiled, is_top_level
 from .._numerics.memory import require_memory, require_room_to_factorise
 from .._solution import Solution
 from ..observations import Counts, Intervals, Signs
@@ -169,7 +169,8 @@ def _complete_data(
     if beta is None and not has_frames:  # there is nothing to learn it from
         beta = 0
     given = Given(gamma=None, noise_var=check_noise_var(noise_var, real), beta=check_beta(beta, real))
-    if has_frames and beta is not None and not is_traced(beta):
+    # A bare call takes β as a number like any other, so that a new one compiles nothing.
+    if has_frames and beta is not None and not is_traced(beta) and not is_top_level():
         model = model._replace(independent=not np.any(np.asarray(beta)))
     return Data(a=a, y=measured, given=given, model=model, was_rounded=was_rounded)
 

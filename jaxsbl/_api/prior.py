@@ -56,7 +56,7 @@ def _check_ratios(name: str, ratios: Numbers | None, n: int, real: DTypeLike) ->
 def _check_bands(bands: Int[np.ndarray, " n"], n: int, groups: Groups | None) -> Int[np.ndarray, " n"]:
     _check_length("bands", bands, n)
     if groups is not None:
-        labels = groups.read_labels()[:n]
+        labels = jax.device_get(groups.labels)[:n]
         if len(np.unique(np.stack([labels, bands]), axis=1).T) > labels.max() + 1:
             raise ValueError("A group has members in several bands. They come and go together, so they need one band.")
     return bands

@@ -41,9 +41,6 @@ class Groups(eqx.Module):
         with jax.ensure_compile_time_eval():  # so that they can be read while tracing
             return Groups(**{name: jax.device_put(part.astype(np.int32)) for name, part in parts.items()})
 
-    def read_labels(self) -> np.ndarray:
-        return np.asarray(self.labels)
-
     def members(self, like: Float[Array, "..."]) -> Float[Array, " n"]:
         """The size of each entry's group."""
         return self.sizes[self.labels].astype(like.dtype)

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._numerics.arrays import Scalar, abs2, divide, over_square, sqrt
 from .._numerics.compile import compiled
+from .._numerics.gaussians import mark_unbounded
 from .._solution import Averaging, History, Restart, Solution, has_no_answer
 from .flat import FlatFit
 from .frames import Moments, mix_moments
@@ -175,6 +176,8 @@ def report(answer: Answer, given: Given, model: Model, axes: GroupAxes | None, n
     averaging = None
     if found.belief is not None:
         slab = restore(found.belief.slab)
+        if model.positive and model.always is not None:
+            slab = slab._replace(variance=mark_unbounded(slab.variance, model.always))
         given_gamma = restore(found.given_gamma)
         restart = found.belief.restart.rescale(found.y_unit).under_bound(model.positive)
         averaging = Averaging(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int
 from numpy.typing import ArrayLike
 
 from .arrays import Scalar, as_numbers, divide, gamma_variates, is_complex, is_traced, on_device, real_dtype, sqrt
@@ -79,6 +79,14 @@ def _beyond(bound: Reals) -> Truncated:
     )
 
 
+def mark_unbounded(variance: Float[Array, "n ..."], index: Int[Array, " k"]) -> Float[Array, "n ..."]:
+    """Tell `credible_interval` that x ≥ 0 does not hold for some coefficients.
+
+    A saved solution can gain no array, so the sign of their slab's variance says so.
+    """
+    return variance.at[index].multiply(-1)
+
+
 def credible_interval(
     level: Any,
     estimate: Any,
@@ -109,6 +117,8 @@ def _find_bounds(
     positive: Bool[Array, "*batch"],
 ) -> Bounds:
     inclusion = jnp.expand_dims(inclusion.astype(tail.dtype), range(inclusion.ndim, mean.ndim))
+    is_bounded = jnp.expand_dims(positive, range(positive.ndim, mean.ndim)) & (variance >= 0)
+    variance = jnp.abs(variance)
     deviation = sqrt(variance / 2 if is_complex(mean.dtype) else variance)
     spoilt = jnp.where((tail > 0) & (tail < 0.5), 0, jnp.full_like(tail, jnp.nan))
 
@@ -132,6 +142,6 @@ def _find_bounds(
         if is_complex(mean.dtype):
             return lax.complex(real, sign * lower(sign * estimate.imag, sign * mean.imag))
         bounded = sign * jnp.minimum(sign * skewed(tail if sign > 0 else 1 - tail), sign * estimate)
-        return jnp.where(jnp.expand_dims(positive, range(positive.ndim, mean.ndim)), bounded, real)
+        return jnp.where(is_bounded, bounded, real)
 
     return by_parts(1), by_parts(-1)

@@ -176,7 +176,8 @@ class SBLClassifier(ClassifierMixin, Estimator):
         solutions = []
         readings = []
         with jax.enable_x64(True):
-            labels = Labels(jax.device_put(intercept), jax.device_put(counts), background=n > m and not self.sparse)
+            background = n > m and not self.sparse and self._may_add_background
+            labels = Labels(jax.device_put(intercept), jax.device_put(counts), background)
             for target in targets:
                 signs = Signs(np.pad(target, row_padding))
                 problem = check_data(a, signs, noise_var, None, name="y", frames=False, groups=self.groups)

@@ -40,7 +40,8 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, Estimator):
     Several targets are fitted one by one, and the attributes then gain a first axis for them. Sparse X is made dense.
 
     With `sparse=False` and more features than samples, it also learns a small Gaussian part in every weight, unless
-    `positive` or a `solver` is given. `support_` and `inclusion_` then describe the part that stands out.
+    `positive`, a `solver`, or a `prior` with odds, a scale or bands is given.
+    `support_` and `inclusion_` then describe the part that stands out.
 
     Args:
         noise_var: The noise variance, or None to learn it.
@@ -190,7 +191,7 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, Estimator):
         if isinstance(self.noise_var, str) or np.asarray(self.noise_var).size != 1:
             raise ValueError("noise_var must be one number or None here. For unequal noise, pass sample_weight to fit.")
         m, n = X.shape
-        if self.sparse or self.positive or not self._uses_default_solver or m >= n:
+        if self.sparse or self.positive or m >= n or not (self._uses_default_solver and self._may_add_background):
             solutions = self._solve_targets(X, targets, self.noise_var)
             has_background = np.zeros(len(solutions), bool)
         else:

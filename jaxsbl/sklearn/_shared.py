@@ -76,6 +76,12 @@ class Estimator(BaseEstimator):
         """If so, columns can be added as padding."""
         return self.groups is None and self.prior is None
 
+    @property
+    def _may_add_background(self) -> bool:
+        """It would be alike in all weights, whatever the prior says of each."""
+        prior = self.prior if isinstance(self.prior, Prior) else Prior()
+        return prior.odds is None and prior.scale is None and prior.bands is None
+
     def _add_prior(self, data: Data) -> Data:
         """The order and the units of features mean nothing, unless the user says so."""
         data = add_prior(data, self.prior)

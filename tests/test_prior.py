@@ -67,6 +67,14 @@ def test_the_norms_can_carry_the_profile_and_it_can_be_turned_off():
     assert error(flat.mean * gamma[order] ** 0.5, jaxsbl.sbl(a, y, prior=Prior(profile=False)).mean[order]) < 2e-3
 
 
+def test_a_cluster_of_non_zeros_keeps_the_exact_zeros_around_it():
+    x = np.r_[np.random.default_rng(0).choice([-1.0, 1.0], 50), np.zeros(150)]
+    a, y, v = measure(x, 40)
+    solution = jaxsbl.sbl(a, y, v)
+    assert (solution.support == (x != 0)).all() and solution.inclusion[50:].sum() < 2
+    assert error(solution.mean[:50], np.linalg.pinv(a[:, :50]) @ y) < 1e-3
+
+
 def test_problems_without_a_profile_get_none():
     for seed in range(30):
         p = ref.problem(M, N, 3 + seed, 10 + seed, seed)

@@ -8,10 +8,12 @@ import numpy as np
 import pytest
 import reference as ref
 import scipy.special
+import scipy.stats
 from reference import error
 
 import jaxsbl
 from jaxsbl._api.inputs import check_joint_data
+from jaxsbl._api.prior import add_prior
 from jaxsbl._core.pose import pose_problem
 from jaxsbl._numerics.compile import compiled
 from jaxsbl._sampler.chain import start_chain, start_cold
@@ -91,15 +93,18 @@ def exact_fit(a, y, gamma, v, covariance):
     return evidence, np.concatenate(means), np.concatenate(variances)
 
 
-def enumerated(a, y, labels, v, covariance):
-    """Each group's inclusion, and the first two moments of x, over all supports. Every γ is 1."""
+def enumerated(a, y, labels, v, covariance, favour=lambda support: 1.0):
+    """Each group's inclusion, and the first two moments of x, over all supports. Every γ is 1.
+
+    `favour` multiplies a support's prior probability.
+    """
     groups, logs, moments = labels.max() + 1, [], []
     supports = np.array(list(itertools.product([0, 1], repeat=groups)))
     for support in supports:
         evidence, mean, variance = exact_fit(a, y, support[labels], v, covariance)
         logs.append(evidence + scipy.special.betaln(support.sum() + 1, (1 + SPARSENESS) * groups - support.sum() + 2))
         moments.append((mean, abs(mean) ** 2 + variance))
-    odds = scipy.special.softmax(logs)
+    odds = scipy.special.softmax(logs + np.log([favour(support) for support in supports]))
     first, second = np.tensordot(odds, moments, 1)
     return odds @ supports, first, second.real
 
@@ -139,6 +144,26 @@ def test_sweeps_average_as_the_enumeration_of_all_supports_does(labels, count, f
     for last, held in zip(np.asarray(x)[some], np.asarray(atoms)[some], strict=True):
         assert error(last, exact_fit(a, y, 1.0 * np.isin(labels, held), 0.09, covariance)[1]) < 1e-10
     assert len(some) == 5
+
+
+@pytest.mark.parametrize("kind", ["odds", "bands"])
+def test_sweeps_under_a_prior_average_as_the_enumeration_does(kind):
+    labels, odds, bands = np.arange(8), np.array([6, 1, 1, 0.3, 1, 4, 1, 1]), np.array([0, 1, 0, 0, 1, 0, 0, 0])
+
+    def favour(support):
+        if kind == "odds":
+            return np.prod(odds**support) / np.mean(
+                [np.prod(some) for some in itertools.combinations(odds, support.sum())]
+            )
+        counts, sizes = np.bincount(bands, support).astype(int), np.bincount(bands)
+        chance = scipy.stats.betabinom.pmf(counts[0], counts.sum(), *sizes / 4)
+        return chance * scipy.special.comb(8, counts.sum()) / np.prod(scipy.special.comb(sizes, counts))
+
+    a, y, data = small_problem(labels, 1, 1, False, 0.0)
+    prior = jaxsbl.Prior(odds=odds) if kind == "odds" else jaxsbl.Prior(bands=bands)
+    plain, expected = (enumerated(a, y, labels, 0.09, np.eye(1), *more)[0] for more in ([], [favour]))
+    assert abs(plain - expected).max() > 0.08
+    np.testing.assert_allclose(swept(add_prior(data, prior), 1.0, 5000)[2], expected, atol=0.03)
 
 
 @compiled

@@ -1,8 +1,7 @@
 """Vector AMP's M-step for the profile, and its test for one.
 
-Each band that the user has named learns a factor on its γ, and one on its odds of not being zero. Without bands only
-the first is learned, and it stays at 1 until the evidence is clear. Other problems thus do not depend on the columns'
-order and units.
+Each column has a factor on its γ, and one on its odds of not being zero. Unless the user has named bands, both stay at
+1 until the evidence is clear. Other problems thus do not depend on the columns' order and units.
 """
 
 import math
@@ -17,11 +16,12 @@ from .._core.problem import Problem
 from .._numerics.arrays import Flag, divide, eps, half_dimension, unrolled_sum
 from .weighing import ColumnPriors, Weighing
 
-Profile = Float[Array, "parts features"]  # of the log scale and, with bands, of the log odds
+Profile = Float[Array, "2 features"]  # of the log scale, and of the log odds
 PerColumn = Float[Array, " n"]
 
-# The prior deviation of a band's log odds. With a wider one, weak coefficients passed for exact zeros.
-ODDS_SPREAD = 1.5
+# The prior deviation of each slope of the log odds. At 1.5 a stretch of zeros could pass for small coefficients, and at
+# 3 small coefficients passed for zeros.
+ODDS_SPREAD = 2.2
 # A problem without a profile passes a test for one with a probability below e to the minus this.
 CLEAR = 7.0
 # A feature whose total score has less variance than this says nothing, as with norms that differ by rounding.
@@ -34,7 +34,7 @@ def start_profile(problem: Problem) -> Profile | None:
     prior = problem.structure.prior
     if problem.given.gamma is not None or (prior.bands is None and not prior.profile):
         return None
-    return jnp.zeros_like(problem.y_unit, shape=(1 if prior.bands is None else 2, count_features(problem)))
+    return jnp.zeros_like(problem.y_unit, shape=(2, count_features(problem)))
 
 
 def is_in_use(problem: Problem, profile: Profile) -> Flag:
@@ -47,18 +47,17 @@ def shape_priors(problem: Problem, profile: Profile | None) -> ColumnPriors:
     if profile is None:
         return given
     features = Features.of(problem)
-    shaped = given._replace(weights=given.scale(jnp.exp(features.evaluate(profile[0]))))
-    if len(profile) == 1:
-        return shaped
-    return shaped._replace(log_odds=features.evaluate(profile[1]) + (0 if given.log_odds is None else given.log_odds))
+    return given._replace(
+        weights=given.scale(jnp.exp(features.evaluate(profile[0]))),
+        log_odds=features.evaluate(profile[1]) + (0 if given.log_odds is None else given.log_odds),
+    )
 
 
 def improve_profile(problem: Problem, profile: Profile, weighing: Weighing) -> Profile:
     features = Features.of(problem)
     scale = features.improve(profile[0], *_score_scales(problem, weighing))
-    if len(profile) == 1:
-        return jnp.where(is_in_use(problem, profile), scale, 0)[None]
-    return jnp.stack([scale, features.improve(profile[1], *_score_odds(problem, weighing), ODDS_SPREAD)])
+    odds = features.improve(profile[1], *_score_odds(problem, weighing), ODDS_SPREAD)
+    return jnp.where(is_in_use(problem, profile), jnp.stack([scale, odds]), 0)
 
 
 def begin_if_shown(problem: Problem, flat: Weighing) -> Profile:
@@ -76,7 +75,7 @@ def begin_if_shown(problem: Problem, flat: Weighing) -> Profile:
     # The evidence may be spread over the features, or lie in one.
     is_chance = fits_like_noise(statistic, jnp.full_like(statistic, features.size), nats=CLEAR)
     is_chance &= jnp.max(squares) < 2 * (CLEAR + math.log(features.size))
-    return jnp.full((1, features.size), jnp.where(is_chance, 0, eps(statistic.dtype)), statistic.dtype)
+    return jnp.full((2, features.size), jnp.where(is_chance, 0, eps(statistic.dtype)), statistic.dtype)
 
 
 def _score_scales(problem: Problem, weighing: Weighing) -> tuple[PerColumn, PerColumn]:

@@ -18,7 +18,10 @@ ODDS_RANGE = 40.0
 
 
 class Bands(NamedTuple):
-    """Atoms share themselves out as from Pólya's urn, which starts with one atom for each band, spread by size."""
+    """Atoms share themselves out as from Pólya's urn, which starts with one atom for each band, spread by size.
+
+    A draw that would overfill a band is void, which makes large supports a little less likely.
+    """
 
     labels: Int[Array, " g"]
     sizes: Float[Array, " bands"]  # how many groups of each are seen

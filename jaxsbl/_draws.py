@@ -1,5 +1,6 @@
 """Joint draws from the default's posterior, and the credible sets that they give."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 from numpy.typing import ArrayLike
 
-from ._api.default import Auto, Choice
+from ._api.default import SMALL, Auto, find_average
 from ._api.inputs import (
     GroupsLike,
     MatrixLike,
@@ -24,6 +25,7 @@ from ._api.inputs import (
 )
 from ._api.prior import add_prior
 from ._api.solve import complete_options, in_stages, warn_of_failure
+from ._core.baseline import Baseline, find_baseline, remove_baseline
 from ._core.flat import FlatFit, project_rows
 from ._core.frames import count_independent_frames, find_modes
 from ._core.gaussian import solve_with_prior
@@ -53,7 +55,7 @@ from ._sampler.layout import Layout
 from ._sampler.refit import AtomHyper, fit_atoms
 from ._sampler.rounds import make_surrogate
 from ._sampler.schedule import ChainPlan
-from ._sampler.solver import Sampler, SamplerRest, prepare_for_sampler
+from ._sampler.solver import Sampler, prepare_for_sampler
 from ._solution import Method, Solution, has_no_answer
 from .operators import Dense, Operator
 
@@ -74,8 +76,9 @@ class _Source(NamedTuple):
 
 
 class _Changes(NamedTuple):
-    """What `pose_problem` has done to the columns."""
+    """What has been done to the columns, in that order."""
 
+    baseline: Baseline | None
     axes: GroupAxes | None
     flat: FlatFit | None
 
@@ -83,7 +86,9 @@ class _Changes(NamedTuple):
         if self.flat is not None:
             noise = jax.random.normal(key, (len(x), *self.flat.y.shape), x.dtype)
             x = x.at[..., self.flat.positions].set(jax.vmap(self.flat.fit_given)(x, noise))
-        return x if self.axes is None else jax.vmap(self.axes.inverse().turn_means)(x)
+        if self.axes is not None:
+            x = jax.vmap(self.axes.inverse().turn_means)(x)
+        return x if self.baseline is None else jax.vmap(self.baseline.add_to)(x.mT).mT
 
 
 def sample(
@@ -118,6 +123,7 @@ def sample(
     count = check_count("draws", draws)
     _require_room_for_draws(data, count)
     options = complete_options(check_options(None, None, real_dtype(data.y.dtype), sparse=False), Auto(), data)
+    options = dataclasses.replace(options, dense="alone")  # where atoms stand out, their draws need exact zeros
     solution, x = in_stages(_solve_and_draw, frozen(data), options, key, count)
     warn_of_failure(data, options, solution, stacklevel=2)
     return x
@@ -135,14 +141,16 @@ def _require_room_for_draws(data: Data, count: int) -> None:
 
 
 def _solve_and_draw(data: Data, options: Options, key: PRNGKeyArray, count: int) -> tuple[Solution, Array]:
+    baseline = find_baseline(data)
+    if baseline is not None:
+        data, _ = remove_baseline(baseline, data, None)
     problem, axes = pose_problem(data, True)
     answer, rest = Auto().search(problem, None, options)
-    rest = rest.fallback if isinstance(rest, Choice) else rest
-    average = rest.average if isinstance(rest, SamplerRest) else None
+    average = find_average(rest)
     # A bare call compiles only the way of drawing that it needs.
     may_perturb = average is None or is_traced(answer)
     flat = _fit_flat_columns(data, problem, answer.findings) if data.model.always is not None else None
-    x = _draw(key, problem, answer, average, _Changes(axes, flat), count, may_perturb, data.y.ndim)
+    x = _draw(key, problem, answer, average, _Changes(baseline, axes, flat), count, may_perturb, data.y.ndim)
     return report(answer, data.given, data.model, axes, data.y.ndim), x
 
 
@@ -275,7 +283,8 @@ def _draw_widths(key: PRNGKeyArray, problem: Problem, found: Findings) -> Float[
     level = jnp.argmax(odds + jax.random.gumbel(keys[1], odds.shape, odds.dtype)[:, labels], axis=0)
     present = jax.random.uniform(keys[2], labels.shape, odds.dtype)[labels] < found.belief.inclusion
     chosen = jnp.take_along_axis(jnp.broadcast_to(widths, odds.shape), level[None], axis=0)[0]
-    return jnp.where(present, found.x_unit * chosen, 0)
+    is_gaussian = found.belief.restart.takes_gamma_as_known
+    return found.x_unit * jnp.where(is_gaussian, jnp.sqrt(found.hyper.gamma), jnp.where(present, chosen, 0))
 
 
 def credible_sets(A: MatrixLike, draws: ArrayLike, level: float = 0.95) -> list[Int[np.ndarray, " size"]]:
@@ -302,6 +311,9 @@ def credible_sets(A: MatrixLike, draws: ArrayLike, level: float = 0.95) -> list[
         raise ValueError("draws has NaN or infinite values, as sample gives for bad input.")
     if np.ndim(level) or not 0 < level <= 1:
         raise ValueError(f"level must be one probability above 0, such as 0.95; got {level}.")
+
+    if a.shape[1] > SMALL and np.all(draws != 0):  # a dense answer singles out no column
+        return []
 
     # Keep the columns that are in some draw, the most probable first.
     present = (draws != 0).reshape(*draws.shape[:2], -1).any(axis=2)

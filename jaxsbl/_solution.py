@@ -37,7 +37,7 @@ def has_no_answer(status: Int[Array, "*batch"]) -> Bool[Array, "*batch"]:
 
 
 class Method(enum.IntEnum):
-    """The engine that produced a solution: a solver of that name, or the sampler's greedy search."""
+    """The engine that produced a solution: a solver of that name, the sampler's greedy search, or its dense rival."""
 
     GGAMP = 0
     ROTATED = 1
@@ -45,6 +45,7 @@ class Method(enum.IntEnum):
     COVARIANCE_FREE = 3
     SAMPLER = 4
     GREEDY = 5
+    GAUSSIAN = 6
 
 
 MESSAGES = {
@@ -117,10 +118,10 @@ class Restart(NamedTuple):
         return jnp.sum(self.signed_weights, axis=-1) == 0
 
     @staticmethod
-    def without_messages(levels: int, zeros: Inexact[Array, "t n"]) -> "Restart":
-        """For an engine that averages over γ, but has nothing to restart from."""
+    def without_messages(levels: int, zeros: Inexact[Array, "t n"], gamma_is_known: bool = False) -> "Restart":
+        """For an engine that has nothing to restart from."""
         none = jnp.zeros_like(zeros.real, shape=levels)
-        weights = jnp.pad(none, (1, 0), constant_values=1)
+        weights = jnp.pad(none, (1, 0), constant_values=0 if gamma_is_known else 1)
         return Restart(levels=none, signed_weights=weights, width=zeros.real[:, 0], centre=zeros)
 
     def forget_messages(self) -> "Restart":

@@ -16,7 +16,6 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import jaxsbl
 from jaxsbl import Status
 from jaxsbl.sklearn import SBLRegressor
-from jaxsbl.sklearn._shared import fit_with_background
 
 RNG = np.random.default_rng(0)
 X = RNG.standard_normal((40, 90)) * RNG.uniform(0.1, 10, 90) + RNG.uniform(-500, 500, 90)
@@ -81,22 +80,14 @@ def test_a_given_noise_level_does_not_let_the_gaussian_part_hide_sparse_weights(
         assert np.var(model.predict(a[60:]) - y[60:]) < 2 * np.var(a[60:, :15] @ told_the_support - y[60:])
 
 
-def test_the_gaussian_part_maximises_the_evidence_though_the_other_weights_can_fit_much_of_it():
+def test_the_gaussian_part_maximises_the_evidence_beside_the_weights_that_stand_out():
     rng = np.random.default_rng(0)
-    a, sizes = rng.standard_normal((60, 200)), np.geomspace(1e-10, 100, 300)
-    a, gamma = a / np.linalg.norm(a, axis=0), np.where(np.arange(200) < 40, 30.0, 0)
-    y = a @ (np.sqrt(gamma + 0.3) * rng.standard_normal(200)) + 0.1 * rng.standard_normal(60)
-
-    def most_evident(y, known, shape):
-        covariances = known + sizes[:, None, None] * shape
-        return sizes[np.argmin(np.linalg.slogdet(covariances)[1] + np.linalg.inv(covariances) @ y @ y)]
-
-    def solve(a, y, noise_var):
-        noise_var = noise_var or most_evident(y, a * gamma @ a.T, np.eye(60))
-        return jax.device_get(jaxsbl.posterior(a, y, gamma, noise_var, solver=jaxsbl.Exact()))
-
-    [(solution, _)] = fit_with_background(solve, a, y[:, None], 0.01)
-    assert solution.gamma[-1] == pytest.approx(most_evident(y, a * gamma @ a.T + 0.01 * np.eye(60), a @ a.T), rel=0.25)
+    a, sizes = rng.standard_normal((30, 60)), np.geomspace(1e-3, 100, 300)
+    a, gamma = a / np.linalg.norm(a, axis=0), np.where(np.arange(60) < 2, 400.0, 0)
+    y = a @ (np.sqrt(gamma) + rng.standard_normal(60)) + 0.1 * rng.standard_normal(30)
+    model = SBLRegressor(0.01, sparse=False, fit_intercept=False).fit(a, y)
+    best = sizes[np.argmax([ref.log_density(a, y, gamma + size, 0.01) for size in sizes])]
+    assert np.flatnonzero(model.support_).tolist() == [0, 1] and model.gamma_[-1] == pytest.approx(best, rel=0.1)
 
 
 def test_a_pipeline_cross_validates_with_more_features_than_samples():

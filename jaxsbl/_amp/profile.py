@@ -10,14 +10,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core.features import Features, count_features
+from .._core.features import Features, PerColumn, count_features
 from .._core.gaussian import fits_like_noise
 from .._core.problem import Problem
 from .._numerics.arrays import Flag, divide, eps, half_dimension, unrolled_sum
 from .weighing import ColumnPriors, Weighing
 
 Profile = Float[Array, "2 features"]  # of the log scale, and of the log odds
-PerColumn = Float[Array, " n"]
 
 # The prior deviation of each slope of the log odds. At 1.5 a stretch of zeros could pass for small coefficients, and at
 # 3 small coefficients passed for zeros.

@@ -1,5 +1,6 @@
 """What the default does: a greedy search; vector AMP if that leaves doubt and A is random-like; else the sampler.
 
+The sampler's answer gives way to a dense one that has more evidence.
 Under a transformation these are the branches of one program. A bare call compiles each when it first needs it.
 """
 
@@ -9,20 +10,24 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from .._amp.rotated import Rotated, try_vector_amp
+from .._amp.rotated import AmpRest, Rotated, try_vector_amp
 from .._core.loop import Options
 from .._core.matrix import is_dense
 from .._core.pose import Guess
 from .._core.problem import Problem
 from .._core.report import Findings
 from .._core.solver import Found, Solver
+from .._dense.choice import choose_dense_model, has_dense_rival
+from .._dense.fit import DenseRest, fit_dense_model, follow_dense_model
 from .._em.covariance_free import CovarianceFree
 from .._em.exact import Exact
 from .._numerics.arrays import Flag, is_traced, on_host, select
 from .._numerics.compile import compiled
 from .._numerics.control import branch, only_where
+from .._sampler.averaging import Average
 from .._sampler.layout import can_sample, takes_noise_atoms
-from .._sampler.solver import Sampler, refit_support, sample_supports, try_greedy_search
+from .._sampler.solver import Sampler, SamplerRest, refit_support, sample_supports, try_greedy_search
+from .._solution import Method
 from ..operators._wrappers import Stack, stacked_shape
 
 # With fewer rows or columns the sampler takes milliseconds, and had up to 4 dB less error than message passing.
@@ -37,7 +42,7 @@ class Choice(NamedTuple):
     """Where each of two engines came to rest, and which has answered. Each member of a batch chooses for itself."""
 
     fell_back: Flag
-    amp: Any
+    first: Any
     fallback: Any
     findings: Findings
 
@@ -51,25 +56,31 @@ class Auto(Solver):
 
     def search(self, problem: Problem, start: Guess | None, options: Options) -> Found:
         fallback = _choose_fallback(problem)
-        if isinstance(fallback, Rotated) or not _may_pass_messages(problem, fallback):
-            return fallback.search(problem, start, options)
+        may_pass_messages = _may_pass_messages(problem, fallback)
         if isinstance(fallback, Sampler):
-            return _search_with_sampler(problem, start, options)
+            found = (_search_with_sampler if may_pass_messages else fallback.search)(problem, start, options)
+            return _try_dense_answer(problem, found, options)
+        if isinstance(fallback, Rotated) or not may_pass_messages:
+            return fallback.search(problem, start, options)
         amp, failed = try_vector_amp(problem, start, options, strict=False, as_start=False)
         failed = on_host(failed)
         other = branch(failed, lambda: _search_in_turns(fallback, problem.only_if(failed), start, options), None)
         return _choose(failed, amp, other)
 
     def follow(self, problem: Problem, rest: Any, options: Options) -> Findings:
-        fallback = _choose_fallback(problem)
+        if isinstance(rest, DenseRest):
+            return follow_dense_model(problem, rest)
         if not isinstance(rest, Choice):
-            return fallback.follow(problem, rest, options)
+            solver = Rotated() if isinstance(rest, AmpRest) else _choose_fallback(problem)
+            return solver.follow(problem, rest, options)
 
-        def follow_where(chosen: Flag, solver: Solver, own: Any, otherwise: Findings) -> Findings:
-            return branch(chosen, lambda: solver.follow(problem.only_if(chosen), own, options), otherwise)
+        def follow_where(chosen: Flag, own: Any, otherwise: Findings) -> Findings:
+            if isinstance(own, Choice):  # which has branches of its own
+                return select(chosen, self.follow(problem.only_if(chosen), own, options), otherwise)
+            return branch(chosen, lambda: self.follow(problem.only_if(chosen), own, options), otherwise)
 
-        findings = follow_where(~rest.fell_back, Rotated(), rest.amp, otherwise=rest.findings)
-        return follow_where(rest.fell_back, fallback, rest.fallback, otherwise=findings)
+        findings = follow_where(~rest.fell_back, rest.first, otherwise=rest.findings)
+        return follow_where(rest.fell_back, rest.fallback, otherwise=findings)
 
 
 def _search_with_sampler(problem: Problem, start: Guess | None, options: Options) -> Found:
@@ -94,6 +105,27 @@ def _search_with_sampler(problem: Problem, start: Guess | None, options: Options
     refitted = clear | sampled
     refit = branch(refitted, lambda: refit_support(problem.only_if(refitted), average, options), None)
     return _choose(refitted, amp, refit)
+
+
+def _try_dense_answer(problem: Problem, found: Found, options: Options) -> Found:
+    """Where the chains have answered, weigh their evidence against that of a Gaussian prior."""
+    average = find_average(found.rest)
+    if average is None or options.dense == "never" or not has_dense_rival(problem):
+        return found
+    sparse = found.answer
+    sampled = on_host(sparse.method) == Method.SAMPLER.value
+    choice = branch(sampled, lambda: choose_dense_model(problem.only_if(sampled), sparse, average, options), None)
+    model, is_better = (None, np.False_) if choice is None else choice  # None if a bare call has passed it over
+    is_better = on_host(is_better)
+    dense = branch(is_better, partial(fit_dense_model, problem.only_if(is_better), model, sparse, options), None)
+    return _choose(is_better, found, dense)
+
+
+def find_average(rest: Any) -> Average | None:
+    """Find the sampler's average among the places where the default's engines came to rest, if it can have run."""
+    if isinstance(rest, Choice):
+        return find_average(rest.fallback) or find_average(rest.first)
+    return rest.average if isinstance(rest, SamplerRest) else None
 
 
 def _choose_fallback(problem: Problem) -> Solver:
@@ -134,10 +166,11 @@ def _search_in_turns(solver: Solver, problem: Problem, start: Guess | None, opti
     return only_where(problem.valid, type(solver).search, solver, problem, start, options)
 
 
-def _choose(fell_back: Flag, amp: Found | None, fallback: Found | None) -> Found:
+def _choose(fell_back: Flag, first: Found | None, fallback: Found | None) -> Found:
     """An engine that a bare call has passed over is None."""
     if not is_traced(fell_back):
-        return cast(Found, fallback if fell_back else amp)
-    assert amp is not None and fallback is not None
-    answer = select(fell_back, fallback.answer, amp.answer)
-    return Found(answer, Choice(fell_back=fell_back, amp=amp.rest, fallback=fallback.rest, findings=answer.findings))
+        return cast(Found, fallback if fell_back else first)
+    assert first is not None and fallback is not None
+    answer = select(fell_back, fallback.answer, first.answer)
+    choice = Choice(fell_back=fell_back, first=first.rest, fallback=fallback.rest, findings=answer.findings)
+    return Found(answer, choice)

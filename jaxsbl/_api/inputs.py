@@ -240,13 +240,15 @@ def check_options(
     steps = None if max_steps is None else min(check_count("max_steps", max_steps), MOST_STEPS)
     if history and steps:  # four numbers a step, which are copied once
         require_memory(8 * steps * np.dtype(real).itemsize, f"A history of {steps:,} steps", "Lower max_steps.")
+    sparse = check_switch("sparse", sparse)
     return Options(
         tol=_check_scalar("tol", tol, real, lambda value: value >= 0, "a squared change, so it cannot be negative"),
         max_steps=steps,
         unrolled=gradient == "unrolled",
         history=bool(history),
         progress=progress if callable(progress) else _print_progress if progress else None,
-        sparse=check_switch("sparse", sparse),
+        sparse=sparse,
+        dense="alone" if sparse else "with atoms",
     )
 
 

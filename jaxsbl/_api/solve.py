@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._amp.rotated import Rotated
+from .._core.baseline import find_baseline, remove_baseline, restore_baseline
 from .._core.implicit import attach_derivatives
 from .._core.loop import Options
 from .._core.matrix import keep_from_folding
@@ -35,6 +36,9 @@ class Solved(NamedTuple):
 
 
 def _pose_search_report(data: Data, solver: Solver, options: Options, start: Solution | None) -> Solved:
+    baseline = find_baseline(data) if isinstance(solver, Auto | Rotated | Sampler) else None
+    if baseline is not None:
+        data, start = remove_baseline(baseline, data, start)
     problem, axes = pose_problem(data, solver.turns_groups(options))
     guess = None if start is None else read_start(start, data.model, axes)
 
@@ -46,7 +50,8 @@ def _pose_search_report(data: Data, solver: Solver, options: Options, start: Sol
 
     if data.model.always is not None:
         answer = add_flat_columns(answer, data, problem)
-    return Solved(report(answer, data.given, data.model, axes, data.y.ndim), answer.findings.readings)
+    solution = report(answer, data.given, data.model, axes, data.y.ndim)
+    return Solved(solution if baseline is None else restore_baseline(baseline, solution), answer.findings.readings)
 
 
 def solve(data: Data, solver: Solver | None, options: Options, start: Solution | None) -> Solution:

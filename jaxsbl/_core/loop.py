@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -29,6 +29,10 @@ FINAL_MOVEMENT = 1e-6
 ENOUGH_MOVEMENT = 2.4e-4
 
 
+# Whether a Gaussian prior may answer in place of the default's sampler, and whether it may then keep some atoms.
+DenseAnswer = Literal["never", "alone", "with atoms"]
+
+
 class Options(eqx.Module):
     tol: Scalar | None
     max_steps: int | None = eqx.field(static=True)
@@ -37,6 +41,7 @@ class Options(eqx.Module):
     progress: Callable[[Any, Any], None] | None = eqx.field(static=True, default=None)
     sparse: bool = eqx.field(static=True, default=True)
     averaged: bool = eqx.field(static=True, default=False)  # whether a solver that picks each γ averages afterwards
+    dense: DenseAnswer = eqx.field(static=True, default="alone")
     rough: bool = eqx.field(static=True, default=False)  # whether A may be prepared in float32
 
     def with_default_steps(self, max_steps: int) -> "Options":

@@ -17,7 +17,7 @@ from .._pickling import Fields, Pickled
 from ..operators import Dense, Operator
 from ..operators._base import find_given_adjoints, has_true_adjoints
 from ..operators._matrix_free import host_from_plain, host_to_plain
-from ..operators._wrappers import BlockDiagonal, Scaled, Stack, UnitColumns, get_quick_copy
+from ..operators._wrappers import BlockDiagonal, Centred, Scaled, Stack, UnitColumns, get_quick_copy
 
 # An operator with at most this many entries (2 MiB) is solved faster and more exactly as a matrix.
 SMALL_OPERATOR = 2**18
@@ -94,7 +94,7 @@ def is_dense(a: Operator | Prepared) -> bool:
     """Whether the solvers treat A as a matrix."""
     if isinstance(a, Prepared):
         return isinstance(get_quick_copy(a.operator), Dense | UnitColumns | Stack | BlockDiagonal)
-    return isinstance(a, Dense | Stack) or a.shape[0] * a.shape[1] <= SMALL_OPERATOR
+    return isinstance(a, Dense | Centred | Stack) or a.shape[0] * a.shape[1] <= SMALL_OPERATOR
 
 
 def keep_from_folding(a: Tree) -> Tree:
@@ -114,7 +114,7 @@ def scale_columns(a: Operator | Prepared) -> Prepared:
         norms = lax.optimization_barrier(a.column_norms())
         finite = all_finite((norms, eqx.filter(a, eqx.is_inexact_array))) & consistent
         return Prepared(Scaled(a, divide(1, norms)), None, norms, finite)
-    held: Operator = a if isinstance(a, Dense | Stack) else keep_from_folding(Dense(a.to_dense()))
+    held = a if isinstance(a, Dense | Centred | Stack) else keep_from_folding(Dense(a.to_dense()))
     norms = held.column_norms()
     finite = all_finite(norms) & consistent
     # Products with a column this small would lose their digits to underflow, so it counts as zero.
@@ -122,7 +122,7 @@ def scale_columns(a: Operator | Prepared) -> Prepared:
     norms = jnp.where(jnp.isfinite(norms) & (norms > least), norms, 0)
     if isinstance(held, Stack):
         return Prepared(Stack(divide(held.blocks, norms.reshape(len(held.blocks), 1, -1))), None, norms, finite)
-    return Prepared(UnitColumns(held.to_dense(), norms, finite), None, norms, finite)
+    return Prepared(UnitColumns(held, norms, finite), None, norms, finite)
 
 
 def store_unit_columns(a: Prepared) -> Prepared:

@@ -76,10 +76,10 @@ class ExactEStep(EStep):
         return self.solve(hyper, unknowns, shortcut=False)
 
     def solve(self, hyper: Hyper, memory: Any, shortcut: bool) -> tuple[Expectations, Any]:
-        """The `shortcut` for β = 0 has the wrong derivative in β."""
         problem = self.problem
         scales, basis = find_modes(hyper.beta, problem.frames)
-        found = _factorise(problem.matrix.operator.to_dense(), basis.to_modes(problem.y), hyper, scales, shortcut)
+        a = problem.matrix.operator.to_dense()
+        found, _ = factorise_modes(a, basis.to_modes(problem.y), hyper, scales, shortcut)
         return found.to_expectations(problem, hyper.gamma, scales, basis), None
 
 
@@ -132,10 +132,11 @@ class StackedEStep(ExactEStep):
                 a = rows @ a
                 y = y @ rows.T
             if not self.problem.structure.per_row:
-                found = _factorise(a, y, hyper._replace(gamma=gamma), scales, shortcut)
+                found, _ = factorise_modes(a, y, hyper._replace(gamma=gamma), scales, shortcut)
                 return found, jnp.full(m, problem.frames - jnp.sum(1 - found.kept) / m)
             # As a column with γ = 0, a row's S is its entry of C⁻¹, and σ² times that is one less its leverage.
-            both = _factorise(jnp.hstack([a, rows]), y, hyper._replace(gamma=jnp.pad(gamma, (0, m))), scales, shortcut)
+            padded = hyper._replace(gamma=jnp.pad(gamma, (0, m)))
+            both, _ = factorise_modes(jnp.hstack([a, rows]), y, padded, scales, shortcut)
             outside = jnp.maximum(1 - jnp.sum(abs2(rows), axis=0), 0)
             freedom = hyper.noise_var * jnp.sum(both.s[:, n:], axis=0) + problem.frames * outside
             return ModeStatistics(*(x[:, :n] for x in both)), freedom
@@ -178,7 +179,13 @@ class _Modes(NamedTuple):
     noise_vars: Float[Array, " t"]
 
 
-def _factorise(a: Rectangle, y: Inexact[Array, "t m"], hyper: Hyper, scales: Array, shortcut: bool) -> ModeStatistics:
+class Factorised(NamedTuple):
+    statistics: ModeStatistics
+    log_dets: Float[Array, " t"]  # of each mode's covariance of y
+
+
+def factorise_modes(a: Rectangle, y: Inexact[Array, "t m"], hyper: Hyper, scales: Array, shortcut: bool) -> Factorised:
+    """Solve each mode's problem exactly. The `shortcut` for β = 0 has the wrong derivative in β."""
     # Below this σ², rounding would leave the covariance of y indefinite.
     rounding = 8 * eps(a.dtype) ** (2 if is_single(a.dtype) else 1) * jnp.sum(hyper.gamma)
     modes = _Modes(
@@ -191,32 +198,33 @@ def _factorise(a: Rectangle, y: Inexact[Array, "t m"], hyper: Hyper, scales: Arr
     return _solve_any_modes(modes)
 
 
-def _solve_equal_modes(modes: _Modes) -> ModeStatistics:
+def _solve_equal_modes(modes: _Modes) -> Factorised:
     """From one Cholesky factor, for modes that are all like the first."""
     root, whitened, kept = _whiten_columns(modes.a, modes.scales[0] * modes.gamma, modes.noise_vars[0])
     q = (solve_lower(root, modes.y.T).T.conj() @ whitened).conj()
     s = jnp.sum(abs2(whitened), axis=0)
-    return ModeStatistics(q, jnp.broadcast_to(s, q.shape), jnp.broadcast_to(kept, q.shape))
+    statistics = ModeStatistics(q, jnp.broadcast_to(s, q.shape), jnp.broadcast_to(kept, q.shape))
+    return Factorised(statistics, jnp.full(len(q), jnp.sum(jnp.log(abs2(jnp.diag(root))))))
 
 
-def _solve_any_modes(modes: _Modes) -> ModeStatistics:
+def _solve_any_modes(modes: _Modes) -> Factorised:
     if not is_single(modes.a.dtype):
         return _solve_modes_at_once(modes)
     too_fine = jnp.min(modes.noise_vars) < SINGLE_PRECISION_SHARE * jnp.max(modes.scales) * jnp.max(modes.gamma)
     return lax.cond(anywhere(too_fine), _solve_modes_in_turn, _solve_modes_at_once, modes)
 
 
-def _solve_modes_in_turn(modes: _Modes) -> ModeStatistics:
-    def solve_one(own: tuple[Array, Scalar, Scalar]) -> ModeStatistics:
+def _solve_modes_in_turn(modes: _Modes) -> Factorised:
+    def solve_one(own: tuple[Array, Scalar, Scalar]) -> Factorised:
         y, scale, noise_var = own
         found = _solve_equal_modes(modes._replace(y=y[None], scales=scale[None], noise_vars=noise_var[None]))
-        return ModeStatistics(*(x[0] for x in found))
+        return jax.tree.map(lambda part: part[0], found)
 
     return lax.map(jax.checkpoint(solve_one), (modes.y, modes.scales, modes.noise_vars))
 
 
 @eqx.filter_custom_jvp
-def _solve_modes_at_once(modes: _Modes) -> ModeStatistics:
+def _solve_modes_at_once(modes: _Modes) -> Factorised:
     """From the eigenvectors that all modes' covariances share."""
     basis = covariance_basis(modes.a, modes.gamma).conj()
     a = basis.T @ modes.a
@@ -224,12 +232,13 @@ def _solve_modes_at_once(modes: _Modes) -> ModeStatistics:
     precisions = 1 / (scales * (abs2(a) @ modes.gamma) + modes.noise_vars[:, None])
     s = precisions @ abs2(a)
     kept = jnp.maximum(1 - scales * modes.gamma * s, eps(a.dtype))
-    return ModeStatistics((precisions * (modes.y @ basis)) @ a.conj(), s, kept)
+    statistics = ModeStatistics((precisions * (modes.y @ basis)) @ a.conj(), s, kept)
+    return Factorised(statistics, -jnp.sum(jnp.log(precisions), axis=1))
 
 
 @_solve_modes_at_once.def_jvp
 @full_precision
-def _solve_modes_jvp(primals: tuple[_Modes], tangents: tuple[_Modes]) -> tuple[ModeStatistics, ModeStatistics]:
+def _solve_modes_jvp(primals: tuple[_Modes], tangents: tuple[_Modes]) -> tuple[Factorised, Factorised]:
     # Eigenvectors have no derivative where eigenvalues meet, as they do at zero once γ is sparse.
     return eqx.filter_jvp(_solve_modes_in_turn, primals, tangents)
 

@@ -71,6 +71,7 @@ class Average(NamedTuple):
     optimum: Configuration  # a local one, near the mean
     draws: Configuration  # along a first axis
     shares: Float[Array, " draws"]
+    evidence: Scalar  # a rough log p(y), up to the constant that all Gaussian models share
     missing: Scalar | None  # the rows that did not count
     sweeps: Count
     finished: Flag

@@ -168,6 +168,15 @@ def read_mean(layout: Layout, active: ActiveSet) -> Inexact[Array, "t n"]:
     return tiers.basis.to_frames(layout.unpack(active.tableau.mean, 1, layout.locate_members(active.atoms)))
 
 
+def measure_gamma_cost(layout: Layout, state: ChainState) -> Scalar:
+    """Estimate the nats that it takes to pick the atoms' γ from their law: more in its tail, and if they are sharp."""
+    active = state.active
+    sizes = 1 if state.sizes is None else take_or_fill(state.sizes, active.atoms, 1)
+    ratio = state.scale * sizes / active.gamma
+    sharpening = math.log(1 + layout.half * layout.values_per_group) / 2
+    return jnp.sum(ratio - 1 - jnp.log(ratio) + sharpening, where=active.atoms < layout.groups)
+
+
 def start_chain(
     layout: Layout, plan: ChainPlan, start: Configuration, spectrum: Spectrum, most_draws: int
 ) -> ChainState:

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.special import entr
 from jaxtyping import Array, Float, Inexact
 
 from .._core.pose import Guess
@@ -16,7 +17,17 @@ from .._core.problem import Problem
 from .._numerics.arrays import Flag, Scalar, abs2, select, unrolled_sum
 from .._numerics.compile import varying_alike
 from .averaging import Average, PooledTally
-from .chain import MOST_CHAINS, Configuration, count_samples, read_mean, run_chain, stack_copies, start_cold, start_warm
+from .chain import (
+    MOST_CHAINS,
+    Configuration,
+    count_samples,
+    measure_gamma_cost,
+    read_mean,
+    run_chain,
+    stack_copies,
+    start_cold,
+    start_warm,
+)
 from .groupwise import take_traces
 from .layout import FEW_ENTRIES, Count, Layout, take_or_fill
 from .schedule import MANY_ATOMS, ChainPlan, measure_scatter
@@ -58,6 +69,7 @@ class _Ending(NamedTuple):
     """What is kept of one chain."""
 
     score: Scalar  # the mean log posterior of its samples
+    gamma_cost: Scalar  # which that leaves out
     x: Inexact[Array, "t n"]
     optimum: Configuration
     draws: Configuration
@@ -111,8 +123,14 @@ def run_chains(problem: Problem, last: Average | None, warm: WarmStart | None, m
         end = run_chain(layout, plan, start, number + 1, samples)
 
         score = end.progress.score / end.progress.tallied
-        x = read_mean(layout, end.active)
-        ending = _Ending(score=score, x=x, optimum=end.optimum, draws=end.draws, tallied=end.progress.tallied)
+        ending = _Ending(
+            score=score,
+            gamma_cost=measure_gamma_cost(layout, end),
+            x=read_mean(layout, end.active),
+            optimum=end.optimum,
+            draws=end.draws,
+            tallied=end.progress.tallied,
+        )
         endings = jax.tree.map(lambda stack, new: stack.at[number].set(new), so_far.endings, ending)
         share, leaders = _weigh_chain(endings.score, number, end.size)
         inflation = jnp.max(take_or_fill(energies, end.active.atoms) * end.spreads) / layout.width**2
@@ -140,6 +158,7 @@ def _start_ensemble(layout: Layout, cold: Configuration, most_draws: int, sweeps
     real = layout.problem.y_unit.dtype
     not_run = _Ending(
         score=jnp.array(-jnp.inf, real),
+        gamma_cost=jnp.zeros((), real),
         x=layout.problem.zeros,
         optimum=cold,
         draws=stack_copies(cold, most_draws),
@@ -176,11 +195,14 @@ def _average_ensemble(layout: Layout, ensemble: _Ensemble) -> Average:
     nearest = lax.argmin(jnp.where(has_weight, distances, jnp.inf), 0, jnp.int32)
     most_draws = endings.draws.atoms.shape[1]
     was_drawn = jnp.arange(most_draws) < endings.tallied[:, None]
+    # The evidence is the mean log posterior plus the supports' entropy, which is taken as that of independent atoms.
+    score = jnp.sum(ensemble.weights * (endings.score - endings.gamma_cost), where=ensemble.weights > 0)
     return Average(
         pool=ensemble.pool,
         optimum=jax.tree.map(lambda stack: stack[nearest], endings.optimum),
         draws=jax.tree.map(lambda stack: stack.reshape(MOST_CHAINS * most_draws, stack.shape[2]), endings.draws),
         shares=jnp.where(was_drawn, (ensemble.weights / endings.tallied)[:, None], 0).ravel(),
+        evidence=score + jnp.sum(entr(ensemble.pool.tally.weight)),
         missing=layout.missing,
         sweeps=ensemble.sweeps,
         finished=ensemble.finished,

@@ -65,6 +65,7 @@ def search_greedily(problem: Problem, guess: Guess | None, most_sweeps: Count) -
         optimum=optimum,
         draws=stack_copies(optimum, draws),
         shares=jnp.zeros_like(end.scale, shape=draws),
+        evidence=end.progress.score,
         missing=layout.missing,
         sweeps=end.progress.sweeps,
         finished=end.progress.finished,

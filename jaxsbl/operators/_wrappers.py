@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._numerics.arrays import Flag, Scalar, divide, real_dtype
+from .._numerics.arrays import Flag, Scalar, divide, norm, real_dtype
 from .._numerics.compile import multiply
+from .._numerics.control import anywhere
 from ._base import Operator
 from ._matrices import Dense
 
@@ -38,15 +39,43 @@ class Scaled(Operator):
         return lax.cond(jnp.ptp(self.weights) == 0, scale_known_norm, super().spectral_norm)
 
 
+class Centred(Operator):
+    """A matrix less an offset in each column, without a copy."""
+
+    whole: Dense
+    offsets: Float[Array, " n"]
+
+    def __init__(self, whole: Dense, offsets: Float[Array, " n"]) -> None:
+        self.whole = whole
+        self.offsets = offsets
+        self.shape = whole.shape
+        self.dtype = whole.dtype
+
+    def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
+        return self.whole.matvec(x) - jnp.sum(self.offsets * x)
+
+    def rmatvec(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
+        return self.whole.rmatvec(y) - self.offsets * jnp.sum(y)
+
+    def column_norms(self) -> Float[Array, " n"]:
+        is_moved = anywhere(jnp.any(self.offsets != 0))
+        return lax.cond(
+            is_moved, jax.checkpoint(lambda a: norm(a.to_dense(), axis=0)), lambda a: a.whole.column_norms(), self
+        )
+
+    def to_dense(self) -> Inexact[Array, "m n"]:
+        return self.whole.matrix - self.offsets
+
+
 class UnitColumns(Operator):
     """A matrix over its column norms, without a copy. Unless it is `finite`, its products are zero both ways round."""
 
-    unscaled: Dense
+    unscaled: Dense | Centred
     norms: Float[Array, " n"]
     finite: Flag
 
-    def __init__(self, matrix: Inexact[Array, "m n"], norms: Float[Array, " n"], finite: Flag) -> None:
-        self.unscaled = Dense(matrix)
+    def __init__(self, unscaled: Dense | Centred, norms: Float[Array, " n"], finite: Flag) -> None:
+        self.unscaled = unscaled
         self.norms = norms
         self.finite = finite
         self.shape = self.unscaled.shape
@@ -64,7 +93,7 @@ class UnitColumns(Operator):
         return jnp.where(self.finite, vector, 0)
 
     def to_dense(self) -> Inexact[Array, "m n"]:
-        return divide(self.unscaled.matrix, self.norms[None])
+        return divide(self.unscaled.to_dense(), self.norms[None])
 
 
 class RowWeighted(Operator):
@@ -167,7 +196,9 @@ def stacked_shape(a: Any) -> tuple[int, ...]:
 def take_columns(a: Operator, index: Int[Array, " k"]) -> Inexact[Array, "f k m"]:
     """Take some columns of a matrix, or of each dictionary in a stack, and return them as rows."""
     if isinstance(a, UnitColumns):
-        return divide(a.unscaled.matrix[:, index], a.norms[index][None]).T[None]
+        return divide(take_columns(a.unscaled, index), a.norms[index][:, None])
+    if isinstance(a, Centred):
+        return take_columns(a.whole, index) - a.offsets[index][:, None]
     return as_blocks(a)[:, :, index].mT
 
 

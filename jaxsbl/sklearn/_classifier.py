@@ -156,6 +156,12 @@ class SBLClassifier(ClassifierMixin, Estimator):
         best = np.argmax(self._score_classes(X), axis=1)
         return self.classes_[best]
 
+    @property
+    def _may_add_background(self) -> bool:
+        """It would be alike in all weights, whatever the prior says of each."""
+        prior = self.prior if isinstance(self.prior, Prior) else Prior()
+        return prior.odds is None and prior.scale is None and prior.bands is None
+
     def _score_classes(self, X: FeaturesLike) -> Float[np.ndarray, "p classes"]:
         """Give each class a column of scores, also if there are only two."""
         scores = self.decision_function(X)

@@ -1,10 +1,11 @@
 """Sparse Bayesian linear regression."""
 
+import dataclasses
 from typing import Self
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
@@ -16,7 +17,7 @@ from .._api.solve import solve_quietly
 from .._core.solver import Solver
 from .._numerics.gaussians import credible_interval
 from .._prior import Prior
-from .._solution import Solution
+from .._solution import Method, Solution
 from ._shared import (
     Estimator,
     FeaturesLike,
@@ -27,7 +28,6 @@ from ._shared import (
     drop_padded_columns,
     estimate_spread,
     find_support_covariance,
-    fit_with_background,
     merge_copies,
     warn_of_failed_fits,
     whiten_samples,
@@ -39,9 +39,8 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, Estimator):
 
     Several targets are fitted one by one, and the attributes then gain a first axis for them. Sparse X is made dense.
 
-    With `sparse=False` and more features than samples, it also learns a small Gaussian part in every weight, unless
-    `positive`, a `solver`, or a `prior` with odds, a scale or bands is given.
-    `support_` and `inclusion_` then describe the part that stands out.
+    With `sparse=False`, every weight has a Gaussian part where the evidence favours that, unless `positive` or a
+    `solver` is given. `support_` and `inclusion_` then describe the part that stands out.
 
     Args:
         noise_var: The noise variance, or None to learn it.
@@ -129,9 +128,10 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, Estimator):
 
         X = whiten_samples(X, weights, self.fit_intercept)
         targets = whiten_samples(targets, weights, self.fit_intercept)
-        solutions, self._has_background = self._fit_targets(X, targets)
+        solutions = self._solve_targets(X, targets)
 
-        self._slabs = list(map(_take_slab, solutions, self._has_background))
+        self._has_background = np.array([solution.method == Method.GAUSSIAN for solution in solutions])
+        self._slabs = [(solution._averaging.slab_mean, solution._averaging.slab_variance) for solution in solutions]
         self._spreads = [estimate_spread(X, solution) for solution in solutions]
         self._positive = bool(self.positive)
         pick = 0 if y.ndim == 1 else slice(None)
@@ -184,33 +184,10 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, Estimator):
     def _uses_default_solver(self) -> bool:
         return self.solver is None or isinstance(self.solver, Auto)
 
-    def _fit_targets(
-        self, X: Float[np.ndarray, "m n"], targets: Float[np.ndarray, "m targets"]
-    ) -> tuple[list[Solution], Bool[np.ndarray, " targets"]]:
-        """Solve for each target, with a background where one may help. Also return which targets have one."""
+    def _solve_targets(self, X: Float[np.ndarray, "m n"], targets: Float[np.ndarray, "m targets"]) -> list[Solution]:
+        """Run the solver on each target, in float64."""
         if isinstance(self.noise_var, str) or np.asarray(self.noise_var).size != 1:
             raise ValueError("noise_var must be one number or None here. For unequal noise, pass sample_weight to fit.")
-        m, n = X.shape
-        if self.sparse or self.positive or m >= n or not (self._uses_default_solver and self._may_add_background):
-            solutions = self._solve_targets(X, targets, self.noise_var)
-            has_background = np.zeros(len(solutions), bool)
-        else:
-            noise_var = None if self.noise_var is None else np.asarray(self.noise_var).real.item()
-            fits = fit_with_background(self._solve_target, X, targets, noise_var)
-            solutions = [solution for solution, _ in fits]
-            has_background = np.array([has_one for _, has_one in fits])
-        warn_of_failed_fits(solutions, learned_noise=self.noise_var is None)
-        return solutions, has_background
-
-    def _solve_target(
-        self, X: Float[np.ndarray, "m n"], y: Float[np.ndarray, " m"], noise_var: float | None
-    ) -> Solution:
-        return self._solve_targets(X, y[:, None], noise_var)[0]
-
-    def _solve_targets(
-        self, X: Float[np.ndarray, "m n"], targets: Float[np.ndarray, "m targets"], noise_var: float | None
-    ) -> list[Solution]:
-        """Run the solver on each target, in float64."""
         m, n = X.shape
         # Padded to one of a few sizes, folds and the steps of feature elimination share their compiled code.
         extra_rows = count_padding(m) if self._uses_default_solver else 0
@@ -220,20 +197,16 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, Estimator):
 
         solutions = []
         with jax.enable_x64(True):
+            options = check_options(self.tol, self.max_steps, np.float64, sparse=self.sparse)
+            if self.sparse:  # features are selected by the exact zeros
+                options = dataclasses.replace(options, dense="never")
             a = X if targets.shape[1] == 1 else prepare(X)
             for y in targets.T:
                 problem = check_data(
-                    a, y, noise_var, None, name="y", frames=False, groups=self.groups, positive=self.positive
+                    a, y, self.noise_var, None, name="y", frames=False, groups=self.groups, positive=self.positive
                 )
                 problem = self._add_prior(problem).with_model(padding=jax.device_put(np.float64(extra_rows)))
-                options = check_options(self.tol, self.max_steps, np.float64, sparse=self.sparse)
                 solved = solve_quietly(problem, self.solver, options, None)
                 solutions.append(drop_padded_columns(jax.device_get(solved.solution), n))
+        warn_of_failed_fits(solutions, learned_noise=self.noise_var is None)
         return solutions
-
-
-def _take_slab(solution: Solution, has_background: bool) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
-    """Take each weight's mean and variance, given that it is not zero. With a background, none is."""
-    if has_background:
-        return np.asarray(solution.mean), np.asarray(solution.variance)
-    return np.asarray(solution._averaging.slab_mean), np.asarray(solution._averaging.slab_variance)

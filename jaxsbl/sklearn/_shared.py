@@ -1,12 +1,11 @@
 """What the estimators do with their samples and their solutions, in NumPy.
 
-That covers weights, the intercept, padding, the spread of predictions and the background.
+That covers weights, the intercept, padding and the spread of predictions.
 """
 
 import dataclasses
 import threading
 import warnings
-from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -34,17 +33,8 @@ FeaturesLike: TypeAlias = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatr
 # scikit-learn's checks swap the process's warning filters, which two threads at once would leave swapped.
 _CHECKING = threading.Lock()
 
-# Solves for one target, from X, y and a σ² that is None if it is to be learned.
-SolveTarget = Callable[[Float[np.ndarray, "m n"], Float[np.ndarray, " m"], float | None], Solution]
-
 # The share of a weight's prior variance that is lost in rounding.
 LEAST_VARIANCE_SHARE = 1e-14
-# The levels to choose from: the background's power over the noise's, in the strongest direction of X.
-BACKGROUND_STRENGTHS = np.append(0, np.geomspace(1e-2, 1e8, 60))
-# A background must gain these nats. By the χ² law for a variance at its bound, chance does so in about one fit of 50.
-BACKGROUND_PRICE = 2.0
-# Each round of learning the background takes one solve.
-MOST_BACKGROUND_ROUNDS = 6
 
 
 class Estimator(BaseEstimator):
@@ -75,12 +65,6 @@ class Estimator(BaseEstimator):
     def _treats_features_alike(self) -> bool:
         """If so, columns can be added as padding."""
         return self.groups is None and self.prior is None
-
-    @property
-    def _may_add_background(self) -> bool:
-        """It would be alike in all weights, whatever the prior says of each."""
-        prior = self.prior if isinstance(self.prior, Prior) else Prior()
-        return prior.odds is None and prior.scale is None and prior.bands is None
 
     def _add_prior(self, data: Data) -> Data:
         """The order and the units of features mean nothing, unless the user says so."""
@@ -257,98 +241,3 @@ def find_support_covariance(X: Float[np.ndarray, "m n"], solution: Solution) -> 
     triangle = np.linalg.qr(stacked, "r")
     root = widths[:, None] * np.linalg.pinv(triangle)
     return noise_var * root @ root.T
-
-
-class _BackgroundLevels(NamedTuple):
-    """What each of the background's levels does to the noise, along the eigenvectors of X Xᵀ for unit columns."""
-
-    X: Float[np.ndarray, "m n"]
-    scales: Float[np.ndarray, " n"]  # which give X unit columns
-    eigenvectors: Float[np.ndarray, "m m"]
-    rotated: Float[np.ndarray, "m n"]  # X in their basis
-    ratios: Float[np.ndarray, " levels"]  # γ / σ², for unit columns
-    variances: Float[np.ndarray, "levels m"]  # of the noise and the background together, over σ²
-
-
-def fit_with_background(
-    solve: SolveTarget, X: Float[np.ndarray, "m n"], targets: Float[np.ndarray, "m targets"], noise_var: float | None
-) -> list[tuple[Solution, bool]]:
-    """Run EM for the background's γ, with `solve` as the E-step for the sparse part.
-
-    Each target gets a solution, and whether it has a background. The mean, variance and γ then count both parts.
-    """
-    levels = _tabulate_levels(X)
-    return [_fit_target(solve, levels, y, noise_var) for y in targets.T]
-
-
-def _tabulate_levels(X: Float[np.ndarray, "m n"]) -> _BackgroundLevels:
-    norms = np.linalg.norm(X, axis=0)
-    scales = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
-    unit_columns = X * scales
-    energies, eigenvectors = np.linalg.eigh(unit_columns @ unit_columns.T)
-    ratios = BACKGROUND_STRENGTHS / max(energies[-1], 1)
-    return _BackgroundLevels(
-        X=X,
-        scales=scales,
-        eigenvectors=eigenvectors,
-        rotated=eigenvectors.T @ X,
-        ratios=ratios,
-        variances=1 + np.outer(ratios, np.maximum(energies, 0)),
-    )
-
-
-def _fit_target(
-    solve: SolveTarget, levels: _BackgroundLevels, y: Float[np.ndarray, " m"], noise_var: float | None
-) -> tuple[Solution, bool]:
-    """Choose a level and solve at it, in turns, until it hardly moves. Also return whether it is above zero."""
-    level = None
-    powers = (y @ levels.eigenvectors) ** 2
-    for _ in range(MOST_BACKGROUND_ROUNDS):
-        best = _choose_level(levels, powers, None)
-        if level is not None and abs(best - level) <= 1:
-            break
-        level = best
-        solution, powers = _solve_at_level(solve, levels, level, y, None)
-    # A given σ² enters last. Before, it would hold the background at the size of y, which hides the sparse part.
-    if noise_var is not None:
-        level = _choose_level(levels, powers, noise_var)
-        solution, _ = _solve_at_level(solve, levels, level, y, noise_var)
-    return solution, bool(level)
-
-
-def _solve_at_level(
-    solve: SolveTarget, levels: _BackgroundLevels, level: int, y: Float[np.ndarray, " m"], noise_var: float | None
-) -> tuple[Solution, Float[np.ndarray, " m"]]:
-    """Solve for both parts. Also return the expected powers, along the eigenvectors, of what the sparse part leaves."""
-    eigenvectors = levels.eigenvectors
-    whitener = np.eye(len(y)) + eigenvectors * (levels.variances[level] ** -0.5 - 1) @ eigenvectors.T
-    white = whitener @ levels.X
-    sparse = solve(white, whitener @ y, noise_var)
-    residual = y - levels.X @ sparse.mean
-    # The mean alone fits some of the background, which would then shrink in each round.
-    powers = (residual @ eigenvectors) ** 2 + estimate_spread(white, sparse).project_variance(levels.rotated)
-
-    ratios = levels.ratios[level] * levels.scales**2
-    gamma = ratios * sparse.noise_var
-    both = dataclasses.replace(
-        sparse,
-        mean=sparse.mean + ratios * (whitener @ residual @ white),
-        variance=sparse.variance + gamma * np.maximum(1 - ratios * np.sum(white**2, axis=0), 0),
-        gamma=sparse.gamma + gamma,
-    )
-    return both, powers
-
-
-def _choose_level(levels: _BackgroundLevels, powers: Float[np.ndarray, " m"], noise_var: float | None) -> int:
-    """Choose the level with the most evidence, from the residual's `powers` along the eigenvectors."""
-    power = np.mean(powers)
-    if not power > 0:
-        return 0
-    misfits = np.sum(powers / power / levels.variances, axis=1)
-    if noise_var is None:
-        misfit_costs = len(powers) * np.log(misfits)
-    else:
-        misfit_costs = misfits / max(noise_var / power, np.finfo(float).eps)
-    log_determinants = np.sum(np.log(levels.variances), axis=1)
-    costs = (misfit_costs + log_determinants) / 2 + BACKGROUND_PRICE * (BACKGROUND_STRENGTHS > 0)
-    return int(np.argmin(costs))

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference as ref
+import scipy.optimize
 
 import jaxsbl
 from jaxsbl import Status
@@ -71,6 +72,68 @@ def test_spots_in_a_plane_from_more_frames_than_pixels_in_float32():
     assert (np.asarray(found.position_std) < [0.002, 0.2]).all()
 
 
+def test_many_equal_sources_and_an_offset_do_not_pass_for_noise():
+    rng, times, grid = np.random.default_rng(0), np.arange(128.0), np.linspace(0.05, 3.1, 400)
+    solve = jax.jit(lambda y: jaxsbl.gridless_sbl(lambda frequency: jnp.cos(frequency * times), grid, y))
+    frequencies, noise = np.linspace(0.3, 2.9, 16), 0.05 * rng.standard_normal(128)
+    found = solve(np.cos(np.outer(times, frequencies)).sum(axis=1) + noise)
+    assert found.status == Status.TOO_MANY_ATOMS and found.count == 8
+    assert abs(np.subtract.outer(np.asarray(found.positions), frequencies)).min(axis=1).max() < 0.01
+
+    found = solve(np.cos(np.outer(times, frequencies[:3])).sum(axis=1) + 5 + noise)
+    assert found.converged and found.count == 3 and found.noise_var.item() == pytest.approx(np.var(noise), rel=0.1)
+    np.testing.assert_allclose(found.positions[:3], frequencies[:3], atol=3e-4)
+
+
+def test_the_origin_of_a_coordinate_changes_nothing():
+    rng = np.random.default_rng(0)
+    days, periods = rng.uniform(-500, 500, 100), np.array([75.1, 23.15])
+    y = np.cos(2 * np.pi * days[:, None] / periods + [1, 2]) @ [3, 2] + rng.standard_normal(100)
+    grid = np.array([(f, phase) for f in np.linspace(0.002, 0.06, 240) for phase in np.arange(4) * np.pi / 4])
+    solve = jax.jit(lambda days: jaxsbl.gridless_sbl(lambda p: jnp.cos(2 * jnp.pi * p[0] * days + p[1]), grid, y))
+    centred, julian = solve(days), solve(days + 2458000)
+    assert julian.converged and julian.count == 2
+    bound = np.sqrt(2 / 100) / (2 * np.pi * days.std() * np.array([3, 2]))
+    assert (abs(julian.positions[:2, 0] - 1 / periods) < 3 * bound).all()
+    assert (abs(julian.positions[:2, 0] - centred.positions[:2, 0]) < 0.01 * bound).all()
+    np.testing.assert_allclose(julian.position_std[:2, 0], bound, rtol=0.25)
+
+
+def test_a_source_near_a_pole_keeps_its_azimuth():
+    rng, angles = np.random.default_rng(0), np.arange(8) * np.pi / 4
+
+    def steer(p):
+        phase = 4 * jnp.cos(jnp.radians(p[1])) * jnp.cos(angles - jnp.radians(p[0]))
+        return jax.lax.complex(jnp.cos(phase), jnp.sin(phase))
+
+    y = np.outer(steer(np.array([40.0, 88])), ref.gaussian(rng, 50, True)) + 0.02 * ref.gaussian(rng, (8, 50), True)
+    sky = np.array([(azimuth, elevation) for azimuth in range(0, 360, 12) for elevation in range(0, 91, 10)], float)
+    found = jaxsbl.gridless_sbl(steer, sky, y)
+    assert found.count == 1 and abs(found.positions[0, 0]) < 720
+    assert ref.error(steer(found.positions[0]), steer(np.array([40.0, 88]))) < 0.005
+
+
+def test_pairs_of_columns_uneven_rows_and_a_trend_give_the_weighted_least_squares_fit():
+    rng = np.random.default_rng(0)
+    times, deviations = rng.uniform(0, 100, 80), rng.uniform(0.02, 0.5, 80)
+    trend = np.c_[np.ones(80), times]
+
+    def pair(frequency):
+        return jnp.stack([jnp.cos(frequency * times), 10 * jnp.sin(frequency * times)], axis=1)
+
+    def model(_, frequency, *weights):
+        return np.c_[pair(frequency), trend] @ weights
+
+    truth = 0.7312, 1, -0.2, 300, 0.1
+    y = model(None, *truth) + deviations * rng.standard_normal(80)
+    best, covariance = scipy.optimize.curve_fit(model, times, y, truth, deviations, absolute_sigma=True)
+    found = jaxsbl.gridless_sbl(pair, np.linspace(0.1, 3, 200), y, deviations**2, always=trend)
+    assert found.converged and found.count == 1 and found.amplitudes.shape == (8, 2)
+    ours = np.r_[found.positions[0], found.amplitudes[0], found.always]
+    assert (abs(ours - best) < 0.05 * np.sqrt(np.diag(covariance))).all()
+    assert found.position_std[0].item() == pytest.approx(covariance[0, 0] ** 0.5, rel=0.02)
+
+
 @pytest.mark.slow
 def test_positions_have_derivatives_in_y_and_in_what_the_atom_closes_over():
     rng = np.random.default_rng(0)
@@ -92,6 +155,8 @@ MISTAKES = {
     "grid has 1 NaN": (tone, [0, np.nan], np.ones(32)),
     "For a batch use jax.vmap": (tone, GRID, np.ones((32, 2, 2))),
     "max_atoms must be a whole number": (tone, GRID, np.ones(32), None, 0),
+    "noise_var must be numbers or None": (tone, GRID, np.ones(32), "per-row"),
+    "noise_var has shape": (tone, GRID, np.ones(32), np.ones(31)),
 }
 
 
@@ -99,3 +164,9 @@ MISTAKES = {
 def test_mistakes_are_named(message):
     with pytest.raises(ValueError, match=message):
         jaxsbl.gridless_sbl(*MISTAKES[message])
+
+
+@pytest.mark.parametrize("always, message", [(np.ones(31), "always has shape"), (np.ones((32, 2)), "dependent")])
+def test_mistakes_in_the_columns_that_are_always_in_are_named(always, message):
+    with pytest.raises(ValueError, match=message):
+        jaxsbl.gridless_sbl(tone, GRID, np.ones(32), always=always)

@@ -76,11 +76,11 @@ def _check_always(given: tuple[int, ...], data: Data) -> Int[Array, " k"] | None
     if not len(columns):
         return None
     if isinstance(data.a, Dense) and not is_traced(data.a):
-        _require_independent(jax.device_get(data.a.matrix)[:, columns], data.model.real)
+        require_independent(jax.device_get(data.a.matrix)[:, columns], data.model.real)
     return on_device(columns.astype(np.int32))
 
 
-def _require_independent(columns: np.ndarray, real_x: bool) -> None:
+def require_independent(columns: np.ndarray, real_x: bool) -> None:
     columns = np.vstack([columns.real, columns.imag]) if real_x else columns
     peaks = np.maximum(np.abs(columns).max(axis=0), jnp.finfo(columns.dtype).tiny)
     if np.linalg.matrix_rank(columns / peaks) < columns.shape[1]:

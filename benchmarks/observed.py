@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from common import best_time, bumps, draw, error_db, header, row, time_and_error
 from scipy.optimize import nnls
-from sklearn.datasets import load_breast_cancer, make_moons
-from sklearn.linear_model import LogisticRegressionCV
+from sklearn.datasets import load_breast_cancer, load_digits, make_moons
+from sklearn.linear_model import LogisticRegression, LogisticRegressionCV, PoissonRegressor
 from sklearn.metrics import log_loss
 from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.preprocessing import scale
@@ -76,8 +76,56 @@ def classifiers():
 def scored(model, X, y, m):
     """Seconds, the error rate and the log loss on new samples, and the number of features or kernels kept."""
     seconds, _ = best_time(lambda: model.fit(X[:m], y[:m]).classes_.tolist(), 1)
-    kept = len(model.relevance_) if isinstance(model, fastrvm.RVC) else np.count_nonzero(model.coef_)
+    kept = len(model.relevance_) if isinstance(model, fastrvm.RVC) else model.coef_.any(axis=0).sum()
     return seconds, np.mean(model.predict(X[m:]) != y[m:]), log_loss(y[m:], model.predict_proba(X[m:])), kept
+
+
+def awkward_tables(seed):
+    """Yields the name, the features, the labels, and how many are for training."""
+    rng = np.random.default_rng(seed)
+    X, noise = rng.standard_normal((5500, 20)), rng.standard_normal(5500)
+    yield "2% positives, one weak feature", X, 0.3 * X[:, 0] + noise > 2.14, 500
+    scores = X[:, :3] @ [1, -1, 0.5]
+    yield "Separable by three features", X, scores > 0, 500
+    spoilt = X.copy()
+    spoilt[np.argmax(scores + noise > 0), 0] = 9999
+    yield "One value of 9999", spoilt, scores + noise > 0, 500
+    y = rng.integers(9, size=5500)
+    yield "Nine clusters on a lattice", X + 5 * np.c_[y // 3, y % 3] @ np.eye(2, 20), y, 300
+    (X, y), order = load_digits(return_X_y=True), rng.permutation(1797)
+    yield "Digits, 600 × 64", X[order] / 16, y[order], 600
+
+
+def awkward_classes():
+    header("Problem", "`SBLClassifier`", "Logistic regression", "L1 logistic regression")
+    lasso = LogisticRegressionCV(
+        Cs=[0.3, 1, 3], cv=3, l1_ratios=[1], solver="saga", scoring="neg_log_loss", random_state=0
+    )
+    for cases in zip(*map(awkward_tables, range(DRAWS)), strict=True):
+        results = [
+            [scored(model, *case[1:]) for model in (SBLClassifier(), LogisticRegression(), lasso)] for case in cases
+        ]
+        row(cases[0][0], *(f"{t:.2g} s, {e:.1%}, {loss:.2f}, {k:.0f}" for t, e, loss, k in np.median(results, axis=0)))
+
+
+def count_quasi_poisson(a, counts):
+    """The null features that lie over three standard errors from zero, under Pearson's dispersion."""
+    rates = PoissonRegressor(alpha=0, fit_intercept=False, solver="newton-cholesky").fit(a, counts).predict(a)
+    dispersion = np.sum((counts - rates) ** 2 / rates) / (len(a) - a.shape[1])
+    errors = np.sqrt(dispersion * np.diag(np.linalg.inv(a.T * rates @ a)))
+    return np.sum(abs(np.linalg.lstsq(a, np.log(rates))[0] / errors)[4:] > 3)
+
+
+def dispersed_counts():
+    header("Counts", "`sbl`", "With `noise_var=0`", "Quasi-Poisson")
+    for name, shape in {"Poisson": 1e9, "Negative binomial, of shape 2": 2}.items():
+        results = []
+        for rng in map(np.random.default_rng, range(DRAWS)):
+            a = np.c_[np.ones(200), rng.standard_normal((200, 59))]
+            counts = rng.poisson(np.exp(a[:, :4] @ [3, 0.5, -0.4, 0.4]) * rng.gamma(shape, 1 / shape, 200))
+            ours = [np.sum(jaxsbl.sbl(a, Counts(counts), noise_var).inclusion[4:] > 0.9) for noise_var in (None, 0)]
+            results.append([*ours, count_quasi_poisson(a, counts)])
+        row(name, *(f"{count:.1f}" for count in np.mean(results, axis=0)))
 
 
 def non_negative():
@@ -101,6 +149,6 @@ def non_negative():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # failures show in the errors
-    for table in (likelihoods, classifiers, non_negative):
+    for table in (likelihoods, dispersed_counts, classifiers, awkward_classes, non_negative):
         table()
         jax.clear_caches()

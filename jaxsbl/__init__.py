@@ -8,7 +8,8 @@ from ._api.evidence import log_evidence
 from ._api.gridless import GridlessSolution, gridless_sbl
 from ._api.stepping import State, init, step
 from ._core.matrix import Prepared
-from ._draws import credible_sets, sample
+from ._credible_sets import credible_sets
+from ._draws import sample
 from ._em.covariance_free import CovarianceFree
 from ._em.exact import Exact
 from ._em.ggamp import GGAMP

@@ -1,18 +1,20 @@
-"""Joint draws from the default's posterior, and the credible sets that they give."""
+"""Joint draws from the default's posterior."""
 
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 from numpy.typing import ArrayLike
 
-from ._api.default import SMALL, Auto, find_average
+from ._amp.decimation import decimate
+from ._amp.rotated import AmpRest
+from ._api.default import Auto, find_rest
 from ._api.inputs import (
     GroupsLike,
     MatrixLike,
@@ -20,7 +22,6 @@ from ._api.inputs import (
     NoiseLike,
     check_count,
     check_data,
-    check_matrix,
     check_options,
 )
 from ._api.prior import add_prior
@@ -37,7 +38,6 @@ from ._core.problem import Problem
 from ._core.report import Answer, Findings, fit_flat_columns, read_data, report
 from ._numerics.arrays import (
     abs2,
-    as_numbers,
     divide,
     frozen,
     half_dimension,
@@ -55,9 +55,8 @@ from ._sampler.layout import Layout
 from ._sampler.refit import AtomHyper, fit_atoms
 from ._sampler.rounds import make_surrogate
 from ._sampler.schedule import ChainPlan
-from ._sampler.solver import Sampler, prepare_for_sampler
+from ._sampler.solver import Sampler, SamplerRest, prepare_for_sampler
 from ._solution import Method, Solution, has_no_answer
-from .operators import Dense, Operator
 
 # A chain's first and last few sweeps are not drawn from, so chains shorter than this would waste more.
 DRAWS_PER_CHAIN = 25
@@ -65,14 +64,18 @@ DRAWS_PER_CHAIN = 25
 MOST_AT_ONCE = 25
 MOST_NUMBERS = 2**20
 
-# The least cosine between two columns of a set, as is usual in fine-mapping.
-PURITY = 0.5
-
 
 class _Source(NamedTuple):
     size: int
     like: Inexact[Array, "t n"]  # one draw
     draw_block: Callable[[PRNGKeyArray], Inexact[Array, "size t n"]]  # in the user's units
+
+
+class _Rests(NamedTuple):
+    """Where the engines came to rest. One that cannot have answered has None."""
+
+    sampler: SamplerRest | None
+    amp: AmpRest | None
 
 
 class _Changes(NamedTuple):
@@ -146,11 +149,11 @@ def _solve_and_draw(data: Data, options: Options, key: PRNGKeyArray, count: int)
         data, _ = remove_baseline(baseline, data, None)
     problem, axes = pose_problem(data, True)
     answer, rest = Auto().search(problem, None, options)
-    average = find_average(rest)
+    rests = _Rests(find_rest(rest, SamplerRest), find_rest(rest, AmpRest))
     # A bare call compiles only the way of drawing that it needs.
-    may_perturb = average is None or is_traced(answer)
+    may_perturb = rests.sampler is None or is_traced(answer)
     flat = _fit_flat_columns(data, problem, answer.findings) if data.model.always is not None else None
-    x = _draw(key, problem, answer, average, _Changes(baseline, axes, flat), count, may_perturb, data.y.ndim)
+    x = _draw(key, problem, answer, rests, _Changes(baseline, axes, flat), count, may_perturb, data.y.ndim)
     return report(answer, data.given, data.model, axes, data.y.ndim), x
 
 
@@ -162,7 +165,7 @@ def _draw(
     key: PRNGKeyArray,
     problem: Problem,
     answer: Answer,
-    average: Average | None,
+    rests: _Rests,
     changes: _Changes,
     count: int,
     may_perturb: bool,
@@ -170,21 +173,25 @@ def _draw(
 ) -> Inexact[Array, "draws n ..."]:
     shape = (count, *problem.zeros.T.shape[:ndim])
 
-    def draw_all(key: PRNGKeyArray, problem: Problem, answer: Answer, average: Any, changes: _Changes) -> Array:
+    def draw_all(key: PRNGKeyArray, problem: Problem, answer: Answer, rests: _Rests, changes: _Changes) -> Array:
         def by_chains() -> Array:
-            return _collect(key, _make_chain_source(problem, answer.findings, average, count), changes, shape)
+            assert rests.sampler is not None
+            source = _make_chain_source(problem, answer.findings, rests.sampler.average, count)
+            return _collect(key, source, changes, shape)
 
         def by_perturbation() -> Array:
-            return _collect(key, _make_perturbed_source(problem, answer.findings, changes.flat, count), changes, shape)
+            return _collect(
+                key, _make_perturbed_source(problem, answer, rests.amp, changes.flat, count), changes, shape
+            )
 
-        if average is None:
+        if rests.sampler is None:
             return by_perturbation()
         return (
             lax.cond(answer.method == Method.SAMPLER.value, by_chains, by_perturbation) if may_perturb else by_chains()
         )
 
     lost = has_no_answer(answer.status)
-    x = only_where(~lost, draw_all, key, problem, answer, average, changes)
+    x = only_where(~lost, draw_all, key, problem, answer, rests, changes)
     return x + jnp.where(lost, jnp.nan, 0).astype(x.dtype)
 
 
@@ -234,12 +241,15 @@ def _make_chain_source(problem: Problem, found: Findings, average: Average, coun
     return _Source(size, found.posterior.mean, draw_block)
 
 
-def _make_perturbed_source(problem: Problem, found: Findings, flat: FlatFit | None, count: int) -> _Source:
-    """Where only each coefficient's own posterior is known, as from vector AMP.
+def _make_perturbed_source(
+    problem: Problem, answer: Answer, amp: AmpRest | None, flat: FlatFit | None, count: int
+) -> _Source:
+    """Where no chains have answered.
 
-    Each γ is drawn by itself, and then x given them all, which restores the correlations that the data impose. That is
+    The γ are drawn first, and then x given them all, which restores the correlations that the data impose. That is
     the posterior mean for a perturbed y and prior mean (Papandreou and Yuille), and so takes only products with A.
     """
+    found = answer.findings
     a = unprepare(problem.matrix)
     y, weights = read_data(problem, found, problem.y * problem.y_unit)
     if found.readings is not None:  # the problem's rows were divided by their sizes
@@ -253,8 +263,13 @@ def _make_perturbed_source(problem: Problem, found: Findings, flat: FlatFit | No
         return a.adjoint(weights * (rows if flat is None else project_rows(flat.span, rows)))
 
     def draw_one(key: PRNGKeyArray) -> Inexact[Array, "t n"]:
-        keys = jax.random.split(key, 3)
-        widths = jnp.sqrt(scales)[:, None] * _draw_widths(keys[0], problem, found)
+        keys = jax.random.split(key, 4)
+        belief = found.belief
+        if amp is not None:
+            belief = lax.cond(
+                answer.method == Method.ROTATED.value, lambda: decimate(keys[3], problem, amp), lambda: belief
+            )
+        widths = jnp.sqrt(scales)[:, None] * _draw_widths(keys[0], problem, found._replace(belief=belief))
         pull = apply_adjoint(y + jax.random.normal(keys[1], y.shape, y.dtype))
         prior_pull = jax.random.normal(keys[2], widths.shape, y.dtype)
         x = solve_with_prior(lambda x: apply_adjoint(weights * a.forward(x)), widths, column_sizes, pull, prior_pull)
@@ -285,92 +300,3 @@ def _draw_widths(key: PRNGKeyArray, problem: Problem, found: Findings) -> Float[
     chosen = jnp.take_along_axis(jnp.broadcast_to(widths, odds.shape), level[None], axis=0)[0]
     is_gaussian = found.belief.restart.takes_gamma_as_known
     return found.x_unit * jnp.where(is_gaussian, jnp.sqrt(found.hyper.gamma), jnp.where(present, chosen, 0))
-
-
-def credible_sets(A: MatrixLike, draws: ArrayLike, level: float = 0.95) -> list[Int[np.ndarray, " size"]]:
-    """Find disjoint sets of similar columns, each of which holds a non-zero in most of the `draws`.
-
-    The columns of a set have cosines of 0.5 or more with each other, so centre A if a shared mean should not count.
-    Not available under `jit`.
-
-    Args:
-        A: A matrix, an operator or the result of `prepare`.
-        draws: (draws, N) or (draws, N, T), as `sample` returns them.
-        level: The least share of the draws in which each set holds a non-zero.
-
-    Returns:
-        An array of column numbers for each set, with its most probable column first.
-    """
-    if is_traced((A, draws, level)):
-        raise ValueError("credible_sets returns sets of any size, so it cannot be traced. Call it on finished draws.")
-    a = unprepare(check_matrix(A, borrow=True))
-    draws = np.asarray(as_numbers("draws", draws))
-    if draws.ndim not in (2, 3) or draws.shape[1] != a.shape[1] or not draws.size:
-        raise ValueError(f"draws has shape {draws.shape}, but must be (draws, {a.shape[1]}) or have frames after that.")
-    if not np.isfinite(draws).all():
-        raise ValueError("draws has NaN or infinite values, as sample gives for bad input.")
-    if np.ndim(level) or not 0 < level <= 1:
-        raise ValueError(f"level must be one probability above 0, such as 0.95; got {level}.")
-
-    if a.shape[1] > SMALL and np.all(draws != 0):  # a dense answer singles out no column
-        return []
-
-    # Keep the columns that are in some draw, the most probable first.
-    present = (draws != 0).reshape(*draws.shape[:2], -1).any(axis=2)
-    counts = present.sum(axis=0)
-    columns = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
-    present = present[:, columns]
-    unit_columns = _take_unit_columns(a, columns)
-
-    free = np.ones(len(columns), bool)
-    sets = []
-    for first in range(len(columns)):
-        if not free[first]:
-            continue
-        members = _grow_set(first, present, free, unit_columns, level)
-        if members:
-            free[members] = False
-            sets.append(columns[np.sort(members)])
-    return sets
-
-
-def _grow_set(
-    first: int,
-    present: Bool[np.ndarray, "draws k"],
-    free: Bool[np.ndarray, " k"],
-    unit_columns: Inexact[np.ndarray, "k m"],
-    level: float,
-) -> list[int]:
-    """Add the similar column that covers most of the draws still left, until few enough are; or else return none."""
-
-    def is_enough(some: list[int] | np.ndarray) -> bool:
-        return present[:, some].any(axis=1).mean() >= level
-
-    members = [first]
-    is_candidate = free.copy()
-    while not is_enough(members):
-        is_candidate &= np.abs(unit_columns @ unit_columns[members[-1]].conj()) >= PURITY
-        candidates = np.flatnonzero(is_candidate)
-        if not is_enough(candidates):
-            return []
-        uncovered = ~present[:, members].any(axis=1)
-        gains = present[uncovered][:, candidates].sum(axis=0)
-        members.append(int(candidates[gains.argmax()]))
-
-    for member in members[::-1]:  # later ones may have made it needless
-        others = [other for other in members if other != member]
-        if is_enough(others):
-            members = others
-    return members
-
-
-def _take_unit_columns(a: Operator, index: Int[np.ndarray, " k"]) -> Inexact[np.ndarray, "k m"]:
-    """Take some columns of A as rows, and scale those that are not zero to unit norm."""
-    m, n = a.shape
-    if isinstance(a, Dense):
-        columns = np.asarray(a.matrix)[:, index].T
-    else:
-        columns = np.array([a @ np.eye(1, n, j, a.dtype)[0] for j in index]).reshape(len(index), m)
-    peaks = np.abs(columns).max(axis=1, keepdims=True)
-    columns = columns / np.maximum(peaks, np.finfo(columns.dtype).tiny)  # so that no square overflows
-    return columns / np.maximum(np.linalg.norm(columns, axis=1, keepdims=True), 1)

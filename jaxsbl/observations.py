@@ -67,7 +67,10 @@ class Intervals(Pickled, eqx.Module):
 
 
 class Counts(Pickled, eqx.Module):
-    """Poisson counts with the mean exp(A x + offset).
+    """Counts with the mean exp(A x + offset), which may vary more than Poisson's law allows.
+
+    Each rate has a log-normal factor, whose variance on the log scale is `noise_var`: by default learned, and 0 for the
+    plain law.
 
     Args:
         counts: Whole numbers from 0 up.

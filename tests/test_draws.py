@@ -44,7 +44,8 @@ def enumerated(a, y, v, others):
     return odds.sum(axis=1), mean, np.tensordot(odds, seconds, 2) - np.outer(mean, mean)
 
 
-def test_draws_are_those_of_the_enumeration_of_all_supports():
+def test_draws_are_those_of_the_enumeration_of_all_supports(monkeypatch):
+    monkeypatch.setattr("jaxsbl._api.default.has_dense_rival", lambda problem: False)  # most of this x is not zero
     a = ref.problem(12, 6, 1, seed=1, rho=0.95).a
     y = a @ [0, 1.0, 0, 0, 1.2, 0] + 0.1 * np.random.default_rng(0).standard_normal(12)
     # Sixteen more coefficients of size 1, each in a row of its own, fix the scale that the sampler learns.
@@ -119,6 +120,29 @@ def test_credible_sets_gather_similar_columns_until_they_cover_the_level():
         assert [s.tolist() for s in jaxsbl.credible_sets(matrix, draws)] == [[5], [2, 0, 1]]
     assert [s.tolist() for s in jaxsbl.credible_sets(a, draws[:, :, None], 0.99)] == [[5], [2, 0, 1, 3]]
     assert jaxsbl.credible_sets(a, 0 * draws) == []
+
+
+def test_a_set_among_many_equal_columns_holds_what_it_says():
+    """Each of 100 columns is as likely, so a set's size is its probability in percent."""
+    rng = np.random.default_rng(0)
+    a, draws = (
+        rng.standard_normal((200, 1)) + 0.1 * rng.standard_normal((200, 100)),
+        np.eye(100)[rng.integers(100, size=600)],
+    )
+    [found] = jaxsbl.credible_sets(a, draws, 0.9)
+    assert 87 <= len(found) <= 94
+
+    copies = a[:, :1] * rng.choice([-3, 0.1, 1], 100)
+    [found] = jaxsbl.credible_sets(np.c_[copies, a[:, 1]], np.pad(draws[:50], ((0, 0), (0, 1))), 0.9)
+    assert sorted(found) == list(range(100))
+
+
+def test_vector_amps_draws_have_its_variance_in_heavy_noise():
+    p = ref.problem(150, 300, 50, 12)
+    solution, draws = jaxsbl.sbl(p.a, p.y, p.v, sparse=False), np.asarray(jaxsbl.sample(KEY, p.a, p.y, p.v, 100))
+    assert solution.method_name == "rotated"
+    assert draws.var(axis=0, ddof=1).sum() == pytest.approx(solution.variance.sum().item(), rel=0.1)
+    assert np.mean((p.y[None] - draws @ p.a.T) ** 2) == pytest.approx(p.v, rel=0.1)
 
 
 def test_pure_noise_has_no_sets():

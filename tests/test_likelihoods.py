@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from jaxsbl._core.likelihoods import make_intervals, make_outliers, make_poisson
 from jaxsbl._numerics.compile import compiled
@@ -86,10 +86,19 @@ def test_intervals():
     np.testing.assert_allclose(found, by_quadrature(log_likelihood, MEAN, VARIANCE), atol=1e-6)
 
 
-def test_counts():
+@pytest.mark.parametrize("noise_var", [0.0, 0.3])
+def test_counts(noise_var):
     counts, offset = np.array([0.0, 3, 40, 1, 9]), np.array([0.0, 1, 2, -1, 0.5])
-    mean, variance = posterior(make_poisson, (counts[None, None], offset[None, None]), MEAN, VARIANCE)
-    expected = by_quadrature(lambda i, z: stats.poisson.logpmf(counts[i], np.exp(z + offset[i])), MEAN, VARIANCE)
+    mean, variance = posterior(
+        make_poisson, (counts[None, None], offset[None, None], np.array(noise_var)), MEAN, VARIANCE
+    )
+    nodes, weights = np.polynomial.hermite_e.hermegauss(150)
+    factors = np.exp(noise_var**0.5 * nodes - noise_var / 2)
+
+    def log_likelihood(i, z):
+        return special.logsumexp(stats.poisson.logpmf(counts[i], np.outer(np.exp(z + offset[i]), factors)), 1, weights)
+
+    expected = by_quadrature(log_likelihood, MEAN, VARIANCE)
     np.testing.assert_allclose(mean, expected[0], atol=0.02)
     np.testing.assert_allclose(variance, expected[1], rtol=0.12)
 

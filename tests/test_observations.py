@@ -115,12 +115,29 @@ def test_signs_give_the_direction_in_units_of_the_noise():
     assert separable.converged and db(direction(separable.mean), np.eye(160)[7]) < -30
 
 
+@pytest.mark.parametrize("columns", [20, 120], ids=["sampler", "AMP"])
+def test_counts_learn_how_much_more_they_vary_than_poissons_law_allows(columns):
+    rng = np.random.default_rng(0)
+    a, x = rng.standard_normal((400, columns)), np.r_[0.5, -0.4, 0.4, np.zeros(columns - 3)]
+    rates = 20 * np.exp(a @ x)
+    wide = Counts(rng.poisson(rates * rng.lognormal(-0.2, 0.4**0.5, 400)), np.log(20))
+    solution = jaxsbl.sbl(a, wide)
+    assert solution.converged and np.flatnonzero(solution.inclusion > 0.9).tolist() == [0, 1, 2]
+    assert solution.noise_var.item() == pytest.approx(0.4, rel=0.2)
+    np.testing.assert_allclose(solution.variance[:3], np.mean(0.4 + 1 / rates) / 400, rtol=0.35)
+
+    plain = Counts(rng.poisson(rates), np.log(20))
+    learned, given = jaxsbl.sbl(a, plain), jaxsbl.sbl(a, plain, 0.0)
+    assert learned.noise_var < 0.01 and given.noise_var == 0
+    assert np.sum((learned.mean - given.mean) ** 2) < 0.1 * given.variance.sum()
+
+
 def test_counts_are_nearly_as_good_as_a_known_support():
     p, offset = RANDOM, np.linspace(2, 5, 200)
     counts = np.random.default_rng(1).poisson(np.exp(p.a @ p.x + offset))
     solution = jaxsbl.sbl(p.a, Counts(counts, offset), sparse=False)
     best = on_the_support(p, lambda z: stats.poisson.logpmf(counts, np.exp(z + offset)))
-    assert solution.converged and solution.method_name == "rotated" and solution.noise_var == 0
+    assert solution.converged and solution.method_name == "rotated" and solution.noise_var < 0.01
     assert db(solution.mean, p.x) < db(best, p.x) + 5 and 0.3 < overconfidence(solution, p.x) < 3
 
 
@@ -247,7 +264,7 @@ MISTAKES = {
     "offset is NaN or infinite": lambda: Counts([1, 0], -np.inf),
     "offset must broadcast": lambda: Counts([1, 0], [[0], [1]]),
     "Signs needs the default solver or Rotated": lambda: jaxsbl.sbl(A, Signs(ONES), solver=jaxsbl.Exact()),
-    "Counts cannot take noise_var": lambda: jaxsbl.sbl(A, Counts(ONES), 1.0),
+    "Counts cannot take noise_var": lambda: jaxsbl.sbl(A, Counts(ONES), "per-row"),
     "Signs cannot take noise_var='per-row'": lambda: jaxsbl.sbl(A, Signs(ONES), "per-row"),
     "Signs need some noise": lambda: jaxsbl.sbl(A, Signs(ONES), 0.0),
     r"one real number or \(200,\) variances": lambda: jaxsbl.sbl(A, Intervals(ONES, ONES), np.eye(200)),

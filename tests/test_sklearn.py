@@ -148,6 +148,11 @@ def test_copies_and_huge_weights_are_precisions_too():
     assert pinned.predict(X[:1])[0] == pytest.approx(Y[0], abs=1e-4)
 
 
+def test_repeating_every_sample_leaves_the_predictive_deviation():
+    once, often = (SBLRegressor().fit(np.tile(X, (k, 1)), np.tile(Y, k)) for k in (1, 25))
+    np.testing.assert_allclose(often.predict(X, return_std=True)[1], once.predict(X, return_std=True)[1], rtol=1e-6)
+
+
 def test_folds_of_other_sizes_compile_nothing_and_padding_leaves_the_fit_alone(caplog):
     SBLRegressor(fit_intercept=False).fit(X, Y - 1000)
     with jax.log_compiles():

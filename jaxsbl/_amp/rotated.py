@@ -95,11 +95,15 @@ class Rotated(SteppingSolver):
         return _make_found(self, algorithm, _judge(algorithm, run), refit, options)
 
     def follow(self, problem: Problem, rest: AmpRest, options: Options) -> Findings:
-        point, accuracy, dampings, rotation = rest
+        amp = self.bind_again(problem, rest)
+        return _collect_findings(amp, implicit(AmpStep(amp, rest.dampings), rest.point, rest.accuracy, problem.valid))
+
+    def bind_again(self, problem: Problem, rest: AmpRest) -> VectorAMP:
+        """As `bind`, in full precision and in the rows that a search has used."""
         problem = explain_rows_as_outliers(problem)
-        matrix = rotate(problem.matrix, rough=False) if rotation is None else rotate_again(problem.matrix, rotation)
-        amp = _set_up(problem.with_matrix(matrix), self.damping)
-        return _collect_findings(amp, implicit(AmpStep(amp, dampings), point, accuracy, problem.valid))
+        known = rest.rotation
+        matrix = rotate(problem.matrix, rough=False) if known is None else rotate_again(problem.matrix, known)
+        return _set_up(problem.with_matrix(matrix), self.damping)
 
 
 @compiled
@@ -175,7 +179,7 @@ def _run_and_refit(amp: VectorAMP, options: Options, run: Run) -> tuple[Run, Run
 
 def _run_turn(amp: VectorAMP, options: Options, run: Run, holding: Flag | bool) -> Run:
     """Finish the run or, if `holding`, its refit."""
-    held = amp.hold(_find_belief(amp, run.state.unknowns, sparse=True).gamma, holding)
+    held = amp.hold(find_belief(amp, run.state.unknowns, sparse=True).gamma, holding)
     progress = select(holding, run.start_refit(run.state)._replace(state=None), run._replace(state=None))
     return finish_run(held, options, progress._replace(state=run.state), quiet=holding)
 
@@ -200,7 +204,7 @@ def _with_rotation(found: Found, posed: Problem, amp: VectorAMP) -> Found:
 
 def _collect_findings(amp: VectorAMP, point: AmpPoint) -> Findings:
     unknowns, refit = point
-    belief = _find_belief(amp, unknowns, sparse=refit is not None) if amp.gamma is None else None
+    belief = find_belief(amp, unknowns, sparse=refit is not None) if amp.gamma is None else None
     held = amp if belief is None else amp.hold(belief.gamma)
     posterior = held.held_posterior(unknowns if refit is None else unknowns._replace(messages=refit))
     if belief is not None and refit is None:
@@ -216,7 +220,7 @@ def _collect_findings(amp: VectorAMP, point: AmpPoint) -> Findings:
 
 
 @eqx.filter_jit  # so that it is traced once
-def _find_belief(amp: VectorAMP, unknowns: Unknowns, sparse: bool, precise: bool = False) -> Belief:
+def find_belief(amp: VectorAMP, unknowns: Unknowns, sparse: bool, precise: bool = False) -> Belief:
     """The run has learned the mixture, and its messages say how the data see each coefficient."""
     prior = unknowns.prior
     basis = amp.cosines.basis
@@ -248,7 +252,7 @@ class AmpStep(FixedPoint):
         unknowns = self.amp.refresh(point.unknowns, self.dampings[0])
         if point.refit is None:
             return AmpPoint(unknowns, None)
-        held = self.amp.hold(_find_belief(self.amp, unknowns, sparse=True, precise=True).gamma)
+        held = self.amp.hold(find_belief(self.amp, unknowns, sparse=True, precise=True).gamma)
         return AmpPoint(unknowns, held.refresh(unknowns._replace(messages=point.refit), self.dampings[1]).messages)
 
     def units(self, point: AmpPoint) -> AmpPoint:

@@ -6,7 +6,7 @@ Under a transformation these are the branches of one program. A bare call compil
 
 import math
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, ClassVar, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -24,7 +24,6 @@ from .._em.exact import Exact
 from .._numerics.arrays import Flag, is_traced, on_host, select
 from .._numerics.compile import compiled
 from .._numerics.control import branch, only_where
-from .._sampler.averaging import Average
 from .._sampler.layout import can_sample, takes_noise_atoms
 from .._sampler.solver import Sampler, SamplerRest, refit_support, sample_supports, try_greedy_search
 from .._solution import Method
@@ -36,6 +35,8 @@ SMALL = 32
 MODERATE = 100
 # For a model that `CovarianceFree` lacks, an operator with up to this many entries falls back on its matrix.
 LARGEST_OPERATOR = 2**24
+
+Rest = TypeVar("Rest")
 
 
 class Choice(NamedTuple):
@@ -54,9 +55,11 @@ class Auto(Solver):
     variance includes the doubt about the support.
     """
 
+    least_side: ClassVar[int] = SMALL  # of a matrix on which vector AMP is tried
+
     def search(self, problem: Problem, start: Guess | None, options: Options) -> Found:
         fallback = _choose_fallback(problem)
-        may_pass_messages = _may_pass_messages(problem, fallback)
+        may_pass_messages = _may_pass_messages(problem, fallback, self.least_side)
         if isinstance(fallback, Sampler):
             found = (_search_with_sampler if may_pass_messages else fallback.search)(problem, start, options)
             return _try_dense_answer(problem, found, options)
@@ -81,6 +84,12 @@ class Auto(Solver):
 
         findings = follow_where(~rest.fell_back, rest.first, otherwise=rest.findings)
         return follow_where(rest.fell_back, rest.fallback, otherwise=findings)
+
+
+class AutoForPrediction(Auto):
+    """From a few dozen rows of correlated features, vector AMP predicted up to 40% worse than a Gaussian prior."""
+
+    least_side = MODERATE
 
 
 def _search_with_sampler(problem: Problem, start: Guess | None, options: Options) -> Found:
@@ -109,23 +118,23 @@ def _search_with_sampler(problem: Problem, start: Guess | None, options: Options
 
 def _try_dense_answer(problem: Problem, found: Found, options: Options) -> Found:
     """Where the chains have answered, weigh their evidence against that of a Gaussian prior."""
-    average = find_average(found.rest)
-    if average is None or options.dense == "never" or not has_dense_rival(problem):
+    rest = find_rest(found.rest, SamplerRest)
+    if rest is None or options.dense == "never" or not has_dense_rival(problem):
         return found
     sparse = found.answer
     sampled = on_host(sparse.method) == Method.SAMPLER.value
-    choice = branch(sampled, lambda: choose_dense_model(problem.only_if(sampled), sparse, average, options), None)
+    choice = branch(sampled, lambda: choose_dense_model(problem.only_if(sampled), sparse, rest.average, options), None)
     model, is_better = (None, np.False_) if choice is None else choice  # None if a bare call has passed it over
     is_better = on_host(is_better)
     dense = branch(is_better, partial(fit_dense_model, problem.only_if(is_better), model, sparse, options), None)
     return _choose(is_better, found, dense)
 
 
-def find_average(rest: Any) -> Average | None:
-    """Find the sampler's average among the places where the default's engines came to rest, if it can have run."""
+def find_rest(rest: Any, kind: type[Rest]) -> Rest | None:
+    """Find where one of the default's engines came to rest, if it can have run."""
     if isinstance(rest, Choice):
-        return find_average(rest.fallback) or find_average(rest.first)
-    return rest.average if isinstance(rest, SamplerRest) else None
+        return find_rest(rest.fallback, kind) or find_rest(rest.first, kind)
+    return rest if isinstance(rest, kind) else None
 
 
 def _choose_fallback(problem: Problem) -> Solver:
@@ -146,12 +155,12 @@ def _choose_fallback(problem: Problem) -> Solver:
     return Rotated()
 
 
-def _may_pass_messages(problem: Problem, fallback: Solver) -> bool:
+def _may_pass_messages(problem: Problem, fallback: Solver, least_side: int) -> bool:
     structure = problem.structure
     if structure.per_row and isinstance(problem.matrix.operator, Stack):
         return False
     has_slow_fallback = not structure.per_row and not isinstance(fallback, Sampler)
-    return _shorter_side(problem) >= SMALL or has_slow_fallback
+    return _shorter_side(problem) >= least_side or has_slow_fallback
 
 
 def _shorter_side(problem: Problem) -> int:

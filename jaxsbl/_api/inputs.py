@@ -440,12 +440,11 @@ def add_observation(model: Model, seen: Observation, noise_var: Any, a: Operator
     if is_complex(a.dtype) and not is_complex(get_values(seen).dtype):
         remedy = "Counts need a real A" if isinstance(seen, Counts) else f"{name} must be complex too, for both parts"
         raise ValueError(f"A is complex. {remedy}.")
-    if isinstance(noise_var, str) or (isinstance(seen, Counts) and noise_var is not None):
+    if isinstance(noise_var, str):
         raise ValueError(f"{name} cannot take noise_var={noise_var!r}. Leave it out.")
-    if noise_var is None and isinstance(seen, Intervals):  # it is learned
+    if noise_var is None and not isinstance(seen, Signs):  # it is learned
         return model._replace(observation=seen)
-    default = 1 if isinstance(seen, Signs) else 0
-    given = as_numbers("noise_var", default if noise_var is None else noise_var)
+    given = as_numbers("noise_var", 1 if noise_var is None else noise_var)
     if is_complex(given.dtype) or (given.size > 1 and given.shape not in ((m,), (m, 1), (1, m))):
         raise ValueError(f"With {name}, noise_var must be one real number or ({m},) variances, not {given.shape}.")
     if not is_traced(given):

@@ -98,14 +98,30 @@ def _compute_noise_step(noise_var: Scalar, excess: Scalar, information: Scalar) 
     return jnp.log(jnp.clip(ratio, 1 / MOST_NOISE_CHANGE, MOST_NOISE_CHANGE))
 
 
-class Bounded(Likelihood):
+class NoisyLikelihood(Likelihood):
+    """The law of data that depend on z plus Gaussian noise."""
+
+    noise_vars: Float[Array, " #m"]  # if σ² is learned, as multiples of it
+    learns_noise: bool = eqx.field(static=True)
+
+    def read_noise_vars(self, logs: LogParameters) -> Float[Array, " #m"]:
+        return self.noise_vars * jnp.exp(logs[0]) if self.learns_noise else self.noise_vars
+
+    def learn_noise(self, logs: LogParameters, excess: Parts, information: Parts) -> LogParameters:
+        """Take a step on σ², from twice each entry's slope in its own variance and twice its Fisher information."""
+        if not self.learns_noise:
+            return logs
+        total_excess = jnp.sum(self.noise_vars * excess)
+        step = _compute_noise_step(jnp.exp(logs[0]), total_excess, jnp.sum(self.noise_vars**2 * information))
+        return jnp.maximum(logs + step, math.log(noise_floor(logs.dtype)))
+
+
+class Bounded(NoisyLikelihood):
     """low ≤ z + Gaussian noise ≤ high. Signs are the case in which one bound is zero and the other infinite."""
 
     low: Parts
     high: Parts
-    noise_vars: Float[Array, " #m"]  # if σ² is learned, as multiples of it
     weights: Float[Array, " m"] | None = None  # how many times each row counts towards σ²
-    learns_noise: bool = eqx.field(static=True, default=False)
     is_signs: bool = eqx.field(static=True, default=False)
 
     @property
@@ -113,8 +129,8 @@ class Bounded(Likelihood):
         return not self.is_signs
 
     def compute_scores(self, mean: Parts, variance: Parts, logs: LogParameters) -> Scores:
-        level = self._read_noise_level(logs)
-        precision = 1 / (variance + level * self.noise_vars)
+        noise_vars = self.read_noise_vars(logs)
+        precision = 1 / (variance + noise_vars)
 
         def standardise(bound: Parts) -> Parts:
             is_finite = jnp.isfinite(bound)
@@ -124,13 +140,12 @@ class Bounded(Likelihood):
         shift, kept = between(standardise(self.low), standardise(self.high))
         slope = shift * jnp.sqrt(precision)
         curvature = (1 - kept) * precision
-        if self.learns_noise:
-            weights = self.noise_vars * (1 if self.weights is None else self.weights)
-            excess = jnp.sum(weights * (slope**2 - curvature))
-            information = jnp.sum(weights * self.noise_vars * curvature * precision)
-            step = _compute_noise_step(level, excess, information)
-            logs = jnp.maximum(logs + step, math.log(noise_floor(logs.dtype)))
-        return Scores(slope=slope, curvature=curvature, logs=logs, noise_var=level * jnp.mean(self.noise_vars))
+        information = curvature * precision
+        if self.is_signs:  # far from zero, where a rare class has all its information, a step in σ² counts for more
+            information *= jnp.maximum(mean**2 * precision, 1)
+        weights = 1 if self.weights is None else self.weights
+        logs = self.learn_noise(logs, weights * (slope**2 - curvature), weights * information)
+        return Scores(slope=slope, curvature=curvature, logs=logs, noise_var=jnp.mean(noise_vars))
 
     def compute_least_curvature(self, mean: Parts, variance: Parts, logs: LogParameters) -> Parts | float:
         """Charge ln 2 for a z as far off as the nearer bound, though well within its bounds the likelihood is flat.
@@ -139,11 +154,8 @@ class Bounded(Likelihood):
         """
         below = jnp.where(jnp.isfinite(self.low), self.low, ENDLESS_BOUND) - mean
         above = jnp.where(jnp.isfinite(self.high), self.high, ENDLESS_BOUND) - mean
-        spread = variance + self._read_noise_level(logs) * self.noise_vars
+        spread = variance + self.read_noise_vars(logs)
         return 1 / (jnp.minimum(below**2, above**2) + 2 * spread)
-
-    def _read_noise_level(self, logs: LogParameters) -> Scalar:
-        return jnp.exp(logs[0]) if self.learns_noise else jnp.ones_like(self.unit)
 
 
 def make_intervals(low: Parts, high: Parts, noise_var: Float[Array, "..."] | None) -> Bounded:
@@ -270,16 +282,18 @@ def make_outliers(y: Parts) -> Outliers:
     return Outliers(unit=unit, valid=valid, y=y / unit)
 
 
-class Poisson(Likelihood):
-    """Poisson counts with the mean exp(z + offset)."""
+class Poisson(NoisyLikelihood):
+    """Poisson counts with the rate exp(z + offset + noise). The noise has the mean −σ²/2, so it moves no mean count."""
 
     counts: Parts
     offset: Parts
+    is_present: Bool[Array, " #m"]
 
     def compute_scores(self, mean: Parts, variance: Parts, logs: LogParameters) -> Scores:
         """Take the scores from the Gaussian nearest to the posterior of z. Unlike the mode, it allows for the skew."""
-        mean = self.unit * mean + self.offset
-        variance = self.unit**2 * variance
+        noise_vars = self.read_noise_vars(logs)
+        mean = self.unit * mean + self.offset - self.unit**2 * noise_vars / 2
+        variance = self.unit**2 * (variance + noise_vars)
         # With w the variance times the expected rate, that Gaussian has w + ln w − variance / (2 + 2w) = level.
         level = jnp.log(variance) + mean + variance * self.counts
 
@@ -294,15 +308,13 @@ class Poisson(Likelihood):
         log_w, _ = lax.scan(take_newton_step, start, length=POISSON_NEWTON_STEPS)
         w = jnp.exp(log_w)
         rate = w / variance
-        return Scores(
-            slope=self.unit * (self.counts - rate),
-            curvature=self.unit**2 * rate / (1 + w),
-            logs=logs,
-            noise_var=jnp.zeros_like(self.unit),
-        )
+        slope = self.is_present * self.unit * (self.counts - rate)
+        curvature = self.is_present * self.unit**2 * rate / (1 + w)
+        logs = self.learn_noise(logs, excess=slope**2 - curvature - self.unit * slope, information=curvature**2)
+        return Scores(slope=slope, curvature=curvature, logs=logs, noise_var=jnp.mean(noise_vars))
 
 
-def make_poisson(counts: Parts, offset: Parts) -> Poisson:
+def make_poisson(counts: Parts, offset: Parts, noise_var: Float[Array, "..."] | None) -> Poisson:
     """Make the likelihood of counts. Its unit is the size of a rough guess at z."""
     valid = jnp.all((counts >= 0) & (counts == jnp.round(counts)) & jnp.isfinite(counts) & jnp.isfinite(offset))
     counts = jnp.where(valid, counts, 0)
@@ -310,7 +322,16 @@ def make_poisson(counts: Parts, offset: Parts) -> Poisson:
     # A count of zero says only that the rate is not far above one.
     guess = jnp.where(counts > 0, jnp.log(counts + 0.5) - offset, jnp.minimum(-offset, 0))
     unit = lax.stop_gradient(jnp.sqrt(jnp.mean(guess**2) + 0.01))
-    return Poisson(unit=unit, valid=valid, counts=counts, offset=offset)
+    noise_vars, is_present, is_noise_valid = _read_noise(noise_var, like=counts)
+    return Poisson(
+        unit=unit,
+        valid=valid & is_noise_valid,
+        noise_vars=noise_vars if noise_var is None else noise_vars / unit**2,
+        learns_noise=noise_var is None,
+        counts=counts,
+        offset=offset,
+        is_present=is_present,
+    )
 
 
 class Cavity(NamedTuple):

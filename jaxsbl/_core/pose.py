@@ -292,7 +292,7 @@ def _observe(data: Data, flat: Inexact[Array, "k m"] | None) -> Observed:
         likelihood = make_intervals(split(observation.low), split(observation.high), noise_var)
     else:
         assert observation is not None
-        likelihood = make_poisson(split(observation.counts), split(observation.offset))
+        likelihood = make_poisson(split(observation.counts), split(observation.offset), noise_var)
     sizes = jnp.ones_like(likelihood.unit, shape=1)
     if labels.intercept is not None:
         intercept = (labels.intercept / jnp.linalg.norm(labels.intercept))[None]

@@ -39,6 +39,8 @@ from .matrix import Prepared, is_dense, scale_columns, unprepare
 ROUNDING_ENERGY = 1e-11
 # The log odds of a column that is ruled out. They are finite, so that no derivative is NaN.
 RULED_OUT = -1e30
+# An entry is an outlier if it exceeds the root mean square of its column by this factor.
+OUTLYING = 5.0
 
 
 class Given(NamedTuple):
@@ -354,14 +356,37 @@ def _level_rows(a: Operator | Prepared, structure: Structure) -> tuple[Operator 
     real = real_dtype(a.dtype)
     if is_dense(a):
         matrix = unprepare(a).to_dense()
-        squares = jnp.sum(abs2(divide(matrix, norm(matrix, axis=0)[None])), axis=1)
-        if observed.flat is not None:
-            squares += jnp.sum(abs2(observed.flat), axis=0)
-        sizes = sqrt(divide(squares * jnp.sum(squares > 0, dtype=real), jnp.sum(squares)))
+        sizes = _measure_rows(matrix, observed)
         observed = observed.divide_rows(sizes)
         a = Dense(observed.whiten_rows(jnp.ones(1, real), matrix.T / jnp.where(sizes > 0, sizes, 1)).T)
     missing = jnp.sum(~jnp.broadcast_to(observed.live, a.shape[0]), dtype=real)
     return a, dataclasses.replace(structure, observed=observed, missing=missing)
+
+
+def _measure_rows(matrix: Inexact[Array, "m n"], observed: Observed) -> Float[Array, " m"]:
+    """Find the size of each row's z under the prior, over that of a typical row."""
+    has_scale = observed.likelihood.has_scale  # if not, a huge entry says no more than a large one
+    columns = divide(matrix, norm(matrix, axis=0)) if has_scale else scale_robustly(matrix, observed.flat is not None)
+    squares = jnp.sum(abs2(columns), axis=1)
+    if observed.flat is not None:
+        squares += jnp.sum(abs2(observed.flat), axis=0)
+    live = squares > 0
+    geometric = jnp.exp(jnp.mean(jnp.log(jnp.where(live, squares, 1)), where=live))
+    return sqrt(divide(squares, jnp.mean(squares, where=live) if has_scale else geometric))
+
+
+def scale_robustly(matrix: Inexact[Array, "m n"], centred: bool) -> Inexact[Array, "m n"]:
+    """Give the columns the scale at which they would have unit norm without their outliers.
+
+    A column without usual entries, such as the indicator of a rare category, simply gets unit norm.
+    """
+    columns = divide(matrix, norm(matrix, axis=0))
+    live = jnp.any(columns != 0, axis=1, keepdims=True)
+    is_usual = live & (len(columns) * abs2(columns) < OUTLYING**2)
+    count = jnp.sum(is_usual, axis=0, dtype=real_dtype(columns.dtype))
+    shifted = live * (columns - centred * divide(jnp.sum(is_usual * columns, axis=0), count))
+    usual = sqrt(len(columns) * divide(jnp.sum(is_usual * abs2(shifted), axis=0), count))
+    return jnp.where(usual > 100 * eps(usual.dtype), divide(shifted, usual), columns)
 
 
 def _project_on_rows(

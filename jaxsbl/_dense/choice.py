@@ -29,6 +29,8 @@ from .prior import CommonGamma
 CLEAR_LEAD = 3.0
 # Where the sparse answer is hardly better than none, this will do. Pure noise passes it about once in twenty.
 SLIGHT_LEAD = 1.0
+# An atom's γ costs about one nat. It pays one more, since the sampler, which averages over atoms, should win a tie.
+OWN_GAMMA_PRICE = 2.0
 # The steps after the next gained at most about this many times the root of its gain.
 LATER_GAINS = 7.0
 # A prior has been weighed once a step would gain fewer nats than this, or after so many steps.
@@ -126,8 +128,8 @@ def _pick_first_atoms(problem: Problem, powers: PerColumn, energy: Scalar) -> Pe
 
 
 def _price_atom(choices: Scalar | int, atoms: Scalar) -> Scalar:
-    """Count the nats that name one more atom, and one for its γ."""
-    return 1 + jnp.log((choices + 1) / (atoms + 1))
+    """Count the nats that name one more atom, and those for its γ."""
+    return OWN_GAMMA_PRICE + jnp.log((choices + 1) / (atoms + 1))
 
 
 class _Climb(NamedTuple):

@@ -1,6 +1,5 @@
 """Sparse Bayesian linear regression."""
 
-import dataclasses
 from typing import Self
 
 import jax
@@ -10,22 +9,17 @@ from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._api.default import Auto
-from .._api.entry import prepare
-from .._api.inputs import GroupsLike, check_data, check_options
-from .._api.solve import solve_quietly
+from .._api.inputs import GroupsLike
 from .._core.solver import Solver
 from .._numerics.gaussians import credible_interval
 from .._prior import Prior
-from .._solution import Method, Solution
+from .._solution import Method
 from ._shared import (
     Estimator,
     FeaturesLike,
     check_new_features,
     check_training_data,
-    count_padding,
     densify_features,
-    drop_padded_columns,
     estimate_spread,
     find_support_covariance,
     merge_copies,
@@ -61,7 +55,7 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, Estimator):
         variance_: The expected squared error of each weight, doubt about the support included.
         sigma_: The covariance of the kept weights, if they were the only ones; a list for several targets.
         gamma_: The prior variance of each weight.
-        noise_var_: The noise variance.
+        noise_var_: The noise variance of a sample whose weight is 1.
         status_: The `Status`. Any failure warns, except AMBIGUOUS with a learned noise level: collinear features
             often leave the weights in doubt and the predictions sound.
         n_iter_: The most EM steps that a target took.
@@ -81,6 +75,7 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, Estimator):
 
     coef_: Float[np.ndarray, "... n"]
     inclusion_: Float[np.ndarray, "... n"]
+    _noise_share = 1.0  # which earlier pickles lack
 
     def __init__(
         self,
@@ -117,7 +112,9 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, Estimator):
             This estimator, fitted.
         """
         least_rows = 2 if self.fit_intercept else 1
-        X, y, weights = check_training_data(self, X, y, sample_weight, least_rows, multi_output=True, y_numeric=True)
+        X, y, weights, _ = check_training_data(self, X, y, sample_weight, least_rows, multi_output=True, y_numeric=True)
+        if isinstance(self.noise_var, str) or np.asarray(self.noise_var).size != 1:
+            raise ValueError("noise_var must be one number or None here. For unequal noise, pass sample_weight to fit.")
         targets = np.asarray(y, np.float64).reshape(len(y), -1)
         X, targets, weights = merge_copies(X, targets, weights, least_rows)
 
@@ -125,10 +122,13 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, Estimator):
         self._centre = weights @ X / weights.sum() * self.fit_intercept
         target_means = weights @ targets / weights.sum() * self.fit_intercept
         self._intercept_share = self.fit_intercept / weights.sum()  # the intercept's variance over σ²
+        # A learned σ² grows with the weights, whose scale means nothing. A new sample has their mean.
+        self._noise_share = 1 / weights.mean() if self.noise_var is None else 1.0
 
         X = whiten_samples(X, weights, self.fit_intercept)
         targets = whiten_samples(targets, weights, self.fit_intercept)
-        solutions = self._solve_targets(X, targets)
+        solutions = self._solve_regressions(X, targets.T, self.noise_var, self.solver, self.positive)
+        warn_of_failed_fits(solutions, learned_noise=self.noise_var is None)
 
         self._has_background = np.array([solution.method == Method.GAUSSIAN for solution in solutions])
         self._slabs = [(solution._averaging.slab_mean, solution._averaging.slab_variance) for solution in solutions]
@@ -148,7 +148,8 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, Estimator):
 
         Args:
             X: (samples, features), dense or sparse.
-            return_std: Whether to return the standard deviation too: noise, and doubt about the weights.
+            return_std: Whether to return the standard deviation too: the noise of a sample like the training ones,
+                and the doubt about the weights.
 
         Returns:
             The predictive mean, (samples,) or (samples, targets); with `return_std`, the mean and the deviation.
@@ -159,7 +160,7 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, Estimator):
             return mean
         centred = densify_features(features) - self._centre
         doubt = np.stack([spread.project_variance(centred) for spread in self._spreads], axis=1)
-        variance = doubt + self.noise_var_ * (1 + self._intercept_share)
+        variance = doubt + self.noise_var_ * (self._noise_share + self._intercept_share)
         return mean, np.sqrt(variance).reshape(mean.shape)
 
     def interval(self, level: float = 0.9) -> tuple[Float[np.ndarray, "... n"], Float[np.ndarray, "... n"]]:
@@ -179,34 +180,3 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, Estimator):
         with jax.enable_x64(True):
             bounds = credible_interval(level, self.coef_, inclusion, slab_mean, slab_variance, np.array(self._positive))
             return jax.device_get(bounds)
-
-    @property
-    def _uses_default_solver(self) -> bool:
-        return self.solver is None or isinstance(self.solver, Auto)
-
-    def _solve_targets(self, X: Float[np.ndarray, "m n"], targets: Float[np.ndarray, "m targets"]) -> list[Solution]:
-        """Run the solver on each target, in float64."""
-        if isinstance(self.noise_var, str) or np.asarray(self.noise_var).size != 1:
-            raise ValueError("noise_var must be one number or None here. For unequal noise, pass sample_weight to fit.")
-        m, n = X.shape
-        # Padded to one of a few sizes, folds and the steps of feature elimination share their compiled code.
-        extra_rows = count_padding(m) if self._uses_default_solver else 0
-        extra_columns = count_padding(n) if self._uses_default_solver and self._treats_features_alike else 0
-        X = np.pad(X, ((0, extra_rows), (0, extra_columns)))
-        targets = np.pad(targets, ((0, extra_rows), (0, 0)))
-
-        solutions = []
-        with jax.enable_x64(True):
-            options = check_options(self.tol, self.max_steps, np.float64, sparse=self.sparse)
-            if self.sparse:  # features are selected by the exact zeros
-                options = dataclasses.replace(options, dense="never")
-            a = X if targets.shape[1] == 1 else prepare(X)
-            for y in targets.T:
-                problem = check_data(
-                    a, y, self.noise_var, None, name="y", frames=False, groups=self.groups, positive=self.positive
-                )
-                problem = self._add_prior(problem).with_model(padding=jax.device_put(np.float64(extra_rows)))
-                solved = solve_quietly(problem, self.solver, options, None)
-                solutions.append(drop_padded_columns(jax.device_get(solved.solution), n))
-        warn_of_failed_fits(solutions, learned_noise=self.noise_var is None)
-        return solutions

@@ -18,10 +18,14 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from .._api.default import SMALL
-from .._api.inputs import GroupsLike
+from .._api.default import SMALL, Auto, AutoForPrediction
+from .._api.entry import prepare
+from .._api.inputs import GroupsLike, check_data, check_options, check_switch
 from .._api.prior import add_prior
+from .._api.solve import solve_quietly
+from .._core.loop import Options
 from .._core.pose import Data
+from .._core.solver import Solver
 from .._numerics.memory import require_room_to_factorise
 from .._pickling import FORMAT, Fields, check_format
 from .._prior import Prior
@@ -40,6 +44,10 @@ LEAST_VARIANCE_SHARE = 1e-14
 class Estimator(BaseEstimator):
     """The base of both estimators. It pickles as plain data with a format number, as all public objects do."""
 
+    fit_intercept: bool
+    sparse: bool
+    tol: float | None
+    max_steps: int | None
     groups: GroupsLike
     prior: Prior | None = None  # which earlier pickles lack
 
@@ -61,6 +69,10 @@ class Estimator(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
+    def __sklearn_is_fitted__(self) -> bool:
+        """`fit` removes `intercept_` first and sets it last, so a fit that has failed counts as none."""
+        return hasattr(self, "intercept_")
+
     @property
     def _treats_features_alike(self) -> bool:
         """If so, columns can be added as padding."""
@@ -73,6 +85,39 @@ class Estimator(BaseEstimator):
             return data
         return data.with_model(prior=dataclasses.replace(data.model.prior, profile=False))
 
+    def _check_options(self) -> Options:
+        options = check_options(self.tol, self.max_steps, np.float64, sparse=self.sparse)
+        return dataclasses.replace(options, dense="never") if self.sparse else options  # exact zeros select features
+
+    def _solve_regressions(
+        self,
+        X: Float[np.ndarray, "m n"],
+        targets: Float[np.ndarray, "targets m ..."],
+        noise_var: float | None,
+        solver: Solver | None = None,
+        positive: bool = False,
+    ) -> list[Solution]:
+        """Run the solver on each target, in float64. A target may have independent frames."""
+        _, n = X.shape
+        # Padded to one of a few sizes, folds and the steps of feature elimination share their compiled code.
+        is_default = solver is None or isinstance(solver, Auto)
+        if is_default and not self.sparse:
+            solver = AutoForPrediction()
+        extra_rows = count_extra_rows(X) if is_default else 0
+        extra_columns = count_padding(n) if is_default and self._treats_features_alike else 0
+        X = np.pad(X, ((0, extra_rows), (0, extra_columns)))
+
+        solutions = []
+        with jax.enable_x64(True):
+            a = X if len(targets) == 1 else prepare(X)
+            for target in targets:
+                y = np.concatenate([target, np.zeros((extra_rows, *target.shape[1:]))])
+                data = check_data(a, y, noise_var, 0.0, name="y", frames=True, groups=self.groups, positive=positive)
+                data = self._add_prior(data).with_model(padding=jax.device_put(np.float64(extra_rows)))
+                solved = solve_quietly(data, solver, self._check_options(), None)
+                solutions.append(drop_padded_columns(jax.device_get(solved.solution), n))
+        return solutions
+
     def _store_solutions(self, solutions: list[Solution], pick: int | slice) -> None:
         """Set the attributes that both estimators have. A `pick` of 0 drops their axis for the targets."""
         self.coef_ = np.stack([solution.mean for solution in solutions])[pick]
@@ -84,10 +129,24 @@ class Estimator(BaseEstimator):
         self.n_iter_ = max(int(solution.steps) for solution in solutions)
 
 
+class TrainingData(NamedTuple):
+    """Dense arrays, without the samples whose weight is zero."""
+
+    X: Float[np.ndarray, "m n"]
+    y: np.ndarray
+    weights: Float[np.ndarray, " m"]
+    whole_y: np.ndarray  # with those samples
+
+
 def check_training_data(
     estimator: Estimator, X: Any, y: Any, sample_weight: ArrayLike | None, least_rows: int, **checks: bool
-) -> tuple[Float[np.ndarray, "m n"], np.ndarray, Float[np.ndarray, " m"]]:
-    """Check X, y and the weights, and return them as dense arrays without the samples whose weight is zero."""
+) -> TrainingData:
+    """Begin a fit: forget the last one, and check the arguments."""
+    if hasattr(estimator, "intercept_"):
+        del estimator.intercept_
+    check_switch("fit_intercept", estimator.fit_intercept)
+    if scipy.sparse.issparse(y):
+        raise TypeError("y is a sparse matrix, but must be dense. Pass y.toarray().")
     with _CHECKING:
         X, y = validate_data(
             estimator, X, y, accept_sparse="csr", dtype=np.float64, ensure_min_samples=least_rows, **checks
@@ -99,7 +158,7 @@ def check_training_data(
     require_room_to_factorise((len(rows), X.shape[1]), np.float64)
     if len(rows) < len(y):
         X = X[rows]
-    return densify_features(X), y[rows], weights[rows]
+    return TrainingData(densify_features(X), y[rows], weights[rows], whole_y=y)
 
 
 def _check_weights(sample_weight: ArrayLike | None, count: int) -> Float[np.ndarray, " m"]:
@@ -134,7 +193,7 @@ def warn_of_failed_fits(solutions: list[Solution], learned_noise: bool) -> None:
     for solution in solutions:
         is_harmless = solution.status == Status.AMBIGUOUS and learned_noise
         if not (solution.converged or is_harmless):
-            warnings.warn(str(solution.message), exceptions.ConvergenceWarning, stacklevel=4)
+            warnings.warn(str(solution.message), exceptions.ConvergenceWarning, stacklevel=3)
 
 
 def merge_copies(
@@ -168,6 +227,12 @@ def count_padding(size: int) -> int:
     next_power_of_two = 2 ** (size - 1).bit_length()
     spacing = next_power_of_two // (4 if size <= 512 else 16)
     return -size % spacing
+
+
+def count_extra_rows(X: Float[np.ndarray, "m n"]) -> int:
+    """Count the rows of padding. They would hide a constant column from the solver, which centres others on it."""
+    has_constant = np.any((np.ptp(X, axis=0) == 0) & (X[0] != 0))
+    return 0 if has_constant else count_padding(len(X))
 
 
 def whiten_samples(

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._numerics.arrays import Flag, Scalar, abs2, divide, frozen, is_complex, is_traced, norm, on_host
-from .._numerics.compile import compiled, compiled_without_copies
+from .._numerics.compile import compiled, compiled_without_copies, varying_alike
 from .._numerics.control import branch
 from .._solution import Solution, has_no_answer
 from ..observations import Intervals
@@ -67,7 +67,7 @@ def _measure_offsets(data: Data) -> tuple[Baseline, Flag]:
         exists = is_constant[column]
         return Baseline(
             column=column,
-            height=jnp.where(exists, matrix[0, column], 1),
+            height=jnp.where(exists, matrix[0][column], 1),
             offsets=jnp.where(exists & is_far, means, 0),
             level=jnp.where(exists, level.real if data.model.real else level, 0).astype(nothing.level.dtype),
         )
@@ -78,6 +78,7 @@ def _measure_offsets(data: Data) -> tuple[Baseline, Flag]:
         offsets=jnp.zeros_like(matrix[0]),
         level=jnp.zeros_like(data.y[0].real if data.model.real else data.y[0]),
     )
+    nothing, _ = varying_alike((nothing, data.y))
     sampled = np.linspace(0, len(matrix) - 1, SAMPLED_ROWS).astype(np.int32)
     baseline = branch(jnp.any(mark_constants(matrix[sampled])), measure, nothing)
     return baseline, jnp.any(baseline.offsets != 0) | jnp.any(baseline.level != 0)

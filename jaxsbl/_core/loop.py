@@ -29,8 +29,9 @@ FINAL_MOVEMENT = 1e-6
 ENOUGH_MOVEMENT = 2.4e-4
 
 
-# Whether a Gaussian prior may answer in place of the default's sampler, and whether it may then keep some atoms.
-DenseAnswer = Literal["never", "alone", "with atoms"]
+# Whether a Gaussian prior may answer in place of the default's sampler, and whether it may then keep some atoms. If it
+# is "preferred" it may, and it also gets a head start.
+DenseAnswer = Literal["never", "alone", "with atoms", "preferred"]
 
 
 class Options(eqx.Module):

@@ -29,6 +29,11 @@ from .prior import CommonGamma
 CLEAR_LEAD = 3.0
 # Where the sparse answer is hardly better than none, this will do. Pure noise passes it about once in twenty.
 SLIGHT_LEAD = 1.0
+# The sampler has no profile. One that only points at its atoms, as when the first few columns are the support, gained
+# up to this many nats on small problems.
+PROFILE_LEAD = 10.0
+# For prediction it may trail by this many. On gene expression, supports that led by less predicted worse.
+HEAD_START = 5.0
 # An atom's γ costs about one nat. It pays one more, since the sampler, which averages over atoms, should win a tie.
 OWN_GAMMA_PRICE = 2.0
 # The steps after the next gained at most about this many times the root of its gain.
@@ -62,13 +67,13 @@ def choose_dense_model(problem: Problem, sparse: Answer, average: Average, optio
 def _choose_model(posed: Problem, sparse: Answer, average: Average, options: Options) -> tuple[DenseModel, Flag]:
     problem = prepare_for_dense(posed, average.missing)
     prior = problem.structure.prior
-    with_atoms = options.dense == "with atoms"
+    with_atoms = options.dense in ("with atoms", "preferred")
     may_stand_out = sparse.support & with_atoms
 
     # The more the sampler's evidence exceeds that of pure noise, the more there is to lose by a dense answer.
     lead = jnp.clip(average.evidence - _weigh_pure_noise(problem), SLIGHT_LEAD, CLEAR_LEAD)
     if with_atoms:  # there are no exact zeros to lose
-        lead -= CLEAR_LEAD
+        lead -= CLEAR_LEAD + (HEAD_START if options.dense == "preferred" else 0)
     profiled = [False, True] if prior.profile else [prior.bands is not None]
 
     def start_model(profiled: Flag) -> DenseModel:
@@ -76,14 +81,19 @@ def _choose_model(posed: Problem, sparse: Answer, average: Average, options: Opt
         return _start_model(problem, sparse.findings, profiled, may_stand_out & ~profiled)
 
     def weigh_next(best: _Best, profiled: Flag) -> tuple[_Best, None]:
-        target = best.evidence + jnp.where(profiled & prior.profile, CLEAR_LEAD, lead)
+        to_profile = jnp.where(best.is_dense, CLEAR_LEAD, PROFILE_LEAD)
+        target = best.evidence + jnp.where(profiled & prior.profile, to_profile, lead)
         end = _climb_evidence(problem, start_model(profiled), may_stand_out, target)
         return select(end.evidence > target, _Best(end.model, end.evidence, is_dense=True), best), None
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(start_model, problem.valid))
     first, _ = varying_alike((_Best(blank, average.evidence, is_dense=jnp.array(False)), problem))
     best, _ = lax.scan(weigh_next, first, jnp.array(profiled))
-    return best.model, jnp.asarray(best.is_dense)
+    # Which columns stand out is averaged over the two models.
+    assert sparse.findings.belief is not None
+    share = jax.nn.sigmoid(best.evidence - average.evidence)
+    inclusion = share * best.model.inclusion + (1 - share) * sparse.findings.belief.inclusion
+    return best.model._replace(inclusion=inclusion), jnp.asarray(best.is_dense)
 
 
 def _weigh_pure_noise(problem: Problem) -> Scalar:
@@ -142,6 +152,7 @@ class _Climb(NamedTuple):
 def _climb_evidence(problem: Problem, start: DenseModel, may_stand_out: Bool[Array, " n"], target: Scalar) -> _Climb:
     """Move the model's first point to the peak of its evidence, unless the `target` is out of reach."""
     once = Features.of(problem).share  # a group counts once
+    keeps_atoms = jnp.any(may_stand_out) & ~start.profiled  # if not, the sampler knows best which columns stand out
 
     def is_worth_a_step(last: _Climb) -> Flag:
         has_hope = last.evidence + last.gain + LATER_GAINS * jnp.sqrt(last.gain) > target
@@ -156,7 +167,7 @@ def _climb_evidence(problem: Problem, start: DenseModel, may_stand_out: Bool[Arr
         is_atom = may_stand_out & (gains > price)
         model = model._replace(
             own_gamma=jnp.where(is_atom, own_gamma, 0),
-            inclusion=jnp.minimum(start.inclusion, jax.nn.sigmoid(gains - price)),
+            inclusion=jnp.minimum(start.inclusion, jnp.where(keeps_atoms, jax.nn.sigmoid(gains - price), 1)),
             first=update.following,
         )
         return _Climb(

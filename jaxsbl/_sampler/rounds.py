@@ -18,7 +18,7 @@ from .._core.implicit import FixedPoint
 from .._core.likelihoods import Cavity, LogParameters, Sites
 from .._core.pose import Guess
 from .._core.problem import Problem
-from .._numerics.arrays import Flag, Scalar, abs2, divide, select
+from .._numerics.arrays import Flag, Scalar, abs2, select
 from .._numerics.compile import varying_alike
 from .._numerics.linalg import row_spectrum
 from ..operators import Dense
@@ -39,6 +39,8 @@ SITE_STEPS = 8
 SITE_DRAWS = 8
 # The rounds end once z moves less than its error, and the sites' mean precision by less than this share.
 STEADY = 0.3
+# The background's γ counts so many values at its first guess. One feature that separates the classes would erase it.
+PSEUDO_VALUES = 4.0
 
 
 class Background(NamedTuple):
@@ -60,7 +62,8 @@ class Background(NamedTuple):
     def update_gamma(self, residual: Float[Array, "t m"]) -> Scalar:
         """Take MacKay's step from the atoms' residual."""
         determined = len(self.whitener) - jnp.sum(self.whitener**2)
-        return divide(jnp.sum(self._compute_mean(residual) ** 2) / len(residual), determined)
+        power = jnp.sum(self._compute_mean(residual) ** 2) / len(residual)
+        return (power + PSEUDO_VALUES * _guess_background(self.problem)) / (determined + PSEUDO_VALUES)
 
     def add_to(self, atoms: Moments) -> Moments:
         """Add the background's moments to the atoms'."""
@@ -72,6 +75,11 @@ class Background(NamedTuple):
 
     def _compute_mean(self, residual: Float[Array, "t m"]) -> Float[Array, "t n"]:
         return self.gamma / self.problem.noise_var * self.problem.matrix.operator.adjoint(residual)
+
+
+def _guess_background(problem: Problem) -> Scalar:
+    """Return the γ at which the background has half the power."""
+    return problem.rows / (2 * problem.matrix.seen_columns[0] + 1)
 
 
 class SitePoint(NamedTuple):
@@ -147,6 +155,7 @@ class SiteStep(FixedPoint):
 class _Round(NamedTuple):
     average: Average
     following: Expansion
+    drift: Scalar  # of the log of the sites' mean precision
     settled: Flag
     number: Count
 
@@ -165,11 +174,13 @@ def run_rounds(problem: Problem, guess: Guess | None, most_sweeps: Count) -> Ave
 
     def run_round(last: _Round) -> _Round:
         average = sample_supports(last.following, last.average)
-        following, settled = _fit_sites(problem, last.following, average)
-        return _Round(average=average, following=following, settled=settled, number=last.number + 1)
+        following, has_stayed, drift = _fit_sites(problem, last.following, average)
+        # With few rows, the luck of the draws alone sends the precision back and forth.
+        swings = (drift * last.drift < 0) & (last.number > 1)
+        settled = has_stayed & ((jnp.abs(drift) < STEADY) | swings)
+        return _Round(average=average, following=following, drift=drift, settled=settled, number=last.number + 1)
 
-    # At first the background has half the power.
-    background = problem.rows / (2 * layout.choices + 1) if problem.observed.background else None
+    background = _guess_background(problem) if problem.observed.background else None
     cavity, logs = problem.observed.make_first_cavity(problem.y, shared=False)
     expansion = Expansion(cavity, logs, background)
     if guess is not None and warm is not None:
@@ -178,6 +189,7 @@ def run_rounds(problem: Problem, guess: Guess | None, most_sweeps: Count) -> Ave
     first = _Round(
         average=blank._replace(optimum=start_cold(layout, choose_room(layout), layout.y)),
         following=expansion,
+        drift=jnp.zeros_like(problem.y_unit),
         settled=jnp.array(False),
         number=jnp.zeros_like(most_sweeps),
     )
@@ -194,8 +206,8 @@ def _resume_expansion(problem: Problem, first: Expansion, guess: Guess) -> Expan
     return first._replace(cavity=Cavity(a.forward(guess.posterior.mean), variance), logs=logs)
 
 
-def _fit_sites(problem: Problem, expansion: Expansion, average: Average) -> tuple[Expansion, Flag]:
-    """Fit the sites to the chains' draws. Also say whether they have stayed so close that the draws still hold."""
+def _fit_sites(problem: Problem, expansion: Expansion, average: Average) -> tuple[Expansion, Flag, Scalar]:
+    """Fit the sites to the chains' draws. Also say whether z has stayed within its error, and how they have drifted."""
     step = SiteStep.of(problem, average)
 
     def update_sites(carry: tuple[SitePoint, DrawValues], number: Count) -> tuple[tuple, tuple]:
@@ -211,8 +223,8 @@ def _fit_sites(problem: Problem, expansion: Expansion, average: Average) -> tupl
     first = (expansion.make_point(problem), jnp.zeros_like(step.draws.gamma[:, 0]))
     _, (steps, precisions, determined) = lax.scan(update_sites, first, jnp.arange(SITE_STEPS))
     moved = jnp.sum(precisions[-1] * jnp.mean(abs2(steps.cavity.mean[-1] - steps.cavity.mean[0]), axis=0))
-    steady = jnp.abs(jnp.log(jnp.mean(precisions[-1]) / jnp.mean(precisions[0]))) < STEADY
-    return jax.tree.map(lambda part: part[-1], steps), steady & (moved < determined[-1] + 1)
+    drift = jnp.log(jnp.mean(precisions[-1]) / jnp.mean(precisions[0]))
+    return jax.tree.map(lambda part: part[-1], steps), moved < determined[-1] + 1, drift
 
 
 def _fit_draw(layout: Layout, draw: Configuration) -> tuple[Scalar, RowFit]:

@@ -87,7 +87,7 @@ class Estimator(BaseEstimator):
 
     def _check_options(self) -> Options:
         options = check_options(self.tol, self.max_steps, np.float64, sparse=self.sparse)
-        return dataclasses.replace(options, dense="never") if self.sparse else options  # exact zeros select features
+        return dataclasses.replace(options, dense="never" if self.sparse else "preferred")  # zeros select features
 
     def _solve_regressions(
         self,

@@ -56,6 +56,8 @@ from ._sampler.refit import AtomHyper, fit_atoms
 from ._sampler.rounds import make_surrogate
 from ._sampler.schedule import ChainPlan
 from ._sampler.solver import Sampler, SamplerRest, prepare_for_sampler
+from ._sampler.windows.answer import WindowsRest, prepare_for_windows
+from ._sampler.windows.chain import WindowsChain, WindowsState, plan_chain
 from ._solution import Method, Solution, has_no_answer
 
 # A chain's first and last few sweeps are not drawn from, so chains shorter than this would waste more.
@@ -75,6 +77,7 @@ class _Rests(NamedTuple):
     """Where the engines came to rest. One that cannot have answered has None."""
 
     sampler: SamplerRest | None
+    windows: WindowsRest | None
     amp: AmpRest | None
 
 
@@ -149,9 +152,9 @@ def _solve_and_draw(data: Data, options: Options, key: PRNGKeyArray, count: int)
         data, _ = remove_baseline(baseline, data, None)
     problem, axes = pose_problem(data, True)
     answer, rest = Auto().search(problem, None, options)
-    rests = _Rests(find_rest(rest, SamplerRest), find_rest(rest, AmpRest))
+    rests = _Rests(find_rest(rest, SamplerRest), find_rest(rest, WindowsRest), find_rest(rest, AmpRest))
     # A bare call compiles only the way of drawing that it needs.
-    may_perturb = rests.sampler is None or is_traced(answer)
+    may_perturb = (rests.sampler is None and rests.windows is None) or is_traced(answer)
     flat = _fit_flat_columns(data, problem, answer.findings) if data.model.always is not None else None
     x = _draw(key, problem, answer, rests, _Changes(baseline, axes, flat), count, may_perturb, data.y.ndim)
     return report(answer, data.given, data.model, axes, data.y.ndim), x
@@ -175,20 +178,20 @@ def _draw(
 
     def draw_all(key: PRNGKeyArray, problem: Problem, answer: Answer, rests: _Rests, changes: _Changes) -> Array:
         def by_chains() -> Array:
+            if rests.windows is not None:
+                return _collect(key, _make_windows_source(problem, rests.windows, count), changes, shape)
             assert rests.sampler is not None
             source = _make_chain_source(problem, answer.findings, rests.sampler.average, count)
             return _collect(key, source, changes, shape)
 
         def by_perturbation() -> Array:
-            return _collect(
-                key, _make_perturbed_source(problem, answer, rests.amp, changes.flat, count), changes, shape
-            )
+            source = _make_perturbed_source(problem, answer, rests.amp, changes.flat, count)
+            return _collect(key, source, changes, shape)
 
-        if rests.sampler is None:
+        if rests.sampler is None and rests.windows is None:
             return by_perturbation()
-        return (
-            lax.cond(answer.method == Method.SAMPLER.value, by_chains, by_perturbation) if may_perturb else by_chains()
-        )
+        was_sampled = (answer.method == Method.SAMPLER.value) | (answer.method == Method.WINDOWS.value)
+        return lax.cond(was_sampled, by_chains, by_perturbation) if may_perturb else by_chains()
 
     lost = has_no_answer(answer.status)
     x = only_where(~lost, draw_all, key, problem, answer, rests, changes)
@@ -239,6 +242,21 @@ def _make_chain_source(problem: Problem, found: Findings, average: Average, coun
         return lax.map(draw_one, (jnp.arange(size, dtype=jnp.int32), jnp.stack(keys)))
 
     return _Source(size, found.posterior.mean, draw_block)
+
+
+def _make_windows_source(problem: Problem, rest: WindowsRest, count: int) -> _Source:
+    """Where the windows have answered, their chain goes on, and each sweep gives a draw."""
+    problem = prepare_for_windows(problem)
+    chain = WindowsChain.of(problem, rest.overlaps)
+    plan = plan_chain(problem, jnp.int32(Sampler.max_steps))
+    sampling = rest.end.progress.mode._replace(random=jnp.array(True), tallying=jnp.array(False))
+
+    def sweep(state: WindowsState, key: PRNGKeyArray) -> tuple[WindowsState, Inexact[Array, "t n"]]:
+        mode = sampling._replace(levels=state.progress.mode.levels)
+        state = chain.advance(plan, state._replace(progress=rest.end.progress._replace(mode=mode)), key)
+        return state, problem.x_unit * chain.tiers.basis.to_frames(state.draw.x)
+
+    return _Source(count, problem.zeros, lambda key: lax.scan(sweep, rest.end, jax.random.split(key, count))[1])
 
 
 def _make_perturbed_source(

@@ -37,7 +37,11 @@ def has_no_answer(status: Int[Array, "*batch"]) -> Bool[Array, "*batch"]:
 
 
 class Method(enum.IntEnum):
-    """The engine that produced a solution: a solver of that name, the sampler's greedy search, or its dense rival."""
+    """The engine that produced a solution.
+
+    `GREEDY` is the sampler's greedy search, and `GAUSSIAN` its dense rival. On a large operator, `BANDED` is vector AMP
+    with a variance for each band, and `WINDOWS` the sampler. The others are the solvers of those names.
+    """
 
     GGAMP = 0
     ROTATED = 1
@@ -46,18 +50,24 @@ class Method(enum.IntEnum):
     SAMPLER = 4
     GREEDY = 5
     GAUSSIAN = 6
+    BANDED = 7
+    WINDOWS = 8
 
 
+OTHER_SOLVERS = (
+    "If you passed solver=, leave it out so that the library chooses. Otherwise use Sampler() or Exact(), or for an "
+    "operator that is too large for those, CovarianceFree()."
+)
 MESSAGES = {
     Status.CONVERGED: "The solver converged.",
     Status.MAX_STEPS: "The solver ran out of steps before it converged. Raise max_steps, loosen tol, "
     "or check that noise_var is not far too small.",
-    Status.DIVERGED: "The solver diverged. Leave out solver= so that the library chooses, or use Exact().",
+    Status.DIVERGED: "The solver diverged. " + OTHER_SOLVERS,
     Status.BAD_INPUT: "The input has a NaN or infinite value, a negative variance, |beta| >= 1 or an impossible "
     "observation; or the prior has a negative entry, all odds zero or dependent columns always in; or A's rmatvec is "
     "not its adjoint.",
-    Status.UNRELIABLE: "Message passing came to rest, but A has nearly parallel columns or the fit is implausible. "
-    "Leave out solver= so that the library chooses, or use Exact().",
+    Status.UNRELIABLE: "Message passing is not to be trusted: A has nearly parallel columns, or the fit is "
+    "implausible. " + OTHER_SOLVERS,
     Status.AMBIGUOUS: "The solver came to rest, but the data do not single out a sparse answer. Take more "
     "measurements, or raise noise_var if it is too small or x is only roughly sparse.",
     Status.TOO_MANY_ATOMS: "There are more sources than max_atoms, and only the strongest are returned. Raise it, or "

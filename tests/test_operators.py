@@ -1,14 +1,17 @@
 import copy
 import functools
 import pickle
+import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import pywt
 import reference as ref
 import scipy.fft
 import scipy.linalg
+import scipy.signal
 import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
 from reference import error
@@ -16,13 +19,37 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import jaxsbl
 from jaxsbl import FunctionOperator, Method
-from jaxsbl.operators import Convolution, Dense, Diagonal, Sparse, SubsampledDCT, SubsampledFFT
+from jaxsbl.operators import (
+    Convolution,
+    Dense,
+    Diagonal,
+    Kronecker,
+    Sparse,
+    SubsampledDCT,
+    SubsampledFFT,
+    Wavelet,
+    hstack,
+)
 
 RNG = np.random.default_rng(0)
 ROWS, KERNEL, EYE = np.array([0, 3, 4, 9, 7]), RNG.standard_normal(4), np.eye(12)
 COMPLEX, SPARSE = ref.gaussian(RNG, (7, 12), True), scipy.sparse.random_array((7, 12), density=0.4, rng=0)
 DFT, DCT = np.fft.fft(EYE, norm="ortho"), scipy.fft.dct(EYE, norm="ortho", axis=0)
 FULL = scipy.linalg.convolution_matrix(KERNEL, 12)
+PATCH = ref.gaussian(RNG, (2, 3), True)
+
+
+def blur_matrix(mode):
+    return np.stack([scipy.signal.convolve2d(image, PATCH, mode).ravel() for image in EYE.reshape(12, 3, 4)], axis=1)
+
+
+def wavelet_matrix(shape, name, levels):
+    def analyse(signal):
+        with warnings.catch_warnings(action="ignore"):  # that the filter wraps round
+            return pywt.coeffs_to_array(pywt.wavedecn(signal, name, "periodization", levels))[0].ravel()
+
+    return np.stack([analyse(signal) for signal in np.eye(np.prod(shape)).reshape(-1, *shape)])
+
 
 # Each operator, and its matrix from NumPy or SciPy.
 OPERATORS = {
@@ -42,6 +69,21 @@ OPERATORS = {
     "causal": lambda: (Convolution(1j * KERNEL, 12, "causal"), 1j * FULL[:12]),
     "same": lambda: (Convolution(KERNEL, 12, "same"), scipy.linalg.convolution_matrix(KERNEL, 12, "same")),
     "circular": lambda: (Convolution(KERNEL, 12, "circular"), scipy.linalg.circulant(np.pad(KERNEL, (0, 8)))),
+    "2-D full": lambda: (Convolution(PATCH, (3, 4)), blur_matrix("full")),
+    "2-D same": lambda: (Convolution(PATCH, (3, 4), "same"), blur_matrix("same")),
+    "2-D circular": lambda: (
+        Convolution(np.outer([1, 2], [3, -1]), (3, 4), "circular"),
+        np.kron(scipy.linalg.circulant([1, 2, 0]), scipy.linalg.circulant([3, -1, 0, 0])),
+    ),
+    "Haar": lambda: (Wavelet(12, "haar", 2), wavelet_matrix((12,), "haar", 2)),
+    "Daubechies": lambda: (Wavelet(24, "db3", 3), wavelet_matrix((24,), "db3", 3)),
+    "2-D wavelets": lambda: (Wavelet((8, 12), "db2", 2), wavelet_matrix((8, 12), "db2", 2)),
+    "Kronecker": lambda: (Kronecker(PATCH, Convolution(KERNEL, 4)), np.kron(PATCH, FULL[:7, :4])),
+    "side by side": lambda: (
+        hstack([1j * FULL[:, :2], Convolution(KERNEL, 12), np.ones((15, 1))]),
+        np.hstack([1j * FULL[:, :2], FULL, np.ones((15, 1))]),
+    ),
+    "after wavelets": lambda: (Wavelet(12, "db2", 1) @ Dense(COMPLEX.T), wavelet_matrix((12,), "db2", 1) @ COMPLEX.T),
     "sparse": lambda: (Sparse(SPARSE), SPARSE.toarray()),
     "BCOO": lambda: (Sparse(BCOO.fromdense(COMPLEX)), COMPLEX),
     "BCSR": lambda: (Sparse(BCSR.fromdense(COMPLEX)), COMPLEX),
@@ -55,7 +97,7 @@ OPERATORS = {
 @pytest.mark.parametrize("name", OPERATORS)
 def test_products_adjoints_and_norms(name):
     operator, matrix = OPERATORS[name]()
-    x, y = ref.gaussian(RNG, (2, 12), True), ref.gaussian(RNG, (2, len(matrix)), True)
+    x, y = ref.gaussian(RNG, (2, matrix.shape[1]), True), ref.gaussian(RNG, (2, len(matrix)), True)
     forward, adjoint, dense, columns, spectral = jax.jit(
         lambda a: (a @ x.T, a.adjoint(y), a.to_dense(), a.column_norms(), a.spectral_norm())
     )(operator)
@@ -64,6 +106,38 @@ def test_products_adjoints_and_norms(name):
     estimated = name in ("function", "composition")
     assert error(columns, np.linalg.norm(matrix, axis=0)) < (0.3 if estimated else 1e-12)
     assert spectral == pytest.approx(np.linalg.norm(matrix, 2), rel=0.05)
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_gram_entries_and_pickles(name):
+    operator, matrix = OPERATORS[name]()
+    operator = operator if name == "function" else pickle.loads(pickle.dumps(operator))
+    index = np.arange(matrix.shape[1], dtype=np.int32)
+    gram = jax.jit(lambda a, index: a.find_gram()(index[:, None], index[None]))(operator, index)
+    assert error(gram, matrix.conj().T @ matrix) < 1e-12
+
+
+def test_bands_are_the_wavelets_levels_and_are_passed_on():
+    wavelet = Wavelet((8, 12), "haar", 2)
+    _, slices = pywt.coeffs_to_array(pywt.wavedecn(np.zeros((8, 12)), "haar", "periodization", 2))
+    parts = [slices[0], *(part for level in slices[1:] for part in level.values())]
+    bands = (Diagonal(np.ones(96)) @ wavelet).column_bands()
+    assert sorted(np.unique(bands.reshape(8, 12)[part]).item() for part in parts) == list(range(7))
+    np.testing.assert_array_equal(hstack([np.ones((96, 2)), wavelet]).column_bands(), [0, 0, *(bands + 1)])
+    assert Kronecker(Wavelet(2), Wavelet(4, levels=1)).column_bands().tolist() == [0, 0, 1, 1, 2, 2, 3, 3]
+    assert Kronecker(PATCH, PATCH).column_bands() is None and hstack([PATCH, PATCH]).column_bands() is None
+
+
+@pytest.mark.parametrize(
+    "build", [lambda a: Convolution(a, (3, 4), "same"), lambda a: Kronecker(a, a.T), lambda a: hstack([a, a**2])]
+)
+def test_gradients_reach_an_operators_arrays(build):
+    @jax.jit
+    def loss(t):
+        operator = build(PATCH.real + t * PATCH.imag)
+        return jnp.sum((operator @ jnp.arange(operator.shape[1], dtype=float)) ** 2) + jnp.sum(operator.column_norms())
+
+    assert jax.grad(loss)(0.0) == pytest.approx(float(loss(1e-6) - loss(-1e-6)) / 2e-6, rel=1e-6)
 
 
 def test_what_the_user_gives_is_used():
@@ -84,6 +158,11 @@ def test_what_the_user_gives_is_used():
         (lambda: jaxsbl.sbl(LinearOperator((4, 4), np.cumsum, np.cumsum, dtype=float), np.ones(4)), "not the adjoint"),
         (lambda: Dense(COMPLEX) @ Dense(COMPLEX), "cannot be composed"),
         (lambda: Convolution(KERNEL, 8, "valid"), "mode must be"),
+        (lambda: Convolution(KERNEL, (8, 8)), "must have 2 dimension"),
+        (lambda: Wavelet(12, "haar", 3), "divisible by 2"),
+        (lambda: Wavelet(16, "bior2.2"), "orthogonal"),
+        (lambda: hstack([PATCH, COMPLEX]), "same number of rows"),
+        (lambda: jaxsbl.sbl(hstack([FunctionOperator(jnp.cumsum, (4, 4), float, rmatvec=jnp.cumsum)]), KERNEL), "adj"),
     ],
 )
 def test_mistakes_are_named(build, message):

@@ -147,7 +147,10 @@ def test_every_public_class_that_holds_data_has_a_fixture():
     assert {kind.__name__ for kind in classes - found if not issubclass(kind, Warning)} == {
         "State",  # which has its own
         "Sampler",  # which is newer, and holds nothing
-        "Prior",  # which is newer
+        "Prior",  # which is newer, as are the next three
+        "HStack",
+        "Kronecker",
+        "Wavelet",
         "Operator",
         "Hyperprior",
     }

@@ -6,7 +6,7 @@ which suits independent entries. Between them, φ is the share of the Onsager co
 rest is made in s. For every φ a fixed point has σ²s = y − Ax.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,17 +22,35 @@ from ..operators._wrappers import get_quick_copy
 OverColumns = Inexact[Array, "t f n"]
 OverRows = Inexact[Array, "t f m"]
 PerMode = Float[Array, "t f 1"]
+Pooled = Float[Array, "t f #n"]  # one value for each mode, or with bands each column's own
 PerDictionary = Float[Array, "f 1"]
 
 # The slope of the mean in r is kept off 0 and 1, where the next message's variance would vanish or be infinite.
 LEAST_SLOPE = 1e-6
 MOST_SLOPE = 0.99
-# On correlated columns this share of the last step counts as error. Without it, very sparse x diverged.
-RESTLESSNESS = 0.5
 # A residual may exceed its prediction by this factor, as it does by chance, before τ is raised to match.
 RESIDUAL_LEEWAY = 1.2
 # The Richardson step suits eigenvalues from here to the peak. At 1, orthogonal rows would sit on a kink.
 LOWEST_EIGENVALUE = 0.9
+
+
+class AmpMessages(NamedTuple):
+    centre: OverColumns  # the prior's message: x is about centre ± √width
+    width: Pooled
+    variance: Pooled  # of the posterior
+    s: OverRows
+    q: OverColumns  # Aᴴs
+    r: OverColumns  # the data's message: r = x + noise of variance τ
+    tau: Pooled
+    solved: Inexact[Array, "systems t f n"] | None = None  # where conjugate gradients go on from
+
+
+class Residual(NamedTuple):
+    """What the linear half leaves of y."""
+
+    s: OverRows  # the residual over σ², undamped
+    freedom: PerMode  # its degrees of freedom, over σ²
+    leverage: OverRows  # of each row
 
 
 class LinearModel(eqx.Module):
@@ -43,9 +61,19 @@ class LinearModel(eqx.Module):
     energies: Float[Array, "f m"]  # of the rows
     phi: PerDictionary  # their orthogonality
     peak: PerDictionary  # the largest eigenvalue of AAᴴ, over what the energies predict
-    overlap: Scalar  # of the columns: from 0, to 1 for those that count as correlated
+    restlessness: Scalar  # the share of the mean's last step that counts as error
     seen: Bool[Array, "f n"]  # the columns that are not zero
     columns: PerDictionary  # their number, or 1
+    is_matrix: bool = eqx.field(static=True)
+    first_slope: ClassVar[float] = 0  # of a profile's log γ, in the log of a column's norm
+
+    def pool(self, values: Float[Array, "t f n"]) -> Pooled:
+        """Average over the columns that share a variance."""
+        return sum_per_mode(values) / self.columns
+
+    def adopt(self, messages: AmpMessages) -> AmpMessages:
+        """Bring first messages, which have one variance for each mode, to the form that this model keeps."""
+        return messages
 
     def forward(self, x: OverColumns, precise: Flag | bool = False) -> OverRows:
         """In float32 where that is an option, unless `precise`."""
@@ -76,23 +104,44 @@ class LinearModel(eqx.Module):
         apart = are_apart(self.energies[:, 1:], self.energies[:, :-1], self.energies[:, -1:])
         return lax.cond(anywhere(~jnp.all(apart)), off_diagonal, lambda: jnp.zeros_like(s))
 
+    def update_from_data(
+        self,
+        noise_var: PerDictionary,
+        theta: Scalar,
+        last: AmpMessages,
+        holding: Flag | bool,
+        precise: Flag | bool,
+        unrolled: bool,
+    ) -> tuple[AmpMessages, Residual]:
+        """The linear half: new s, r and τ. Unless γ is held, a large residual raises τ."""
+        coupled = unrolled and self.is_matrix  # which changes no value, but unrolled derivatives need it
+        spread = predict_spread(self, last)
+        gain = 1 / (noise_var + spread)
+        solved = gain * (self.y - self.forward(last.centre + self.phi * last.width * last.q, precise) + spread * last.s)
+        if coupled:
+            solved += gain * last.width * self.couple(last.s - solved)
+        # On orthogonal rows that solution is exact. On others s takes a Richardson step, which must not overshoot.
+        step_size = jnp.minimum(theta + self.phi * (1 - theta), 2 / (LOWEST_EIGENVALUE + self.phi * self.peak))
+        s = last.s + step_size * (solved - last.s)
+        q = self.adjoint(s, precise is True)
 
-class AmpMessages(NamedTuple):
-    centre: OverColumns  # the prior's message: x is about centre ± √width
-    width: PerMode
-    variance: PerMode  # of the posterior
-    s: OverRows
-    q: OverColumns  # Aᴴs
-    r: OverColumns  # the data's message: r = x + noise of variance τ
-    tau: PerMode
-
-
-class Residual(NamedTuple):
-    """What the linear half leaves of y."""
-
-    s: OverRows  # the residual over σ², undamped
-    freedom: PerMode  # its degrees of freedom, over σ²
-    leverage: OverRows  # of each row
+        sharpness = sum_per_mode(self.energies * gain)
+        freedom = sum_per_mode(gain)
+        # τ = N / sharpness − φ · width, in a form that does not cancel.
+        tau = divide(self.columns - s.shape[2] + noise_var * freedom, sharpness) + (1 - self.phi) * last.variance
+        # One factor for all modes: discounting only those that defy the prior would let the others erase x.
+        pull = self.energies * abs2(solved)
+        if coupled:
+            pull += inner(solved, self.couple(solved))
+        surprise = jnp.mean(divide(sum_per_mode(pull), sharpness), axis=0)
+        excess = jnp.where(holding, 1, jnp.maximum(surprise / RESIDUAL_LEEWAY, 1))
+        messages = last._replace(
+            s=s / excess,
+            q=q / excess,
+            r=last.centre + divide(self.columns, sharpness) * q,
+            tau=jnp.maximum(tau, noise_var) * excess,
+        )
+        return messages, Residual(solved, freedom, spread * gain)
 
 
 def join_dictionaries(x: Inexact[Array, "t f n"]) -> Inexact[Array, "t f*n"]:
@@ -109,63 +158,21 @@ def predict_spread(model: LinearModel, messages: AmpMessages) -> Float[Array, "t
     return (model.phi * messages.width + (1 - model.phi) * messages.variance) * model.energies
 
 
-def update_from_data(
-    model: LinearModel,
-    noise_var: PerDictionary,
-    theta: Scalar,
-    last: AmpMessages,
-    holding: Flag | bool,
-    precise: Flag | bool,
-    coupled: bool,
-) -> tuple[AmpMessages, Residual]:
-    """The linear half: new s, r and τ. Unless γ is held, a large residual raises τ.
-
-    Unrolled derivatives in a rotated matrix need it `coupled`, which changes no value.
-    """
-    spread = predict_spread(model, last)
-    gain = 1 / (noise_var + spread)
-    solved = gain * (model.y - model.forward(last.centre + model.phi * last.width * last.q, precise) + spread * last.s)
-    if coupled:
-        solved += gain * last.width * model.couple(last.s - solved)
-    # On orthogonal rows that solution is exact. On others s takes a Richardson step, which must not overshoot.
-    step_size = jnp.minimum(theta + model.phi * (1 - theta), 2 / (LOWEST_EIGENVALUE + model.phi * model.peak))
-    s = last.s + step_size * (solved - last.s)
-    q = model.adjoint(s, precise is True)
-
-    sharpness = sum_per_mode(model.energies * gain)
-    freedom = sum_per_mode(gain)
-    # τ = N / sharpness − φ · width, in a form that does not cancel.
-    tau = divide(model.columns - s.shape[2] + noise_var * freedom, sharpness) + (1 - model.phi) * last.variance
-    # One factor for all modes: discounting only those that defy the prior would let the others erase x.
-    pull = model.energies * abs2(solved)
-    if coupled:
-        pull += inner(solved, model.couple(solved))
-    surprise = jnp.mean(divide(sum_per_mode(pull), sharpness), axis=0)
-    excess = jnp.where(holding, 1, jnp.maximum(surprise / RESIDUAL_LEEWAY, 1))
-    messages = last._replace(
-        s=s / excess,
-        q=q / excess,
-        r=last.centre + divide(model.columns, sharpness) * q,
-        tau=jnp.maximum(tau, noise_var) * excess,
-    )
-    return messages, Residual(solved, freedom, spread * gain)
-
-
 def update_from_prior(
-    model: LinearModel, theta: Scalar, last: AmpMessages, mean: OverColumns, error: PerMode, step: PerMode | float
+    model: LinearModel, theta: Scalar, last: AmpMessages, mean: OverColumns, error: Pooled, step: Pooled | float
 ) -> AmpMessages:
     """The other half: take out of the posterior what r put in.
 
-    `error` is the posterior's variance and `step` the mean's last squared change, both summed over the columns.
+    `error` is the posterior's variance and `step` the mean's last squared change, both pooled.
     """
 
-    def damp(new: PerMode, old: PerMode) -> PerMode:
+    def damp(new: Pooled, old: Pooled) -> Pooled:
         return (theta * jnp.sqrt(new) + (1 - theta) * jnp.sqrt(old)) ** 2  # successive errors add in phase
 
-    slope = jnp.clip(error / (model.columns * last.tau), LEAST_SLOPE, MOST_SLOPE)
+    slope = jnp.clip(error / last.tau, LEAST_SLOPE, MOST_SLOPE)
     onsager = slope / (1 - slope)
     return last._replace(
         centre=last.centre + theta * (mean + model.phi * onsager * (mean - last.r) - last.centre),
-        width=damp(onsager * last.tau + RESTLESSNESS * model.overlap * step / model.columns, last.width),
+        width=damp(onsager * last.tau + model.restlessness * step, last.width),
         variance=damp(slope * last.tau, last.variance),
     )

@@ -16,7 +16,7 @@ from .._core.frames import Moments
 from .._core.gaussian import MOST_MISFIT, fits_like_noise
 from .._core.implicit import FixedPoint, approach, implicit
 from .._core.loop import Options, Run, finish_run, start_run
-from .._core.matrix import Prepared
+from .._core.matrix import Prepared, is_dense
 from .._core.pose import Guess
 from .._core.problem import Hyper, Problem, explain_rows_as_outliers
 from .._core.report import Belief, Findings
@@ -38,6 +38,8 @@ INDEPENDENT_DAMPING = 0.95
 # The first θ for orthogonal rows, where columns with at least this cosine need it.
 ORTHOGONAL_DAMPING = 0.8
 CORRELATED_COSINE = 0.5
+# On such columns this share of the last step counts as error. Without it, very sparse x diverged.
+RESTLESSNESS = 0.5
 
 # From this cosine between two columns, after levelling, vector AMP is too sure of itself.
 MOST_TRUSTED_COHERENCE = 0.88
@@ -71,7 +73,7 @@ class Rotated(SteppingSolver):
     """The fast solver for random-like matrices. It learns the distribution of γ and averages over it.
 
     A step takes two products. Before the first, a matrix whose spectrum is not flat takes one eigendecomposition.
-    An operator cannot be rotated, so its spectrum must be close to flat already.
+    An operator cannot be rotated. Unless its spectrum is close to flat already, each step runs conjugate gradients.
 
     Args:
         damping: The first θ, in (0, 1]; by default 0.8 to 0.95. It tightens if the run starts to cycle.
@@ -92,7 +94,11 @@ class Rotated(SteppingSolver):
 
     def conclude(self, algorithm: VectorAMP, run: Run, options: Options) -> Found:
         refit = _run_turn(algorithm, options, run, holding=True) if _needs_refit(algorithm, options) else None
-        return _make_found(self, algorithm, _judge(algorithm, run), refit, options)
+        return _make_found(self, algorithm, self.judge(algorithm, run), refit, options)
+
+    def judge(self, amp: VectorAMP, run: Run) -> Run:
+        """Give a finished run the status that its tests find."""
+        return _judge(amp, run)
 
     def follow(self, problem: Problem, rest: AmpRest, options: Options) -> Findings:
         amp = self.bind_again(problem, rest)
@@ -110,7 +116,7 @@ class Rotated(SteppingSolver):
 def _search(solver: Rotated, problem: Problem, start: Guess | None, options: Options) -> Found:
     amp = solver.bind(problem, options.rough)
     run, refit = _run_and_refit(amp, options, start_run(amp, start))
-    return _with_rotation(_make_found(solver, amp, _judge(amp, run), refit, options), problem, amp)
+    return _with_rotation(_make_found(solver, amp, solver.judge(amp, run), refit, options), problem, amp)
 
 
 @compiled
@@ -142,18 +148,20 @@ def _set_up(problem: Problem, damping: Scalar | None) -> VectorAMP:
     assert survey is not None
     count = survey.orthogonality.size  # of dictionaries
     cosines = choose_cosines(problem)
+    overlap = jnp.minimum(jnp.max(survey.coherence) / CORRELATED_COSINE, 1)
     model = LinearModel(
         a=matrix.operator,
         y=cosines.basis.to_modes(problem.y).reshape(problem.frames, count, -1),
         energies=survey.row_energies.reshape(count, -1),
         phi=survey.orthogonality.reshape(count, 1),
         peak=survey.peakiness.reshape(count, 1),
-        overlap=jnp.minimum(jnp.max(survey.coherence) / CORRELATED_COSINE, 1),
+        restlessness=RESTLESSNESS * overlap,
         seen=matrix.column_norms.reshape(count, -1) > 0,
         columns=matrix.seen_columns[:, None],
+        is_matrix=is_dense(matrix),
     )
     if damping is None:
-        usual = INDEPENDENT_DAMPING + model.phi * model.overlap * (ORTHOGONAL_DAMPING - INDEPENDENT_DAMPING)
+        usual = INDEPENDENT_DAMPING + model.phi * overlap * (ORTHOGONAL_DAMPING - INDEPENDENT_DAMPING)
         damping = jnp.minimum(jnp.min(usual), choose_surveyed_damping(matrix))
     amp = VectorAMP(problem, model, cosines, damping.astype(model.phi.dtype))
     return amp if problem.given.gamma is None else amp.hold(problem.given.gamma)
@@ -227,7 +235,7 @@ def find_belief(amp: VectorAMP, unknowns: Unknowns, sparse: bool, precise: bool 
     restart = Restart(
         levels=prior.levels,
         signed_weights=prior.weights,
-        width=jnp.mean(unknowns.messages.width[:, :, 0], axis=1),
+        width=jnp.mean(unknowns.messages.width[:, :, 0], axis=1) * (unknowns.messages.solved is None),
         centre=basis.to_frames(join_dictionaries(unknowns.messages.centre)),
     )
     weighing = amp.weigh(unknowns, precise)
@@ -260,8 +268,9 @@ class AmpStep(FixedPoint):
 
         def message_units(messages: AmpMessages) -> AmpMessages:
             sigma = jnp.sqrt(messages.tau)
-            s = lax.rsqrt(noise_vars + messages.variance * self.amp.model.energies)
-            return messages._replace(centre=sigma, s=s, q=1 / sigma, r=sigma)
+            s = lax.rsqrt(noise_vars + jnp.mean(messages.variance, axis=2, keepdims=True) * self.amp.model.energies)
+            solved = None if messages.solved is None else jnp.ones_like(beta)
+            return messages._replace(centre=sigma, s=s, q=1 / sigma, r=sigma, solved=solved)
 
         unknowns = Unknowns(
             messages=message_units(messages),
@@ -288,7 +297,12 @@ def _suits(matrix: Prepared, most_coherence: float) -> Flag:
     """Whether A alone allows vector AMP to be trusted."""
     assert matrix.survey is not None
     overlaps = (jnp.max(matrix.survey.coherence) >= most_coherence) | jnp.any(matrix.survey.local)
-    return ~overlaps & (choose_surveyed_damping(matrix) > FLAT_DAMPING)
+    return ~overlaps & is_flat(matrix)
+
+
+def is_flat(matrix: Prepared) -> Flag:
+    """Whether a surveyed matrix has a spectrum that one variance can describe."""
+    return choose_surveyed_damping(matrix) > FLAT_DAMPING
 
 
 def _judge(amp: VectorAMP, run: Run, strict: bool = False) -> Run:
@@ -300,11 +314,6 @@ def _judge(amp: VectorAMP, run: Run, strict: bool = False) -> Run:
     model = amp.model
     messages = state.unknowns.messages
     noise_vars = state.unknowns.noise_vars
-
-    squares = abs2(model.y - model.forward(state.mean)) - ROUGH_TOL * abs2(model.y)  # less what float32 could add
-    misfit = jnp.sum((jnp.sum(sum_per_mode(squares), axis=0) + amp.problem.leftover.reshape(-1, 1)) / noise_vars)
-    freedom = amp.problem.measurements - jnp.sum(model.columns * jnp.minimum(messages.variance / messages.tau, 1))
-    fits = fits_like_noise(misfit - UNFINISHED * state.watcher.error / state.unknowns.noise_var, freedom, MOST_MISFIT)
 
     # The error in r comes from the noise, and from the other coefficients.
     gain = 1 / (noise_vars + predict_spread(model, messages))
@@ -318,10 +327,25 @@ def _judge(amp: VectorAMP, run: Run, strict: bool = False) -> Run:
     recovered |= amp.problem.structure.prior.scale is not None
 
     weights = jnp.mean(divide(model.columns, sharpness) * gain, axis=0, keepdims=True)  # AᴴWA has a unit diagonal
-    trusted = _suits(amp.problem.matrix, MOST_TRUSTED_COHERENCE) & fits & _is_well_posed(amp, state, weights)
+    trusted = (
+        _suits(amp.problem.matrix, MOST_TRUSTED_COHERENCE)
+        & fits_the_data(amp, state)
+        & _is_well_posed(amp, state, weights)
+    )
     # A learned σ² takes up a failure, and the variance admits to it.
     ambiguous = ~recovered & (amp.problem.given.noise_var is not None)
     return run.judge(trusted & recovered if strict else trusted, ambiguous)
+
+
+def fits_the_data(amp: VectorAMP, state: AmpState) -> Flag:
+    """Whether the mean leaves no more of y than the noise and its own doubt explain."""
+    model = amp.model
+    messages, _, noise_vars, *_ = state.unknowns
+    squares = abs2(model.y - model.forward(state.mean)) - ROUGH_TOL * abs2(model.y)  # less what float32 could add
+    misfit = jnp.sum((jnp.sum(sum_per_mode(squares), axis=0) + amp.problem.leftover.reshape(-1, 1)) / noise_vars)
+    determined = jnp.sum(model.seen * jnp.minimum(messages.variance / messages.tau, 1))
+    unfinished = UNFINISHED * state.watcher.error / state.unknowns.noise_var
+    return fits_like_noise(misfit - unfinished, amp.problem.measurements - determined, MOST_MISFIT)
 
 
 def _is_well_posed(amp: VectorAMP, state: AmpState, weights: Float[Array, "1 f m"]) -> Flag:

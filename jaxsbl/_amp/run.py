@@ -12,7 +12,6 @@ from .._core.frames import Moments, cut_off_negatives, lag_correlation
 from .._core.gaussian import estimate_noise
 from .._core.likelihoods import Sites
 from .._core.loop import Algorithm, Step, choose_tolerances, held_tolerance
-from .._core.matrix import is_dense
 from .._core.pose import Guess, complete_guess
 from .._core.problem import Problem
 from .._core.rotation import ROUGH_TOL
@@ -27,7 +26,6 @@ from .iteration import (
     Residual,
     join_dictionaries,
     sum_per_mode,
-    update_from_data,
     update_from_prior,
 )
 from .prior import Mixture, MixtureLogs, add_momentum, improve_mixture, learn_beta_and_scale
@@ -202,14 +200,13 @@ class VectorAMP(Algorithm):
 
         unknowns, mean, variance = self.denoise(state.unknowns, theta_s, precise, unrolled, _is_test_step(watcher))
         move = mean - state.mean
-        errors = sum_per_mode(variance)
-        sizes = sum_per_mode(abs2(move))
-        messages = update_from_prior(self.model, theta_x, unknowns.messages, mean, errors, sizes)
+        pool = self.model.pool
+        messages = update_from_prior(self.model, theta_x, unknowns.messages, mean, pool(variance), pool(abs2(move)))
         slowing = watcher.damping / self.damping
         prior, momentum = add_momentum(state.unknowns.prior, unknowns.prior, state.momentum, slowing)
 
-        error = jnp.sum(errors)
-        size = jnp.sum(sizes)
+        error = jnp.sum(sum_per_mode(variance))
+        size = jnp.sum(sum_per_mode(abs2(move)))
         # The noise is added so that a mean of zero has not changed.
         power = jnp.sum(abs2(mean)) + eps(size.dtype) * len(mean) * unknowns.noise_var
         change = size / (watcher.damping**2 * power)  # heavy damping must not pass for convergence
@@ -233,7 +230,7 @@ class VectorAMP(Algorithm):
     def refresh(self, last: Unknowns, theta_x: Scalar) -> Unknowns:
         """A step in full precision, without what vanishes at a fixed point."""
         unknowns, mean, variance = self.denoise(last, lax.stop_gradient(self.damping), precise=True)
-        messages = update_from_prior(self.model, theta_x, unknowns.messages, mean, sum_per_mode(variance), 0.0)
+        messages = update_from_prior(self.model, theta_x, unknowns.messages, mean, self.model.pool(variance), 0.0)
         return unknowns._replace(messages=messages)
 
     def denoise(
@@ -243,9 +240,8 @@ class VectorAMP(Algorithm):
         amp = self.with_sites(last.sites)
         given = amp.problem.given
         noise_vars = last.noise_vars if given.noise_var is None else jnp.full_like(amp.model.phi, given.noise_var)
-        coupled = unrolled and is_dense(amp.problem.matrix)
-        messages, residual = update_from_data(
-            amp.model, noise_vars, theta, last.messages, self.holding, precise, coupled
+        messages, residual = amp.model.update_from_data(
+            noise_vars, theta, last.messages, self.holding, precise, unrolled
         )
         beta = last.beta if given.beta is None else given.beta
         now = Unknowns(messages, last.prior, noise_vars, beta, last.sites, last.profile)
@@ -406,4 +402,8 @@ def _find_first_unknowns(amp: VectorAMP, start: Guess | None) -> tuple[Unknowns,
         resumed = messages._replace(centre=to_modes(centre), width=widths, s=s, q=model.adjoint(s))
         messages = select((unexplained == 0) & jnp.all(width > 0), resumed, messages)
     sites = None if problem.structure.observed is None else problem.first_sites
-    return Unknowns(messages, prior, noise_vars, beta, sites, start_profile(problem)), mean
+    profile = start_profile(problem)
+    if profile is not None and model.first_slope:
+        profile = profile.at[0, -1].set(model.first_slope)
+        prior = prior.scale_levels(1 / jnp.mean(shape_priors(problem, profile).scale(jnp.ones_like(problem.x_unit))))
+    return Unknowns(model.adopt(messages), prior, noise_vars, beta, sites, profile), mean

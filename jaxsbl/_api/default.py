@@ -1,6 +1,7 @@
 """What the default does: a greedy search; vector AMP if that leaves doubt and A is random-like; else the sampler.
 
 The sampler's answer gives way to a dense one that has more evidence.
+A large operator gets vector AMP if its spectrum is flat; else the sampler on windows; else vector AMP with bands.
 Under a transformation these are the branches of one program. A bare call compiles each when it first needs it.
 """
 
@@ -10,22 +11,24 @@ from typing import Any, ClassVar, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from .._amp.rotated import AmpRest, Rotated, try_vector_amp
+from .._amp.banded import Banded, BandedRest
+from .._amp.rotated import AmpRest, Rotated, is_flat, try_vector_amp
 from .._core.loop import Options
 from .._core.matrix import is_dense
 from .._core.pose import Guess
 from .._core.problem import Problem
 from .._core.report import Findings
+from .._core.rotation import rotate
 from .._core.solver import Found, Solver
 from .._dense.choice import choose_dense_model, has_dense_rival
 from .._dense.fit import DenseRest, fit_dense_model, follow_dense_model
-from .._em.covariance_free import CovarianceFree
 from .._em.exact import Exact
-from .._numerics.arrays import Flag, is_traced, on_host, select
+from .._numerics.arrays import Flag, frozen, is_traced, on_host, select
 from .._numerics.compile import compiled
 from .._numerics.control import branch, only_where
 from .._sampler.layout import can_sample, takes_noise_atoms
 from .._sampler.solver import Sampler, SamplerRest, refit_support, sample_supports, try_greedy_search
+from .._sampler.windows.answer import WindowsRest, can_use_windows, follow_windows, survey_for_windows, try_windows
 from .._solution import Method
 from ..operators._wrappers import Stack, stacked_shape
 
@@ -33,8 +36,10 @@ from ..operators._wrappers import Stack, stacked_shape
 SMALL = 32
 # Up to this many, it also takes the problems on which message passing leaves x unrecovered.
 MODERATE = 100
-# For a model that `CovarianceFree` lacks, an operator with up to this many entries falls back on its matrix.
-LARGEST_OPERATOR = 2**24
+# An operator with up to this many entries falls back on its matrix, which the sampler can solve whatever it is like.
+MODERATE_OPERATOR = 2**22
+# For a model that the windows lack, so does one with up to this many.
+LARGE_OPERATOR = 2**24
 
 Rest = TypeVar("Rest")
 
@@ -49,7 +54,7 @@ class Choice(NamedTuple):
 
 
 class Auto(Solver):
-    """The default: `Rotated` where it can be trusted, else `Sampler`, or `CovarianceFree` for a large operator.
+    """The default: `Rotated` where it can be trusted, else `Sampler`. On a large operator both go matrix-free.
 
     The sampler's greedy search runs first, and its answer is kept if no atom is in doubt. Whichever answers, the
     variance includes the doubt about the support.
@@ -63,18 +68,20 @@ class Auto(Solver):
         if isinstance(fallback, Sampler):
             found = (_search_with_sampler if may_pass_messages else fallback.search)(problem, start, options)
             return _try_dense_answer(problem, found, options)
-        if isinstance(fallback, Rotated) or not may_pass_messages:
+        if type(fallback) is Rotated or not may_pass_messages:
             return fallback.search(problem, start, options)
         amp, failed = try_vector_amp(problem, start, options, strict=False, as_start=False)
         failed = on_host(failed)
-        other = branch(failed, lambda: _search_in_turns(fallback, problem.only_if(failed), start, options), None)
-        return _choose(failed, amp, other)
+        search = _search_uneven_operator if isinstance(fallback, Banded) else partial(_search_in_turns, fallback)
+        return _choose(failed, amp, branch(failed, partial(search, problem.only_if(failed), start, options), None))
 
     def follow(self, problem: Problem, rest: Any, options: Options) -> Findings:
         if isinstance(rest, DenseRest):
             return follow_dense_model(problem, rest)
+        if isinstance(rest, WindowsRest):
+            return follow_windows(problem, rest, options)
         if not isinstance(rest, Choice):
-            solver = Rotated() if isinstance(rest, AmpRest) else _choose_fallback(problem)
+            solver = {AmpRest: Rotated(), BandedRest: Banded(None)}.get(type(rest)) or _choose_fallback(problem)
             return solver.follow(problem, rest, options)
 
         def follow_where(chosen: Flag, own: Any, otherwise: Findings) -> Findings:
@@ -90,6 +97,25 @@ class AutoForPrediction(Auto):
     """From a few dozen rows of correlated features, vector AMP predicted up to 40% worse than a Gaussian prior."""
 
     least_side = MODERATE
+
+
+class RotatedOrBanded(Auto):
+    """What `Rotated` stands for on an operator whose spectrum may be uneven."""
+
+    rotated: Rotated
+
+    def search(self, problem: Problem, start: Guess | None, options: Options) -> Found:
+        uneven = on_host(_is_uneven(problem))
+        flat = branch(~uneven, partial(self.rotated.search, problem.only_if(~uneven), start, options), None)
+        banded = Banded(self.rotated.damping)
+        return _choose(
+            uneven, flat, branch(uneven, partial(banded.search, problem.only_if(uneven), start, options), None)
+        )
+
+
+@compiled
+def _is_uneven(problem: Problem) -> Flag:
+    return ~is_flat(rotate(frozen(problem.matrix), rough=False))
 
 
 def _search_with_sampler(problem: Problem, start: Guess | None, options: Options) -> Found:
@@ -116,13 +142,28 @@ def _search_with_sampler(problem: Problem, start: Guess | None, options: Options
     return _choose(refitted, amp, refit)
 
 
+def _search_uneven_operator(problem: Problem, start: Guess | None, options: Options) -> Found:
+    """Use windows if the columns overlap only their neighbours and x is sparse, and else vector AMP with bands."""
+    survey = survey_for_windows(problem) if can_use_windows(problem) else None
+    if survey is None:
+        return Banded(None).search(problem, start, options)
+    overlaps, are_local = survey
+    are_local = on_host(are_local)
+    outcome = branch(are_local, partial(try_windows, problem.only_if(are_local), overlaps, start, options), None)
+    windows, failed = (None, np.False_) if outcome is None else outcome  # None if a bare call has passed it over
+    failed = on_host(failed) | ~are_local
+    return _choose(
+        failed, windows, branch(failed, partial(Banded(None).search, problem.only_if(failed), start, options), None)
+    )
+
+
 def _try_dense_answer(problem: Problem, found: Found, options: Options) -> Found:
-    """Where the chains have answered, weigh their evidence against that of a Gaussian prior."""
+    """Where the chains have run to their end, weigh their evidence against that of a Gaussian prior."""
     rest = find_rest(found.rest, SamplerRest)
     if rest is None or options.dense == "never" or not has_dense_rival(problem):
         return found
     sparse = found.answer
-    sampled = on_host(sparse.method) == Method.SAMPLER.value
+    sampled = (on_host(sparse.method) == Method.SAMPLER.value) & on_host(rest.average.finished)
     choice = branch(sampled, lambda: choose_dense_model(problem.only_if(sampled), sparse, rest.average, options), None)
     model, is_better = (None, np.False_) if choice is None else choice  # None if a bare call has passed it over
     is_better = on_host(is_better)
@@ -147,12 +188,18 @@ def _choose_fallback(problem: Problem) -> Solver:
     suits_em = not (has_likelihood or structure.positive or is_informed)
     if structure.per_row and suits_em and not takes_noise_atoms(problem):
         return Exact("prune")
-    fits_as_matrix = is_matrix or (not suits_em and math.prod(problem.matrix.shape) <= LARGEST_OPERATOR)
-    if fits_as_matrix and can_sample(problem.matrix.operator, structure.groups):
+    if (is_matrix or _may_form_matrix(problem)) and can_sample(problem.matrix.operator, structure.groups):
         return Sampler()
-    if suits_em:
-        return Exact("prune") if is_matrix else CovarianceFree()
-    return Rotated()
+    if not is_matrix:
+        return Banded(None)
+    return Exact("prune") if suits_em else Rotated()
+
+
+def _may_form_matrix(problem: Problem) -> bool:
+    """An operator with bands stands for images in a basis, which have too many atoms for the sampler."""
+    if problem.matrix.operator.column_bands() is not None:
+        return False
+    return math.prod(problem.matrix.shape) <= (MODERATE_OPERATOR if can_use_windows(problem) else LARGE_OPERATOR)
 
 
 def _may_pass_messages(problem: Problem, fallback: Solver, least_side: int) -> bool:

@@ -12,7 +12,7 @@ from .._amp.rotated import Rotated
 from .._core.baseline import find_baseline, remove_baseline, restore_baseline
 from .._core.implicit import attach_derivatives
 from .._core.loop import Options
-from .._core.matrix import keep_from_folding
+from .._core.matrix import is_dense, keep_from_folding
 from .._core.pose import Data, pose_problem, read_start
 from .._core.report import Readings, add_flat_columns, report
 from .._core.rotation import ROUGH_TOL
@@ -23,7 +23,8 @@ from .._numerics.compile import Tree, compiled, is_top_level
 from .._sampler.layout import can_sample
 from .._sampler.solver import Sampler
 from .._solution import ConvergenceWarning, PrecisionWarning, Solution, Status
-from .default import Auto
+from ..operators._transforms import SubsampledTransform
+from .default import Auto, RotatedOrBanded
 from .inputs import check_start
 
 # Groups can tell more levels of γ from noise. That lowers the error, but leaves few exact zeros.
@@ -67,7 +68,13 @@ def solve_quietly(data: Data, solver: Solver | None, options: Options, start: So
     check_start(start, data)
     if (data.model.pieces is not None or (data.model.dictionaries or 1) > 1) and not options.sparse:
         data = data.with_model(levels=GROUP_LEVELS)
-    return in_stages(_pose_search_report, data, solver, complete_options(options, solver, data), start)
+    options = complete_options(options, solver, data)
+    # The spectrum of a subsampled transform is known to be flat.
+    if type(solver) is Rotated and not (
+        is_dense(data.a) or isinstance(data.a, SubsampledTransform) or data.model.per_row
+    ):
+        solver = RotatedOrBanded(solver)
+    return in_stages(_pose_search_report, data, solver, options, start)
 
 
 def in_stages(function: Callable[..., Tree], data: Data, *arguments: Any) -> Tree:

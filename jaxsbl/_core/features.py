@@ -44,15 +44,16 @@ class Features(eqx.Module):
         norms = problem.matrix.column_norms
         share = (norms > 0) / jnp.asarray(problem.members, norms.dtype)
         size = count_features(problem)
-        if (bands := problem.structure.prior.bands) is not None:
-            return Features(bands, onward=jnp.zeros_like(norms), log_norm=jnp.zeros_like(norms), share=share, size=size)
+        prior = problem.structure.prior
         index = jnp.arange(len(norms), dtype=norms.dtype) % (len(norms) // len(problem.matrix.seen_columns))
         if (groups := problem.structure.groups) is not None:
             index = groups.mean(index)
             norms = groups.typical(norms)
-        place = jnp.log2(1 + index / FIRST_KNOT)
         logs = jnp.log(jnp.where(norms > 0, norms, 1))
-        logs = jnp.where(norms > 0, logs - divide(share @ logs, jnp.sum(share)), 0)
+        logs = jnp.where((norms > 0) & prior.profile, logs - divide(share @ logs, jnp.sum(share)), 0)
+        if prior.bands is not None:
+            return Features(prior.bands, onward=jnp.zeros_like(norms), log_norm=logs, share=share, size=size)
+        place = jnp.log2(1 + index / FIRST_KNOT)
         return Features(place.astype(jnp.int32), onward=place % 1, log_norm=logs, share=share, size=size)
 
     def evaluate(self, slopes: Slopes) -> PerColumn:

@@ -96,12 +96,13 @@ def solve_with_prior(
     steps = widths * prior
     right = steps * pull + jnp.where(widths > 0, prior * prior_pull, 0)
     lengths = norm(lax.stop_gradient(right), axis=1)[:, None] if relative else jnp.ones_like(prior, shape=())
-    close = eps(prior.dtype) ** 0.5 if relative else CG_ACCURACY * jnp.sqrt(jnp.sum(widths > 0, dtype=prior.dtype))
+    tol = eps(prior.dtype) ** 0.5 if relative else 10 * eps(prior.dtype)
+    atol = 0.0 if relative else CG_ACCURACY * jnp.sqrt(jnp.sum(widths > 0, dtype=prior.dtype))
 
     def apply_precision(u: Vectors) -> Vectors:
         return prior**2 * u + steps * apply_gram(steps * u)
 
-    u, _ = cg(apply_precision, divide(right, lengths), tol=10 * eps(prior.dtype), atol=close, maxiter=MOST_CG_STEPS)
+    u, _ = cg(apply_precision, divide(right, lengths), tol=tol, atol=atol, maxiter=MOST_CG_STEPS)
     return lengths * steps * u
 
 
@@ -116,7 +117,9 @@ def is_steady(value: Float[Array, "..."], other: Float[Array, "..."]) -> Bool[Ar
     return jnp.abs(value - other) < STEADY_SHARE * other
 
 
-def fits_like_noise(misfit: Scalar, freedom: Scalar, factor: float = 1.0, nats: float = 2.0, half: float = 0.5) -> Flag:
+def fits_like_noise(
+    misfit: Scalar, freedom: Scalar | int, factor: float = 1.0, nats: float = 2.0, half: float = 0.5
+) -> Flag:
     """Whether a misfit, over σ², is within `factor` times its degrees of freedom, or exceeds that only by chance.
 
     Noise alone fails with a probability below e^−nats (Laurent and Massart). `half` is as from `half_dimension`.

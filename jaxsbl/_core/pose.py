@@ -205,6 +205,8 @@ def pose_problem(data: Data, turn_groups: bool) -> tuple[Problem, GroupAxes | No
     count = model.dictionaries or 1
     a, y, axes = whiten_data(data, turn_groups and model.may_turn_groups)
     prior, valid = model.prior.normalise(a.shape[1], model.groups)
+    if model.groups is None:  # a group may span several bands
+        prior = prior.with_bands_of(data.a.operator if isinstance(data.a, Prepared) else data.a)
 
     noise_var = data.given.noise_var
     missing = model.padding

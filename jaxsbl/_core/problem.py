@@ -84,6 +84,14 @@ class ColumnPrior(eqx.Module):
             return None
         return jnp.where(self.odds > 0, jnp.log(jnp.where(self.odds > 0, self.odds, 1)), RULED_OUT)
 
+    def with_bands_of(self, a: Operator) -> "ColumnPrior":
+        """An operator's own bands take the place of the columns' order in a learned profile."""
+        bands = a.column_bands() if self.profile else None
+        if bands is None:
+            return self
+        labels = lax.optimization_barrier(jnp.asarray(bands, jnp.int32))  # XLA would fold them slowly
+        return dataclasses.replace(self, bands=labels, band_count=int(bands.max()) + 1)
+
     def normalise(self, columns: int, groups: Groups | None) -> tuple["ColumnPrior", Flag]:
         """Give the ratios a mean of 1 over all the `columns`, and a group its members' mean odds. Also check them."""
 

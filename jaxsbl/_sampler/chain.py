@@ -1,4 +1,4 @@
-"""One Markov chain. Between sweeps it draws each γ, under an inverse-gamma law of shape 1 whose scale it learns."""
+"""One Markov chain. Between sweeps it draws each γ, and learns their law."""
 
 import math
 from functools import partial
@@ -11,26 +11,25 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from .._core.pose import Guess
-from .._numerics.arrays import Flag, Scalar, abs2, gamma_variates, sqrt
+from .._numerics.arrays import Flag, Scalar
 from .._numerics.compile import Tree, varying_alike
 from .._numerics.control import update_if
 from .gains import Levels, weigh_bounds
-from .layout import Atoms, ByDictionary, Count, Layout, take_or_fill
+from .law import Powers, draw_gamma, learn_scales, learn_spectrum, offer_gamma
+from .layout import MOST_NEIGHBOURS, Atoms, ByDictionary, Count, Layout, take_or_fill
 from .luck import Luck, read_draw
-from .pairs import MOST_NEIGHBOURS, sweep_pairs
+from .pairs import sweep_pairs
 from .schedule import ChainPlan, ChainProgress, SweepOutcome, advance_schedule, start_schedule
 from .supports import SupportPrior
 from .sweep import ActiveSet, Sweep, sweep_slots
 from .tableau import compute_residual, compute_spreads, start_tableau
 from .tally import Tally
-from .tiers import Spectrum, count_modes, find_tiers, sum_by_tier
+from .tiers import Spectrum, find_tiers
 
 # Two chains run, and up to this many where they leave doubt.
 MOST_CHAINS = 4
 # Each chain tallies this many sweeps of one frame.
 SAMPLES = 20
-# The law's scale stays this far above the γ that noise alone would suggest. Weaker atoms would cost nothing.
-LEAST_SCALE = 2.0
 
 
 class Configuration(NamedTuple):
@@ -128,16 +127,18 @@ def run_chain(layout: Layout, plan: ChainPlan, start: Configuration, seed: Count
         order = jnp.where(mode.random, order, state.active.atoms == layout.groups)  # greedy sweeps try new atoms last
 
         tally = state.tally.reweigh(state.progress.kept)
-        active, tally, log_posterior, _ = sweep_slots(sweep, _offer_gamma(layout, state, gumbel), tally, order)
+        offers = offer_gamma(layout, state.progress, state.scale, gumbel)
+        active = state.active._replace(gamma=jnp.where(state.active.atoms < layout.groups, state.active.gamma, offers))
+        active, tally, log_posterior, _ = sweep_slots(sweep, active, tally, order)
         if most_draws:
             pair_order = read_draw(luck.normal, first_draw + 2, room)
             active = update_if(mode.pairing, partial(sweep_pairs, sweep), active, pair_order)
 
         misfit = layout.compute_misfit(compute_residual(layout, active.tableau, active.atoms))
         spreads = compute_spreads(layout, active.tableau, active.atoms)
-        powers = _measure_powers(layout, active, mode.levels, spreads)
-        gamma = _draw_gamma(sweep, active, powers, state.scale, normal[f:].reshape(2, room))
-        scale, sizes = _learn_scales(sweep, active, gamma, state.scale)
+        powers = Powers.of(layout, active.atoms, active.gamma, mode.levels, active.tableau.mean, spreads)
+        gamma = draw_gamma(sweep, active.atoms, powers, state.scale, normal[f:].reshape(2, room))
+        scale, sizes = learn_scales(sweep, active.atoms, gamma, state.scale)
         outcome = _measure_sweep(sweep, state.active.atoms, active, powers, misfit, log_posterior)
         progress = advance_schedule(layout.problem, plan, room, state.progress, outcome, normal[:f])
 
@@ -206,85 +207,11 @@ def start_chain(
     )
 
 
-def _offer_gamma(layout: Layout, state: ChainState, gumbel: Float[Array, " k"]) -> ActiveSet:
-    """Draw a γ for each empty slot."""
-    active = state.active
-    # While σ² falls, the law may lag far above what is left to explain.
-    unexplained = layout.rows * jnp.mean(state.noise_vars)
-    scale = jnp.where(state.progress.age > 0, state.scale, jnp.minimum(state.scale, unexplained))
-    offers = scale * jnp.exp(jnp.where(state.progress.mode.random, gumbel, 0))
-    return active._replace(gamma=jnp.where(active.atoms < layout.groups, active.gamma, offers))
-
-
-class _Powers(NamedTuple):
-    """Each atom's posterior in each tier, summed over modes and members, and divided by the tier's prior variance."""
-
-    mean: Float[Array, "f b k"]  # squared
-    variance: Float[Array, "f b k"]
-    determined: Float[Array, "f b k"]  # how many of those values the data determine
-
-
-def _measure_powers(layout: Layout, active: ActiveSet, levels: Levels, spreads: Float[Array, "f b k"]) -> _Powers:
-    f, d, g = layout.shape
-    frames = layout.problem.frames
-    modes = count_modes(frames, levels.spectrum)[:, None]
-    spectrum = levels.shape_priors(layout.mark_noise(active.atoms))
-    squares = sum_by_tier(jnp.sum(abs2(active.tableau.mean).reshape(f, frames, -1, d), axis=3), len(modes))
-    variance = modes * levels.noise_vars[:, None, None] * spreads / spectrum
-    determined = jnp.where(active.atoms < g, jnp.maximum(modes * d - variance / active.gamma, 0), 0)
-    return _Powers(mean=squares / spectrum, variance=variance, determined=determined)
-
-
-def _draw_gamma(
-    sweep: Sweep, active: ActiveSet, powers: _Powers, scale: Scalar, normal: Float[Array, "2 k"]
-) -> Float[Array, " k"]:
-    """Draw each γ given a draw of x, or in a greedy sweep set it from x's moments."""
-    layout = sweep.layout
-    mode = sweep.mode
-    values = layout.values_per_group
-    if sweep.sizes is not None:
-        scale *= take_or_fill(sweep.sizes, active.atoms, 1)
-    power = jnp.sum(powers.mean, axis=(0, 1))
-    variance = jnp.sum(powers.variance, axis=(0, 1))
-    # Only the error along the mean is drawn. The rest adds its expected power.
-    along = sqrt(variance / (2 * layout.half * values))
-    fluctuation = (sqrt(power) + along * normal[0]) ** 2 - power - along**2
-    power += variance + jnp.where(mode.random, fluctuation, 0)
-    shape = 1 + layout.half * values
-    return (scale + layout.half * power) / (shape * jnp.where(mode.random, gamma_variates(shape, normal[1]), 1))
-
-
-def _learn_scales(
-    sweep: Sweep, active: ActiveSet, gamma: Float[Array, " k"], scale: Scalar
-) -> tuple[Scalar, Float[Array, " g"] | None]:
-    """Update the law's scale, and each band's over it. Each update counts one more atom, at the common scale."""
-    layout = sweep.layout
-    least = LEAST_SCALE * jnp.min(sweep.mode.levels.noise_vars) / layout.values_per_group**0.5
-    precisions = jnp.where(active.atoms < layout.groups, 1 / gamma, 0)
-    sizes = 1 if sweep.sizes is None else take_or_fill(sweep.sizes, active.atoms)
-    scale = jnp.maximum((active.size + 1).astype(gamma.dtype) / (jnp.sum(sizes * precisions) + 1 / scale), least)
-    if (bands := sweep.prior.bands) is None:
-        return scale, None
-    counts = bands.sum_over_atoms(1.0, active.atoms)
-    by_band = (counts + 1) / (scale * bands.sum_over_atoms(precisions, active.atoms) + 1)
-    return scale, jnp.maximum(by_band, least / scale)[bands.labels]
-
-
-def _learn_spectrum(layout: Layout, active: ActiveSet, powers: _Powers, spectrum: Spectrum) -> Spectrum:
-    """Take MacKay's step for each tier, as if one more value had been seen in which the frames are independent."""
-    if layout.problem.given.beta is not None:
-        return spectrum
-    is_column = active.atoms < layout.column_groups
-    fitted = spectrum * jnp.sum(powers.mean / active.gamma, axis=(0, 2), where=is_column)
-    spectrum = (fitted + 1) / (jnp.sum(powers.determined, axis=(0, 2), where=is_column) + 1)
-    return spectrum / jnp.average(spectrum, weights=count_modes(layout.problem.frames, spectrum))
-
-
 def _measure_sweep(
     sweep: Sweep,
     atoms_before: Atoms,
     active: ActiveSet,
-    powers: _Powers,
+    powers: Powers,
     misfit: ByDictionary,
     log_posterior: Scalar,
 ) -> SweepOutcome:
@@ -301,7 +228,7 @@ def _measure_sweep(
         size=active.size.astype(determined.dtype),
         moves=jnp.sum(active.atoms != atoms_before, dtype=determined.dtype),
         log_posterior=log_posterior,
-        spectrum=_learn_spectrum(layout, active, powers, spectrum),
+        spectrum=learn_spectrum(layout, active.atoms, active.gamma, powers, spectrum),
         estimate=layout.noise_estimate(misfit, determined),
         load=determined / layout.rows,
         freedom=jnp.maximum(layout.half * frames * (layout.rows - determined), 1),

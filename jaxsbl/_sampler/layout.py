@@ -1,6 +1,7 @@
 """A problem as the sampler sees it: each dictionary for itself, and its columns in groups of one size."""
 
 import dataclasses
+import math
 from functools import partial
 
 import equinox as eqx
@@ -27,6 +28,10 @@ Count = Int[Array, ""]
 FEW_ENTRIES = 2**20
 # Where each row has its own noise, up to this many rows get an atom each, or as many as there are columns.
 MOST_NOISE_ATOMS = 1024
+# A pair move chooses among √g groups, so that it has about as many candidates as a visit, but within these bounds.
+# In a lead field, 24 missed the sources half as often again as 48.
+LEAST_NEIGHBOURS = 16
+MOST_NEIGHBOURS = 48
 
 
 class Layout(eqx.Module):
@@ -96,6 +101,11 @@ class Layout(eqx.Module):
     @property
     def groups(self) -> int:
         return self.shape[2]
+
+    @property
+    def neighbours(self) -> int:
+        """Among how many groups a pair move chooses."""
+        return min(max(math.isqrt(self.groups), LEAST_NEIGHBOURS), MOST_NEIGHBOURS)
 
     @property
     def values_per_group(self) -> int:

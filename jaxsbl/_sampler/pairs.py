@@ -5,7 +5,6 @@ that. Given the two slots and their neighbours, the draw is exact. That both are
 is not corrected for. Against enumeration, that has shifted an inclusion by up to 0.04.
 """
 
-import math
 from functools import partial
 
 import jax.numpy as jnp
@@ -22,10 +21,6 @@ from .luck import read_draw
 from .sweep import LOYALTY, ActiveSet, Sweep, move_atom
 from .tableau import Share, compute_spreads, explain_products, find_last_atom, find_least_ridge, find_share
 
-# The candidates are the pairs among √g groups, so that there are about as many as a visit has, but within these bounds.
-# In a lead field, 24 missed the sources half as often again as 48.
-LEAST_NEIGHBOURS = 16
-MOST_NEIGHBOURS = 48
 # Two atoms are coupled if their errors have this squared correlation. Below it, each can move by itself.
 COUPLED = 0.1
 # An atom whose power is below this many times its variance comes and goes, and so holds no other in place.
@@ -119,9 +114,10 @@ def _find_neighbours(
     """
     g = sweep.layout.groups
     r = active.tableau.table.shape[2]
-    count = min(max(math.isqrt(g), LEAST_NEIGHBOURS), MOST_NEIGHBOURS)
     shared = unrolled_sum(abs2(gone.rows[:, 0, :, r:]).reshape(-1, g))
     own = unrolled_sum(jnp.maximum(take_traces(active.tableau.s), 0)[:, 0] + ridge[:, 0])
     is_candidate = active.free & ~sweep.layout.mark_noise(jnp.arange(g, dtype=jnp.int32))
-    likeness, others = lax.top_k(jnp.where(is_candidate, to_single(shared / own), -1), min(count - 2, g))
+    likeness, others = lax.top_k(
+        jnp.where(is_candidate, to_single(shared / own), -1), min(sweep.layout.neighbours - 2, g)
+    )
     return jnp.where(likeness >= 0, others, g)

@@ -78,7 +78,7 @@ class SweepOutcome(NamedTuple):
 def start_schedule(plan: ChainPlan, levels: Levels, size: Scalar, room: int) -> ChainProgress:
     mode = SweepMode(
         levels=levels,
-        slots=jnp.minimum(_count_wanted_slots(size), room),
+        slots=jnp.minimum(count_wanted_slots(size), room),
         random=~plan.is_greedy,
         tallying=plan.most_sweeps <= 1,
         pairing=jnp.array(False),
@@ -124,7 +124,7 @@ def advance_schedule(
     raising = (age == 0) & (greedy | jnp.any(LEEWAY**2 * noise_vars < swept.estimate))
     # While samples are taken the slots stay as they are, so that a sweep leaves the posterior unchanged.
     steady = jnp.maximum(last.mode.slots, swept.size.astype(jnp.int32) + 2)
-    slots = jnp.where(random & (age > 1), steady, _count_wanted_slots(swept.size))
+    slots = jnp.where(random & (age > 1), steady, count_wanted_slots(swept.size))
     pairing = ~random | (sweeps % PAIR_PERIOD == 0)
     levels = Levels(noise_vars, swept.spectrum)
     return ChainProgress(
@@ -194,5 +194,5 @@ def _cool_noise(
     return jnp.where(cooling, cooled, drawn), age
 
 
-def _count_wanted_slots(size: Scalar) -> Count:
+def count_wanted_slots(size: Scalar) -> Count:
     return (size + jnp.maximum(size / 2, LEAST_EMPTY)).astype(jnp.int32)

@@ -79,7 +79,7 @@ def try_greedy_search(problem: Problem, start: Guess | None, options: Options) -
     guess = scale_start(problem, start)
     if _has_likelihood(problem):  # the first sites only guess at the noise
         problem = dataclasses.replace(problem, given=problem.given._replace(noise_var=None))
-    found, verdict = only_where(problem.valid, search_greedily, problem, guess, _limit_sweeps(options))
+    found, verdict = only_where(problem.valid, search_greedily, problem, guess, limit_sweeps(options))
     if _has_likelihood(problem):
         return None, verdict._replace(clear=jnp.zeros_like(verdict.clear))
     # Beside a few wild rows, all of the signal could pass for what little is left unexplained.
@@ -96,13 +96,13 @@ def sample_supports(
     problem = prepare_for_sampler(posed)
     guess = scale_start(problem, start)
     if _has_likelihood(problem):
-        return only_where(problem.valid, run_rounds, problem, guess, _limit_sweeps(options))
+        return only_where(problem.valid, run_rounds, problem, guess, limit_sweeps(options))
     if last is not None and other is not None:
         last = _take_over(problem, last, other)
     if problem.given.noise_var is None and not problem.structure.per_row:
         # Only a rotation shows the rows that repeat others.
         problem = problem.without_rows(posed.with_matrix(rotate(problem.matrix, rough=False)).structure.missing)
-    return only_where(problem.valid, run_chains, problem, last, WarmStart.of(problem, guess), _limit_sweeps(options))
+    return only_where(problem.valid, run_chains, problem, last, WarmStart.of(problem, guess), limit_sweeps(options))
 
 
 @compiled
@@ -124,7 +124,7 @@ def _has_likelihood(problem: Problem) -> bool:
     return problem.structure.observed is not None or (problem.structure.per_row and not takes_noise_atoms(problem))
 
 
-def _limit_sweeps(options: Options) -> Count:
+def limit_sweeps(options: Options) -> Count:
     """`tol=0` asks for a number of EM steps, and not for a short search."""
     most = options.max_steps or Sampler.max_steps
     return jnp.where(options.takes_all_steps, Sampler.max_steps, most).astype(jnp.int32)

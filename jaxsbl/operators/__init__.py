@@ -2,9 +2,12 @@
 
 from .._pickling import publish
 from ._base import Composition, Operator
+from ._combined import HStack, Kronecker, hstack
+from ._convolution import Convolution
 from ._matrices import Dense, Diagonal, Sparse
 from ._matrix_free import FunctionOperator
-from ._transforms import Convolution, SubsampledDCT, SubsampledFFT
+from ._transforms import SubsampledDCT, SubsampledFFT
+from ._wavelet import Wavelet
 
 __all__ = [
     "Composition",
@@ -12,10 +15,14 @@ __all__ = [
     "Dense",
     "Diagonal",
     "FunctionOperator",
+    "HStack",
+    "Kronecker",
     "Operator",
     "Sparse",
     "SubsampledDCT",
     "SubsampledFFT",
+    "Wavelet",
+    "hstack",
 ]
 
 publish(globals())

@@ -3,14 +3,14 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, overload
+from typing import Any, ClassVar, overload
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, Int
 from numpy.typing import ArrayLike
 
 from .._numerics.arrays import Flag, Scalar, divide, frozen, is_complex, norm, real_dtype, sqrt
@@ -32,6 +32,10 @@ RESCALING = 0.7
 ROUNDING_MARGIN = 8
 # Inner products through the operator and through its adjoint must agree to this share.
 ADJOINT_TOL = 1e-3
+# An operator tabulates up to this many numbers to give its Gram entries.
+MOST_GRAM_ENTRIES = 2**22
+
+GramEntries = Callable[[Int[Array, "..."], Int[Array, "..."]], Inexact[Array, "..."]]
 
 WRONG_ADJOINT = (
     "A's rmatvec is not the adjoint of its matvec, or one of them gives NaN. It must be the conjugate transpose, "
@@ -51,6 +55,7 @@ class Operator(eqx.Module):
 
     shape: tuple[int, int] = eqx.field(static=True)
     dtype: jnp.dtype = eqx.field(static=True)
+    keeps_products: ClassVar[bool] = False  # whether AᴴA = I
 
     @abc.abstractmethod
     def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
@@ -131,6 +136,27 @@ class Operator(eqx.Module):
         scatter = (1 if is_complex(self.dtype) else 2) / NORM_PROBES * average**2
         are_equal = (jnp.var(squares) < 1.5 * scatter) & (jnp.min(squares) > 0.02 * average)
         return unit * sqrt(jnp.where(are_equal, average, squares))
+
+    def column_bands(self) -> Int[np.ndarray, " n"] | None:
+        """Tell which columns are of one kind, such as a wavelet's level. The solvers take these as `Prior.bands`.
+
+        Returns:
+            (N,): labels that count up from 0, or None if all columns are alike.
+        """
+        return None
+
+    @full_precision
+    def find_gram(self) -> GramEntries | None:
+        """Make a function that looks up entries of AᴴA. By default only a small operator has one.
+
+        Returns:
+            A function of two arrays of column numbers, which broadcast; or None, and the solvers then take probes.
+        """
+        if max(self.shape) * self.shape[1] > MOST_GRAM_ENTRIES:
+            return None
+        matrix = self.to_dense()
+        gram = matrix.conj().T @ matrix
+        return lambda i, j: gram[i, j]
 
     @full_precision
     def spectral_norm(self) -> Scalar:
@@ -224,6 +250,22 @@ class Composition(Pickled, Operator):
     def rmatvec(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
         return self.inner.adjoint(self.outer.adjoint(y[None]))[0].astype(self.dtype)
 
+    def column_norms(self) -> Float[Array, " n"]:
+        if self.outer.keeps_products:
+            return self.inner.column_norms().astype(real_dtype(self.dtype))
+        return super().column_norms()
+
+    def column_bands(self) -> Int[np.ndarray, " n"] | None:
+        return self.inner.column_bands()
+
+    def find_gram(self) -> GramEntries | None:
+        return self.inner.find_gram() if self.outer.keeps_products else super().find_gram()
+
+
+def subtract_places(i: Int[Array, "..."], j: Int[Array, "..."], grid: tuple[int, ...]) -> tuple[Int[Array, "..."], ...]:
+    """Find the lag along each axis between the columns i and j of a flattened `grid`."""
+    return tuple(map(jnp.subtract, jnp.unravel_index(i, grid), jnp.unravel_index(j, grid)))
+
 
 def find_rounding(form_matrix: Callable[[float], Any]) -> tuple[Any, Any]:
     """Return `form_matrix(1)`, and its entries that are only rounding: scaling its columns would blow those up.
@@ -260,6 +302,8 @@ def is_adjoint(matvec: Callable[..., Any], rmatvec: Callable[..., Any], shape: t
 
 def find_given_adjoints(a: Any) -> list[Any]:
     """List the operators within `a` whose `rmatvec` the user wrote."""
+    if isinstance(a, tuple):
+        return [found for part in a for found in find_given_adjoints(part)]
     if not isinstance(a, eqx.Module) or not hasattr(a, "rmatvec"):
         return []
     is_passed_in = getattr(a, "_rmatvec", None) is not None

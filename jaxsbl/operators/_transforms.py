@@ -1,8 +1,7 @@
-"""Operators that run on the FFT."""
+"""Some rows of the Fourier or cosine transform."""
 
 import copy
 import math
-import operator
 from collections.abc import Sequence
 from typing import Self
 
@@ -15,12 +14,11 @@ from jax.scipy.fft import dctn, idctn
 from jax.typing import DTypeLike
 from jaxtyping import Array, Complex, Float, Inexact, Int
 from numpy.typing import ArrayLike
-from scipy.fft import next_fast_len
 
-from .._numerics.arrays import Scalar, abs2, as_inexact, eps, is_complex, is_traced, real_dtype, sqrt
+from .._numerics.arrays import Scalar, eps, is_complex, is_traced, real_dtype, sqrt
 from .._numerics.compile import standard_promotion
 from .._pickling import Pickled
-from ._base import Operator
+from ._base import GramEntries, Operator, subtract_places
 
 # On a CPU, XLA vectorises an FFT only across a batch, so a long one is split into this many. At N = 2²⁰ that saves a
 # third of a solve's time. Transforms shorter than `LONG_FFT` fit in the cache, and gain nothing.
@@ -145,6 +143,10 @@ class SubsampledFFT(SubsampledTransform):
         squares = self._mark_bad_rows(jnp.full(m, 1 / n, real_dtype(self.dtype)))
         return jnp.full(n, jnp.sqrt(jnp.sum(squares)))
 
+    def find_gram(self) -> GramEntries:
+        by_lag = jnp.fft.ifftn(self.copies().reshape(self.grid)).ravel()
+        return lambda i, j: by_lag[jnp.ravel_multi_index(subtract_places(i, j, self.grid), self.grid, mode="wrap")]
+
     @property
     def _is_long(self) -> bool:
         n = self.shape[1]
@@ -233,69 +235,3 @@ class SubsampledDCT(SubsampledTransform):
         if self.inverse:
             return half * (jnp.mean(copies) + (twist * jnp.fft.ifft(copies)).real)
         return jnp.mean(half * copies) + jnp.fft.ifft(twist * half * copies).real
-
-
-class Convolution(Pickled, Operator):
-    """Convolution of a signal with a kernel.
-
-    Args:
-        kernel: The filter's taps, as a vector.
-        size: N, the length of the signal.
-        mode: "full" (every output), "causal" (the first `size`), "same" (the middle `size`) or "circular".
-
-    Example:
-        >>> import jax.numpy as jnp
-        >>> from jaxsbl.operators import Convolution
-        >>> echo = Convolution([1.0, 2.0], size=3)
-        >>> echo.shape
-        (4, 3)
-        >>> (echo @ jnp.array([1.0, 0.0, 3.0])).round().tolist()
-        [1.0, 2.0, 3.0, 6.0]
-    """
-
-    kernel: Inexact[Array, " k"]
-    offset: int = eqx.field(static=True)  # of the first output that is kept
-    period: int = eqx.field(static=True)  # the length of the FFT
-
-    def __init__(self, kernel: ArrayLike, size: int, mode: str = "full") -> None:
-        self.kernel = as_inexact("kernel", kernel, ndim=1)
-        taps = len(self.kernel)
-        size = operator.index(size)
-        if mode not in ("full", "causal", "same", "circular"):
-            raise ValueError(f"mode must be 'full', 'causal', 'same' or 'circular', not {mode!r}.")
-        if min(size, taps) < 1 or (mode == "circular" and taps > size):
-            raise ValueError(f"A kernel of length {taps} has no {mode} convolution with a signal of length {size}.")
-        full = size + taps - 1
-        self.offset = (taps - 1) // 2 if mode == "same" else 0
-        self.period = size if mode == "circular" else next_fast_len(full, real=True)
-        self.shape = (full if mode == "full" else size, size)
-        self.dtype = self.kernel.dtype
-
-    def matvec(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
-        return self._apply_kernel(x, correlate=False)[self.offset : self.offset + self.shape[0]]
-
-    def rmatvec(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
-        return self._apply_kernel(jnp.pad(y, (self.offset, 0)), correlate=True)[: self.shape[1]]
-
-    def column_norms(self) -> Float[Array, " n"]:
-        m, n = self.shape
-        squares = abs2(self.kernel)
-        before = jnp.pad(jnp.cumsum(squares), (1, 0))  # the energy before each tap
-        after = jnp.pad(jnp.cumsum(squares[::-1])[::-1], (0, 1))  # and from each tap on
-        if self.period == n:
-            return jnp.full(n, sqrt(after[0]))
-        # Each column holds the taps from `first` up to `last`. Their sum is from the nearer end, so little cancels.
-        first = np.clip(self.offset - np.arange(n), 0, len(self.kernel))
-        last = np.clip(self.offset + m - np.arange(n), 0, len(self.kernel))
-        energy = jnp.where(before[first] <= after[last], before[last] - before[first], after[first] - after[last])
-        # A far smaller column would drown in the FFT's rounding.
-        return sqrt(jnp.where(energy < eps(self.dtype) * after[0], 0, energy))
-
-    def _apply_kernel(self, x: Inexact[Array, " _"], correlate: bool) -> Inexact[Array, " period"]:
-        """Convolve x with the kernel, or correlate it, circularly over the period."""
-        fft = jnp.fft.fft if is_complex(self.dtype) else jnp.fft.rfft
-        ifft = jnp.fft.ifft if is_complex(self.dtype) else jnp.fft.irfft
-        response = fft(self.kernel, self.period)
-        if correlate:
-            response = response.conj()
-        return ifft(fft(x, self.period) * response, self.period)

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
@@ -31,6 +32,9 @@ class Scaled(Operator):
 
     def rmatvec(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
         return self.weights * self.unscaled.rmatvec(y)
+
+    def column_bands(self) -> Int[np.ndarray, " n"] | None:
+        return self.unscaled.column_bands()
 
     def spectral_norm(self) -> Scalar:
         def scale_known_norm() -> Scalar:
@@ -114,6 +118,9 @@ class RowWeighted(Operator):
     def rmatvec(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
         return self.unweighted.rmatvec(self.weights * y)
 
+    def column_bands(self) -> Int[np.ndarray, " n"] | None:
+        return self.unweighted.column_bands()
+
 
 class Projected(Operator):
     """Some columns of an operator, projected off a span."""
@@ -134,6 +141,9 @@ class Projected(Operator):
 
     def rmatvec(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
         return self.kept * self.whole.rmatvec(self._project(y))
+
+    def column_bands(self) -> Int[np.ndarray, " n"] | None:
+        return self.whole.column_bands()
 
     def _project(self, y: Inexact[Array, " m"]) -> Inexact[Array, " m"]:
         return y - self.span @ (y @ self.span.conj())
@@ -159,6 +169,9 @@ class RealParts(Operator):
 
     def column_norms(self) -> Float[Array, " n"]:
         return self.whole.column_norms()
+
+    def column_bands(self) -> Int[np.ndarray, " n"] | None:
+        return self.whole.column_bands()
 
 
 class Stack(Operator):

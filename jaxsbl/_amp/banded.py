@@ -1,0 +1,193 @@
+"""Vector AMP on an uneven operator: the linear half by conjugate gradients, and a variance for each band.
+
+A blur hides some bands almost entirely and leaves others sharp. With one variance for all columns the run diverges.
+"""
+
+import dataclasses
+from functools import partial
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.sparse.linalg import cg
+from jaxtyping import Array, Float, Inexact, Int
+
+from .._core.loop import Options, Run
+from .._core.pose import Guess
+from .._core.problem import Problem
+from .._core.report import Findings
+from .._core.solver import Found
+from .._numerics.arrays import Flag, Scalar, abs2, divide, eps, frozen, real_dtype
+from .._solution import Method, Status
+from .iteration import AmpMessages, LinearModel, OverColumns, PerDictionary, Pooled, Residual, sum_per_mode
+from .rotated import AmpRest, Rotated, fits_the_data
+from .run import VectorAMP
+from .weighing import choose_cosines
+
+Systems = Inexact[Array, "2 t 1 n"]  # that of the data, and that of the probe
+
+# The first θ, and the share of the mean's last step that counts as error. Without that, images diverged at θ = 0.7.
+DAMPING = 0.5
+RESTLESSNESS = 1.5
+# Each linear half starts from the last, so it need only cut its residual by this factor, in at most so many steps.
+REDUCTION = 0.1
+MOST_STEPS = 50
+# Derivatives start from nothing, and need the systems solved.
+MOST_TANGENT_STEPS = 5000
+# Bands with fewer columns share one variance, which the probe could not measure for each.
+LEAST_BAND = 32
+# Without bands, columns of like norm make one. These are the shares of the columns that are stronger than each.
+STRONGER = np.array([48, 32, 16, 8, 4, 2]) / 64
+
+
+class BandedModel(LinearModel):
+    """In the coordinates u = (x − centre) / √width, the posterior's precision is I + BᴴB, where B = A √width / σ.
+
+    The probe is the same problem with random signs for y and for the prior's mean. Its solution is a draw of the
+    posterior's error, and what it takes from the prior's mean has the rest of the unit variance. The signs are fixed,
+    so the run has fixed points.
+    """
+
+    bands: Int[Array, " n"]
+    band_count: int = eqx.field(static=True)
+    # All coefficients start alike in the user's units. Otherwise those that a blur has weakened grow huge, and stay so.
+    first_slope: ClassVar[float] = 2
+
+    def pool(self, values: Float[Array, "t 1 n"]) -> Pooled:
+        terms = jnp.concatenate([self.seen * values[:, 0], self.seen.astype(values.dtype)])
+        sums = jax.ops.segment_sum(terms.T, self.bands, self.band_count).T
+        return divide(sums[:-1], sums[-1:], 1.0)[:, None, self.bands]
+
+    def adopt(self, messages: AmpMessages) -> AmpMessages:
+        spread = partial(jnp.broadcast_to, shape=messages.r.shape)
+        return messages._replace(
+            width=spread(messages.width),
+            variance=spread(messages.variance),
+            tau=spread(messages.tau),
+            solved=jnp.stack([messages.r, self._draw_signs(0, messages.r)]),
+        )
+
+    def update_from_data(
+        self,
+        noise_var: PerDictionary,
+        theta: Scalar,
+        last: AmpMessages,
+        holding: Flag | bool,
+        precise: Flag | bool,
+        unrolled: bool,
+    ) -> tuple[AmpMessages, Residual]:
+        assert last.solved is not None
+        deviation = jnp.sqrt(last.width)
+        sigma = jnp.sqrt(noise_var)
+        signs = self._draw_signs(0, last.r)
+        rows = jnp.stack([(self.y - self.forward(last.centre)) / sigma, self._draw_signs(1, self.y)])
+        start = last.solved.at[0].set((last.solved[0] - last.centre) / deviation)
+        means = jnp.stack([jnp.zeros_like(signs), signs])
+        step, error = u = self._solve(deviation / sigma, rows, means, start, precise is True or unrolled)
+        left, probe_left = rows - jax.vmap(self.forward)(deviation / sigma * u)
+
+        kept = self.pool(abs2(error))
+        lost = self.pool(abs2(signs - error)) + eps(kept.dtype)
+        messages = last._replace(
+            r=last.centre + (1 + kept / lost) * deviation * step,
+            tau=jnp.maximum(last.width * kept / lost, noise_var),
+            solved=jnp.stack([last.centre + deviation * step, error]),
+        )
+        freedom = sum_per_mode(abs2(probe_left))
+        leverage = jnp.broadcast_to(jnp.maximum(1 - freedom / left.shape[2], 0), left.shape)
+        return messages, Residual(s=left / sigma, freedom=freedom / noise_var, leverage=leverage)
+
+    def _solve(self, gain: Pooled, rows: Array, means: Systems, start: Systems, with_slopes: bool) -> Systems:
+        """Move towards the u that minimises ‖rows − A gain u‖² + ‖u − means‖², in each system."""
+
+        def find_slope(u: OverColumns, rows: Array, mean: OverColumns) -> OverColumns:
+            return gain * self.adjoint(rows - self.forward(gain * u)) + mean - u
+
+        def correct(model: BandedModel, gain: Pooled, slope: Systems, tol: float, steps: int) -> Systems:
+            def apply_precision(u: OverColumns) -> OverColumns:
+                return u + gain * model.adjoint(model.forward(gain * u))
+
+            return jax.vmap(lambda slope: cg(apply_precision, slope, tol=tol, maxiter=steps)[0])(slope)
+
+        u = start + correct(*frozen((self, gain, jax.vmap(find_slope)(start, rows, means))), REDUCTION, MOST_STEPS)
+        if not with_slopes:
+            return u
+        u = lax.stop_gradient(u)
+        slope = jax.vmap(find_slope)(u, rows, means)
+        return u + correct(self, gain, slope - lax.stop_gradient(slope), eps(u.dtype) ** 0.7, MOST_TANGENT_STEPS)
+
+    def _draw_signs(self, seed: int, like: Array) -> Array:
+        return jax.random.rademacher(jax.random.key(seed), like.shape, jnp.int8).astype(like.dtype)
+
+
+class BandedRest(NamedTuple):
+    amp: AmpRest
+
+
+class Banded(Rotated):
+    """What `Rotated` turns to on an uneven operator."""
+
+    method = Method.BANDED
+
+    def bind(self, problem: Problem, rough: bool = False) -> VectorAMP:
+        problem = problem.with_matrix(dataclasses.replace(problem.matrix, rough=rough))
+        matrix = problem.matrix
+        m, n = matrix.shape
+        one = jnp.ones((1, 1), real_dtype(problem.y.dtype))
+        cosines = choose_cosines(problem)
+        bands, band_count = _find_bands(problem)
+        model = BandedModel(
+            a=matrix.operator,
+            y=cosines.basis.to_modes(problem.y)[:, None],
+            energies=jnp.broadcast_to(n / m * one, (1, m)),
+            phi=one,
+            peak=one,
+            restlessness=RESTLESSNESS * one[0, 0],
+            seen=matrix.column_norms[None] > 0,
+            columns=matrix.seen_columns[:, None],
+            is_matrix=False,
+            bands=bands,
+            band_count=band_count,
+        )
+        amp = VectorAMP(
+            problem, model, cosines, jnp.asarray(DAMPING if self.damping is None else self.damping, one.dtype)
+        )
+        return amp if problem.given.gamma is None else amp.hold(problem.given.gamma)
+
+    def search(self, problem: Problem, start: Guess | None, options: Options) -> Found:
+        answer, rest = super().search(problem, start, options)
+        return Found(answer, BandedRest(rest))
+
+    def judge(self, amp: VectorAMP, run: Run) -> Run:
+        if amp.problem.given.gamma is not None:
+            return run
+        amp, state = frozen((amp, run.state))
+        run = run.judge(trusted=fits_the_data(amp.with_sites(state.unknowns.sites), state), ambiguous=jnp.array(False))
+        # On spikes under a narrow band of frequencies it wanders for ever, and more steps would not help.
+        is_lost = run.running & ~run.settled & (run.steps >= self.max_steps)
+        return run._replace(status=jnp.where(is_lost, Status.UNRELIABLE.value, run.status))
+
+    def follow(self, problem: Problem, rest: BandedRest, options: Options) -> Findings:  # type: ignore[override]
+        return super().follow(problem, rest.amp, options)
+
+    def bind_again(self, problem: Problem, rest: AmpRest) -> VectorAMP:
+        return self.bind(problem)
+
+
+def _find_bands(problem: Problem) -> tuple[Int[Array, " n"], int]:
+    """Label the columns that share a variance, and count the labels."""
+    prior = problem.structure.prior
+    norms = lax.stop_gradient(problem.matrix.column_norms)
+    if prior.bands is not None:
+        bands, count = prior.bands, prior.band_count
+    elif (own := problem.matrix.operator.column_bands()) is not None:
+        bands, count = lax.optimization_barrier(jnp.asarray(own)), int(own.max()) + 1
+    else:
+        edges = jnp.quantile(norms, jnp.asarray(1 - STRONGER, norms.dtype))
+        bands = jnp.sum(norms[:, None] > 1.001 * edges[None], axis=1)  # norms that differ by rounding are alike
+        count = len(STRONGER) + 1
+    sizes = jax.ops.segment_sum((norms > 0).astype(jnp.int32), bands, count)
+    return jnp.where(sizes[bands] < LEAST_BAND, count, bands), count + 1

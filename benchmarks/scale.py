@@ -9,7 +9,7 @@ from common import best_time, draw, error_db, header, in_db, peak_bytes, row, ti
 
 import jaxsbl
 from jaxsbl import problems
-from jaxsbl.operators import Convolution, SubsampledFFT
+from jaxsbl.operators import SubsampledFFT
 
 KEYS = jax.random.split(jax.random.key(0), 3)
 
@@ -24,12 +24,6 @@ CASES = {
     "Partial Fourier, N = 2^20": lambda: (fourier(2**20), 2**20 // 40, 50, None),
     "Partial Fourier, N = 2^13, T = 10": lambda: (fourier(2**13), 2**13 // 40, 50, 10),
     "Partial Fourier, N = 2^13, T = 100": lambda: (fourier(2**13), 2**13 // 40, 50, 100),
-    "Spike deconvolution, N = 32768": lambda: (
-        Convolution(jnp.exp(-jnp.arange(400) / 25), 32768, "causal"),
-        960,
-        40,
-        None,
-    ),
 }
 
 
@@ -39,11 +33,11 @@ def solve(name):
     y, noise_var = problems.add_noise(KEYS[2], a @ x, snr_db)
     compiling, program = timed(lambda: jax.jit(jaxsbl.tsbl).lower(a, y, noise_var, 0.9).compile())
     seconds, solution = timed(lambda: program(a, y, noise_var, 0.9))
-    gib, share = peak_bytes() / 2**30, "–"
+    gib = peak_bytes() / 2**30
     assert solution.converged
-    if isinstance(a, SubsampledFFT):
-        pair, rows = jax.jit(lambda a, z: a.adjoint(a.forward(z))), jnp.atleast_2d(x.T).astype(jnp.complex64)
-        share = f"{best_time(lambda: pair(a.in_single_precision(), rows))[0] * int(solution.inner_steps) / seconds:.0%}"
+    pair = jax.jit(lambda a, z: a.adjoint(a.forward(z)))
+    rows = jnp.atleast_2d(x.T).astype(jnp.complex64)
+    share = f"{best_time(lambda: pair(a.in_single_precision(), rows))[0] * int(solution.inner_steps) / seconds:.0%}"
     row(
         name,
         solution.method_name,

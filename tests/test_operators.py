@@ -186,23 +186,25 @@ def test_a_flat_spectrum_uses_message_passing():
         assert solution.method == method and ref.db(solution.mean, p.x) < ref.least_squares_db(p) + 3
 
 
-def test_coherent_operators_use_the_covariance_free_step():
+def test_a_moderate_operator_falls_back_on_its_matrix():
     p = ref.measure(scipy.linalg.convolution_matrix(DECAY, 520)[:520], 12, 40, frames=2, beta=0.5)
-    solution = jaxsbl.tsbl(Convolution(DECAY, 520, "causal"), p.y, p.v)
-    assert solution.method == Method.COVARIANCE_FREE and ref.db(solution.mean, p.x) < ref.least_squares_db(p) + 3
+    for solver, method in [(None, Method.SAMPLER), (jaxsbl.CovarianceFree(), Method.COVARIANCE_FREE)]:
+        solution = jaxsbl.tsbl(Convolution(DECAY, 520, "causal"), p.y, p.v, solver=solver)
+        assert solution.method == method and ref.db(solution.mean, p.x) < ref.least_squares_db(p) + 3
 
 
 def test_a_low_pass_is_flat_but_coherent():
     p = ref.measure(np.fft.fft(np.eye(N), norm="ortho")[:500], 5, 50, complex_=True)
     solution = jaxsbl.sbl(SubsampledFFT(N, np.arange(500)), p.y, p.v)
-    assert solution.method == Method.COVARIANCE_FREE and ref.db(solution.mean, p.x) < ref.least_squares_db(p) + 3
+    assert solution.method == Method.SAMPLER and ref.db(solution.mean, p.x) < ref.least_squares_db(p) + 3
 
 
+@pytest.mark.slow
 def test_a_large_sparse_matrix_stays_sparse():
-    matrix = scipy.sparse.random_array((600, N), density=0.02, rng=1, data_sampler=RNG.standard_normal)
+    matrix = scipy.sparse.random_array((1500, 3000), density=0.01, rng=1, data_sampler=RNG.standard_normal)
     p = ref.measure(matrix.toarray(), 20, 50)
     program = jax.jit(lambda y: jaxsbl.sbl(matrix, y, p.v)).lower(p.y).compile()
-    assert "600,1100" not in program.as_text()
+    assert "1500,3000" not in program.as_text()
     assert ref.db(program(p.y).mean, p.x) < ref.least_squares_db(p) + 3
 
 

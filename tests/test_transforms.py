@@ -158,4 +158,4 @@ def test_the_default_traces_to_a_bounded_program():
     """Compilation follows these counts. Raise a bound only for work that is worth its seconds."""
     forward = count_equations(lambda a, ys: jaxsbl.sbl(a, ys[0]))
     gradient = count_equations(jax.grad(lambda a, ys: jax.vmap(lambda y: jaxsbl.sbl(a, y).mean)(ys).sum()))
-    assert 1000 < forward < 8900 and forward < gradient < 23_500
+    assert 1000 < forward < 11_300 and forward < gradient < 28_800

@@ -36,7 +36,7 @@ RESTLESSNESS = 1.5
 REDUCTION = 0.1
 MOST_STEPS = 50
 # Derivatives start from nothing, and need the systems solved.
-MOST_TANGENT_STEPS = 5000
+MOST_FULL_STEPS = 5000
 # Bands with fewer columns share one variance, which the probe could not measure for each.
 LEAST_BAND = 32
 # Without bands, columns of like norm make one. These are the shares of the columns that are stronger than each.
@@ -53,6 +53,7 @@ class BandedModel(LinearModel):
 
     bands: Int[Array, " n"]
     band_count: int = eqx.field(static=True)
+    damps_sites: ClassVar[bool] = True
     # All coefficients start alike in the user's units. Otherwise those that a blur has weakened grow huge, and stay so.
     first_slope: ClassVar[float] = 2
 
@@ -86,7 +87,7 @@ class BandedModel(LinearModel):
         rows = jnp.stack([(self.y - self.forward(last.centre)) / sigma, self._draw_signs(1, self.y)])
         start = last.solved.at[0].set((last.solved[0] - last.centre) / deviation)
         means = jnp.stack([jnp.zeros_like(signs), signs])
-        step, error = u = self._solve(deviation / sigma, rows, means, start, precise is True or unrolled)
+        step, error = u = self._solve(deviation / sigma, rows, means, start, precise is True, unrolled)
         left, probe_left = rows - jax.vmap(self.forward)(deviation / sigma * u)
 
         kept = self.pool(abs2(error))
@@ -96,28 +97,37 @@ class BandedModel(LinearModel):
             tau=jnp.maximum(last.width * kept / lost, noise_var),
             solved=jnp.stack([last.centre + deviation * step, error]),
         )
-        freedom = sum_per_mode(abs2(probe_left))
-        leverage = jnp.broadcast_to(jnp.maximum(1 - freedom / left.shape[2], 0), left.shape)
-        return messages, Residual(s=left / sigma, freedom=freedom / noise_var, leverage=leverage)
+        # Each count is noisy, but their ratio is good to a small share of the lesser one.
+        determined = sum_per_mode(self.seen * lost / (kept + lost))
+        free = sum_per_mode(abs2(probe_left))
+        leverage = jnp.broadcast_to(determined / (determined + free), left.shape)
+        return messages, Residual(s=left / sigma, freedom=sum_per_mode(1 - leverage) / noise_var, leverage=leverage)
 
-    def _solve(self, gain: Pooled, rows: Array, means: Systems, start: Systems, with_slopes: bool) -> Systems:
-        """Move towards the u that minimises ‖rows − A gain u‖² + ‖u − means‖², in each system."""
+    def _solve(
+        self, gain: Pooled, rows: Array, means: Systems, start: Systems, precise: bool, unrolled: bool
+    ) -> Systems:
+        """Move towards the u that minimises ‖rows − A gain u‖² + ‖u − means‖², in each system.
 
-        def find_slope(u: OverColumns, rows: Array, mean: OverColumns) -> OverColumns:
-            return gain * self.adjoint(rows - self.forward(gain * u)) + mean - u
+        An `unrolled` step goes all the way. A `precise` one has the derivatives of that solution.
+        """
 
-        def correct(model: BandedModel, gain: Pooled, slope: Systems, tol: float, steps: int) -> Systems:
-            def apply_precision(u: OverColumns) -> OverColumns:
-                return u + gain * model.adjoint(model.forward(gain * u))
+        def apply_precision(u: OverColumns) -> OverColumns:
+            return u + gain * self.adjoint(self.forward(gain * u))
 
-            return jax.vmap(lambda slope: cg(apply_precision, slope, tol=tol, maxiter=steps)[0])(slope)
+        def find_slope(u: Systems) -> Systems:
+            return gain * jax.vmap(self.adjoint)(rows - jax.vmap(self.forward)(gain * u)) + means - u
 
-        u = start + correct(*frozen((self, gain, jax.vmap(find_slope)(start, rows, means))), REDUCTION, MOST_STEPS)
-        if not with_slopes:
+        def correct(slope: Systems, tol: float, steps: int) -> Systems:
+            return jax.vmap(lambda own: cg(apply_precision, own, tol=tol, maxiter=steps)[0])(slope)
+
+        correct_fully = partial(correct, tol=eps(gain.dtype) ** 0.7, steps=MOST_FULL_STEPS)
+        if unrolled:
+            return start + correct_fully(find_slope(start))
+        u = lax.stop_gradient(start + correct(find_slope(start), REDUCTION, MOST_STEPS))
+        if not precise:
             return u
-        u = lax.stop_gradient(u)
-        slope = jax.vmap(find_slope)(u, rows, means)
-        return u + correct(self, gain, slope - lax.stop_gradient(slope), eps(u.dtype) ** 0.7, MOST_TANGENT_STEPS)
+        slope = find_slope(u)
+        return u + correct_fully(slope - lax.stop_gradient(slope))
 
     def _draw_signs(self, seed: int, like: Array) -> Array:
         return jax.random.rademacher(jax.random.key(seed), like.shape, jnp.int8).astype(like.dtype)

@@ -130,8 +130,8 @@ def try_vector_amp(
     """
     solver = Rotated()
     amp = solver.bind(problem, options.rough)
-    suited = _suits(amp.problem.matrix, MOST_TRUSTED_COHERENCE)
-    useful = _suits(amp.problem.matrix, MOST_COHERENCE) if as_start and not options.unrolled else suited
+    suited = suits_one_variance(amp.problem.matrix)
+    useful = suits_one_variance(amp.problem.matrix, MOST_COHERENCE) if as_start and not options.unrolled else suited
     run = start_run(amp, start)
     run = run._replace(status=jnp.where(run.running & ~useful, Status.UNRELIABLE.value, run.status))
     run, refit = _run_and_refit(amp, options, run)
@@ -293,16 +293,11 @@ class AmpStep(FixedPoint):
         return approach(self, point, accuracy, relax, jnp.zeros_like(point.unknowns.prior.logs))[0], accuracy
 
 
-def _suits(matrix: Prepared, most_coherence: float) -> Flag:
-    """Whether A alone allows vector AMP to be trusted."""
+def suits_one_variance(matrix: Prepared, most_coherence: float = MOST_TRUSTED_COHERENCE) -> Flag:
+    """Whether A alone allows vector AMP to be trusted, with one variance for all columns."""
     assert matrix.survey is not None
     overlaps = (jnp.max(matrix.survey.coherence) >= most_coherence) | jnp.any(matrix.survey.local)
-    return ~overlaps & is_flat(matrix)
-
-
-def is_flat(matrix: Prepared) -> Flag:
-    """Whether a surveyed matrix has a spectrum that one variance can describe."""
-    return choose_surveyed_damping(matrix) > FLAT_DAMPING
+    return ~overlaps & (choose_surveyed_damping(matrix) > FLAT_DAMPING)
 
 
 def _judge(amp: VectorAMP, run: Run, strict: bool = False) -> Run:
@@ -327,11 +322,7 @@ def _judge(amp: VectorAMP, run: Run, strict: bool = False) -> Run:
     recovered |= amp.problem.structure.prior.scale is not None
 
     weights = jnp.mean(divide(model.columns, sharpness) * gain, axis=0, keepdims=True)  # AᴴWA has a unit diagonal
-    trusted = (
-        _suits(amp.problem.matrix, MOST_TRUSTED_COHERENCE)
-        & fits_the_data(amp, state)
-        & _is_well_posed(amp, state, weights)
-    )
+    trusted = suits_one_variance(amp.problem.matrix) & fits_the_data(amp, state) & _is_well_posed(amp, state, weights)
     # A learned σ² takes up a failure, and the variance admits to it.
     ambiguous = ~recovered & (amp.problem.given.noise_var is not None)
     return run.judge(trusted & recovered if strict else trusted, ambiguous)

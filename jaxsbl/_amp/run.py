@@ -334,9 +334,11 @@ class VectorAMP(Algorithm):
         elif basis is not None:
             residual = residual @ basis.T
         leverage = jnp.sum(left.leverage) / problem.measurements
-        return problem.observed.fit_sites(
-            problem.observed.find_cavity(sites, residual, leverage[None]), sites.logs, shared=True
-        )
+        cavity = problem.observed.find_cavity(sites, residual, leverage[None])
+        following = problem.observed.fit_sites(cavity, sites.logs, shared=True)
+        if not self.model.damps_sites:
+            return following
+        return following._replace(gaussians=sites.gaussians.move_towards(following.gaussians))
 
     def _smoother(self, unknowns: Unknowns) -> Smoother:
         assert self.gamma is not None

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar, cast
 import numpy as np
 
 from .._amp.banded import Banded, BandedRest
-from .._amp.rotated import AmpRest, Rotated, is_flat, try_vector_amp
+from .._amp.rotated import AmpRest, Rotated, suits_one_variance, try_vector_amp
 from .._core.loop import Options
 from .._core.matrix import is_dense
 from .._core.pose import Guess
@@ -115,7 +115,7 @@ class RotatedOrBanded(Auto):
 
 @compiled
 def _is_uneven(problem: Problem) -> Flag:
-    return ~is_flat(rotate(frozen(problem.matrix), rough=False))
+    return ~suits_one_variance(rotate(frozen(problem.matrix), rough=False))
 
 
 def _search_with_sampler(problem: Problem, start: Guess | None, options: Options) -> Found:

@@ -96,8 +96,8 @@ def survey_overlaps(a: Operator) -> Overlaps:
 
     def measure_share_within(height: Count) -> Scalar:
         lattice, apart = lay_out(height)
-        together = jnp.where(lattice.counts > 1, jnp.maximum(1 - apart / lattice.window, 0), 1)
-        return squares @ jnp.prod(together, axis=1).astype(squares.dtype)
+        down, along = jnp.maximum(1 - apart / lattice.window, 0).T.astype(squares.dtype)
+        return squares @ (along * jnp.where(lattice.counts[0] > 1, down, 1))
 
     heights = jnp.asarray(HEIGHTS)
     lattice, apart = lay_out(heights[jnp.argmax(lax.map(measure_share_within, heights))])

@@ -54,6 +54,8 @@ class BandedModel(LinearModel):
     bands: Int[Array, " n"]
     band_count: int = eqx.field(static=True)
     damps_sites: ClassVar[bool] = True
+    # A band that the data barely see would take the errors of the others for a few huge coefficients.
+    learns_odds: ClassVar[bool] = False
     # All coefficients start alike in the user's units. Otherwise those that a blur has weakened grow huge, and stay so.
     first_slope: ClassVar[float] = 2
 

@@ -66,6 +66,7 @@ class LinearModel(eqx.Module):
     columns: PerDictionary  # their number, or 1
     is_matrix: bool = eqx.field(static=True)
     damps_sites: ClassVar[bool] = False  # of a likelihood
+    learns_odds: ClassVar[bool] = True  # in a profile
     first_slope: ClassVar[float] = 0  # of a profile's log γ, in the log of a column's norm
 
     def pool(self, values: Float[Array, "t f n"]) -> Pooled:

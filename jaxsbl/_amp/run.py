@@ -310,7 +310,9 @@ class VectorAMP(Algorithm):
             signed, factor = learn_beta_and_scale(self.cosines.sign * beta, weighing, seen)
             prior = prior.scale_levels(factor)
             beta = self.cosines.sign * signed
-        profile = None if now.profile is None else improve_profile(self.problem, now.profile, weighing)
+        profile = now.profile
+        if profile is not None:
+            profile = improve_profile(self.problem, profile, weighing, self.model.learns_odds)
         return Denoised(now._replace(prior=prior, beta=beta, profile=profile), *weighing.mode_moments())
 
     def _learn_noise(self, last: PerDictionary, residual: Residual) -> PerDictionary:

@@ -1,7 +1,7 @@
 """What a learned prior may depend on. Its logarithm is linear in a few features of each column.
 
-They are the column's band, if the user has named bands. Otherwise they are the logarithm of its norm, and its place
-between knots that lie an octave apart: real coefficients fall with frequency or level.
+One is the logarithm of its norm, if a profile is allowed. The others are its band, or without bands its place between
+knots that lie an octave apart: real coefficients fall with frequency or level.
 """
 
 import math

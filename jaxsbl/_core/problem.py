@@ -86,7 +86,7 @@ class ColumnPrior(eqx.Module):
 
     def with_bands_of(self, a: Operator) -> "ColumnPrior":
         """An operator's own bands take the place of the columns' order in a learned profile."""
-        bands = a.column_bands() if self.profile else None
+        bands = a.column_bands() if self.profile and self.bands is None else None
         if bands is None:
             return self
         labels = lax.optimization_barrier(jnp.asarray(bands, jnp.int32))  # XLA would fold them slowly

@@ -149,3 +149,13 @@ def test_a_fit_that_is_refused_leaves_nothing_fitted(kind):
         model.predict(X)
     with pytest.raises(ValueError, match="fit_intercept must be True or False"):
         kind(fit_intercept=2).fit(X, y)
+
+
+@pytest.mark.slow
+def test_one_lucky_feature_does_not_erase_the_others():
+    rng = np.random.default_rng(0)
+    signs = np.resize([1, -1], 540)
+    X = rng.standard_normal((540, 300)) + 0.25 * signs[:, None]
+    X[:40, 0] += 2 * signs[:40]  # it separates the training samples, and is otherwise like the rest
+    model = SBLClassifier(sparse=False).fit(X[:40], signs[:40])
+    assert model.score(X[40:], signs[40:]) > 0.75  # that feature alone reaches 0.6

@@ -144,6 +144,9 @@ class Banded(Rotated):
 
     method = Method.BANDED
 
+    def __init__(self, damping: Scalar | None = None) -> None:
+        self.damping = damping
+
     def bind(self, problem: Problem, rough: bool = False) -> VectorAMP:
         problem = problem.with_matrix(dataclasses.replace(problem.matrix, rough=rough))
         matrix = problem.matrix

@@ -6,6 +6,7 @@ Under a transformation these are the branches of one program. A bare call compil
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, TypeVar, cast
 
@@ -42,6 +43,7 @@ MODERATE_OPERATOR = 2**22
 LARGE_OPERATOR = 2**24
 
 Rest = TypeVar("Rest")
+Search = Callable[[Problem, Guess | None, Options], Found]
 
 
 class Choice(NamedTuple):
@@ -71,9 +73,8 @@ class Auto(Solver):
         if type(fallback) is Rotated or not may_pass_messages:
             return fallback.search(problem, start, options)
         amp, failed = try_vector_amp(problem, start, options, strict=False, as_start=False)
-        failed = on_host(failed)
         search = _search_uneven_operator if isinstance(fallback, Banded) else partial(_search_in_turns, fallback)
-        return _choose(failed, amp, branch(failed, partial(search, problem.only_if(failed), start, options), None))
+        return _fall_back(on_host(failed), amp, search, problem, start, options)
 
     def follow(self, problem: Problem, rest: Any, options: Options) -> Findings:
         if isinstance(rest, DenseRest):
@@ -81,7 +82,7 @@ class Auto(Solver):
         if isinstance(rest, WindowsRest):
             return follow_windows(problem, rest, options)
         if not isinstance(rest, Choice):
-            solver = {AmpRest: Rotated(), BandedRest: Banded(None)}.get(type(rest)) or _choose_fallback(problem)
+            solver = {AmpRest: Rotated(), BandedRest: Banded()}.get(type(rest)) or _choose_fallback(problem)
             return solver.follow(problem, rest, options)
 
         def follow_where(chosen: Flag, own: Any, otherwise: Findings) -> Findings:
@@ -107,10 +108,7 @@ class RotatedOrBanded(Auto):
     def search(self, problem: Problem, start: Guess | None, options: Options) -> Found:
         uneven = on_host(_is_uneven(problem))
         flat = branch(~uneven, partial(self.rotated.search, problem.only_if(~uneven), start, options), None)
-        banded = Banded(self.rotated.damping)
-        return _choose(
-            uneven, flat, branch(uneven, partial(banded.search, problem.only_if(uneven), start, options), None)
-        )
+        return _fall_back(uneven, flat, Banded(self.rotated.damping).search, problem, start, options)
 
 
 @compiled
@@ -146,15 +144,12 @@ def _search_uneven_operator(problem: Problem, start: Guess | None, options: Opti
     """Use windows if the columns overlap only their neighbours and x is sparse, and else vector AMP with bands."""
     survey = survey_for_windows(problem) if can_use_windows(problem) else None
     if survey is None:
-        return Banded(None).search(problem, start, options)
+        return Banded().search(problem, start, options)
     overlaps, are_local = survey
     are_local = on_host(are_local)
     outcome = branch(are_local, partial(try_windows, problem.only_if(are_local), overlaps, start, options), None)
     windows, failed = (None, np.False_) if outcome is None else outcome  # None if a bare call has passed it over
-    failed = on_host(failed) | ~are_local
-    return _choose(
-        failed, windows, branch(failed, partial(Banded(None).search, problem.only_if(failed), start, options), None)
-    )
+    return _fall_back(on_host(failed) | ~are_local, windows, Banded().search, problem, start, options)
 
 
 def _try_dense_answer(problem: Problem, found: Found, options: Options) -> Found:
@@ -191,7 +186,7 @@ def _choose_fallback(problem: Problem) -> Solver:
     if (is_matrix or _may_form_matrix(problem)) and can_sample(problem.matrix.operator, structure.groups):
         return Sampler()
     if not is_matrix:
-        return Banded(None)
+        return Banded()
     return Exact("prune") if suits_em else Rotated()
 
 
@@ -220,6 +215,13 @@ def _search_in_turns(solver: Solver, problem: Problem, start: Guess | None, opti
     if options.unrolled:
         return solver.search(problem, start, options)
     return only_where(problem.valid, type(solver).search, solver, problem, start, options)
+
+
+def _fall_back(
+    failed: Flag, first: Found | None, search: Search, problem: Problem, start: Guess | None, options: Options
+) -> Found:
+    """Keep the `first` answer, or where it has `failed` take that of another `search`."""
+    return _choose(failed, first, branch(failed, partial(search, problem.only_if(failed), start, options), None))
 
 
 def _choose(fell_back: Flag, first: Found | None, fallback: Found | None) -> Found:

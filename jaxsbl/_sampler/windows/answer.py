@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Inexact
 
 from ..._core.frames import Moments, find_modes
-from ..._core.gaussian import MOST_MISFIT, fits_like_noise, solve_with_prior
+from ..._core.gaussian import solve_with_prior
 from ..._core.implicit import make_harmless, with_slope_of
 from ..._core.loop import Options
 from ..._core.pose import Guess, scale_start
@@ -68,7 +68,6 @@ def try_windows(posed: Problem, overlaps: Overlaps, start: Guess | None, options
     findings = follow_windows(posed, rest, options)
     assert findings.belief is not None
     hyper = findings.hyper
-    fits = fits_like_noise(problem.misfit(findings.belief.mean) / hyper.noise_var, problem.measurements, MOST_MISFIT)
 
     sweeps = end.progress.sweeps
     history = None
@@ -84,7 +83,7 @@ def try_windows(posed: Problem, overlaps: Overlaps, start: Guess | None, options
         inner_steps=sweeps,
         history=history,
     )
-    return Found(answer, rest), gave_up | (end.has_sampled & ~fits)
+    return Found(answer, rest), gave_up
 
 
 def prepare_for_windows(problem: Problem) -> Problem:
@@ -145,19 +144,17 @@ def _follow_odds(problem: Problem, marginals: Marginals) -> Marginals:
 def _measure_correlation(marginals: Marginals) -> Scalar:
     """Estimate β from the expected products of each frame with the next."""
     inclusion, _, (mean, variance, lag) = frozen(marginals)
-    powers = abs2(mean) + variance
+    powers = inclusion * (abs2(mean) + variance)
+    products = inclusion * (inner(mean[1:], mean[:-1]) + lag)
     limit = largest_correlation(mean.dtype)
-    ratio = divide(
-        jnp.sum(inclusion * (inner(mean[1:], mean[:-1]) + lag)), jnp.sum(inclusion * (powers[1:] + powers[:-1])) / 2
-    )
-    return jnp.clip(ratio, -limit, limit)
+    return jnp.clip(divide(2 * jnp.sum(products), jnp.sum(powers[1:] + powers[:-1])), -limit, limit)
 
 
 def _fit_given_gamma(problem: Problem, hyper: Hyper, start: Inexact[Array, "t n"]) -> Inexact[Array, "t n"]:
     """Find the posterior mean, by conjugate gradients on its difference from a `start`."""
     a = problem.matrix.operator
     scales, basis = find_modes(hyper.beta, problem.frames)
-    widths: Float[Array, "t n"] = sqrt(scales[:, None] * hyper.gamma / hyper.noise_var)
+    widths = sqrt(scales[:, None] * hyper.gamma / hyper.noise_var)
     pull = basis.to_modes(a.adjoint(problem.y - a.forward(start)))
     prior_pull = -divide(basis.to_modes(start), widths)
     ones = jnp.ones_like(hyper.gamma)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
+from ..._core.gaussian import MOST_MISFIT, fits_like_noise
 from ..._core.pose import Guess
 from ..._core.problem import Problem
 from ..._numerics.arrays import Flag, Scalar, abs2
@@ -84,16 +85,8 @@ class WindowsChain(NamedTuple):
         # A cluster that is still stuck when the samples begin spoils them all, so most passes come before them.
         passes = jnp.where(mode.tallying, (self.overlaps.redundancy + 1) // 2, 2 * self.overlaps.redundancy - 1)
         keys = jax.random.split(key)
-        sweep = Sweep(
-            layout,
-            layout.compute_own_grams(),
-            self.tiers,
-            self.prior,
-            state.sizes,
-            self.luck,
-            mode,
-            first_draw=jnp.int32(0),
-        )
+        own_grams = layout.compute_own_grams()
+        sweep = Sweep(layout, own_grams, self.tiers, self.prior, state.sizes, self.luck, mode, first_draw=jnp.int32(0))
 
         def add_pass(number: Count, last: WindowsState) -> WindowsState:
             draw, tally = self._redraw_windows(sweep, last, jax.random.fold_in(keys[0], number))
@@ -162,7 +155,7 @@ class WindowsChain(NamedTuple):
             def add_window(number: Count, so_far: tuple[Draw, Tally]) -> tuple[Draw, Tally]:
                 at = lattice.list_columns(n, shift, turn, number)
                 redrawn = visit(products, at, jax.tree.map(lambda part: take_or_fill(part, at), state.draw))
-                return jax.tree.map(lambda all, own: all.at[..., at].set(own, mode="drop"), so_far, redrawn)
+                return jax.tree.map(lambda full, own: full.at[..., at].set(own, mode="drop"), so_far, redrawn)
 
             return count_up(jnp.prod(lattice.counts // lattice.turns, dtype=jnp.int32), add_window, so_far)
 
@@ -171,9 +164,8 @@ class WindowsChain(NamedTuple):
 
 def plan_chain(problem: Problem, most_sweeps: Count) -> ChainPlan:
     samples = jnp.full_like(most_sweeps, count_samples(problem.frames))
-    return ChainPlan(
-        samples, push=jnp.array(False), most_sweeps=most_sweeps, rival=jnp.full_like(problem.y_unit, -jnp.inf)
-    )
+    no_rival = jnp.full_like(problem.y_unit, -jnp.inf)
+    return ChainPlan(samples=samples, push=jnp.array(False), most_sweeps=most_sweeps, rival=no_rival)
 
 
 def run_windows(
@@ -192,7 +184,9 @@ def run_windows(
 
     first, _ = varying_alike((_start_chain(problem, chain, plan, guess), problem))
     end = lax.while_loop(is_running, advance, first)
-    return end, _is_crowded(problem, overlaps, end)
+    misfit = chain.layout.problem.misfit(end.draw.x) / end.noise_var
+    fits = fits_like_noise(misfit, problem.measurements, MOST_MISFIT)
+    return end, _is_crowded(problem, overlaps, end) | (end.has_sampled & ~fits)
 
 
 def _start_chain(problem: Problem, chain: WindowsChain, plan: ChainPlan, guess: Guess | None) -> WindowsState:
@@ -208,7 +202,7 @@ def _start_chain(problem: Problem, chain: WindowsChain, plan: ChainPlan, guess: 
     return WindowsState(
         draw=draw,
         tally=Tally.empty(layout),
-        scale=peak / 10 + problem.floor,
+        scale=peak / 10 + problem.floor,  # a typical atom is weaker than the strongest
         sizes=None if problem.structure.prior.bands is None else jnp.ones_like(draw.gamma),
         progress=start_schedule(plan, levels, jnp.zeros_like(peak), ROOM),
     )

@@ -106,6 +106,7 @@ def _find_old_name(name: str) -> Any:
 for _name in OLD_MODULES:
     sys.modules[f"{__package__}.{_name}"] = _module = ModuleType(f"{__package__}.{_name}")
     _module.__getattr__ = _find_old_name  # type: ignore[method-assign]
+vars(operators._transforms)["Convolution"] = operators.Convolution  # it has left a module that remains
 
 
 @full_precision

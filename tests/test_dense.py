@@ -103,8 +103,11 @@ def test_each_member_of_a_batch_chooses_for_itself_and_has_its_derivative():
     assert difference.item() == pytest.approx(np.sum(slope * step).item(), rel=1e-3)
 
 
-def test_a_support_in_the_first_columns_is_not_taken_for_a_profile():
+def test_a_support_in_the_first_columns_stands_out_of_a_dense_answer():
     rng = np.random.default_rng(0)
-    for a in rng.standard_normal((8, 20, 30)):
-        solution = jaxsbl.sbl(a, a[:, :4] @ [1, -1, 1, -1] + 0.3 * rng.standard_normal(20), 0.09)
-        assert solution.method != Method.GAUSSIAN and solution.inclusion[:4].min() > 0.9
+    solutions = [
+        jaxsbl.sbl(a, a[:, :4] @ [1, -1, 1, -1] + 0.3 * rng.standard_normal(20), 0.09)
+        for a in rng.standard_normal((8, 20, 30))
+    ]
+    assert any(solution.method == Method.GAUSSIAN for solution in solutions)
+    assert min(solution.inclusion[:4].min() for solution in solutions) > 0.9

@@ -154,11 +154,12 @@ def test_repeating_every_sample_leaves_the_predictive_deviation():
 
 
 def test_folds_of_other_sizes_compile_nothing_and_padding_leaves_the_fit_alone(caplog):
-    SBLRegressor(fit_intercept=False).fit(X, Y - 1000)
+    varying = np.delete(X, 7, axis=1)  # rows of padding would hide a constant column, so it gets none
+    SBLRegressor(fit_intercept=False).fit(varying, Y - 1000)
     with jax.log_compiles():
-        model = SBLRegressor(fit_intercept=False).fit(X[:35, :85], Y[:35] - 1000)
+        model = SBLRegressor(fit_intercept=False).fit(varying[:35, :85], Y[:35] - 1000)
     assert "Compiling" not in caplog.text
-    unpadded = jaxsbl.sbl(X[:35, :85], Y[:35] - 1000)
+    unpadded = jaxsbl.sbl(varying[:35, :85], Y[:35] - 1000)
     np.testing.assert_allclose(model.coef_, unpadded.mean, rtol=1e-5)
     assert model.noise_var_ == pytest.approx(float(unpadded.noise_var), rel=0.01)
 

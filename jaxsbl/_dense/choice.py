@@ -29,9 +29,6 @@ from .prior import CommonGamma
 CLEAR_LEAD = 3.0
 # Where the sparse answer is hardly better than none, this will do. Pure noise passes it about once in twenty.
 SLIGHT_LEAD = 1.0
-# The sampler has no profile. One that only points at its atoms, as when the first few columns are the support, gained
-# up to this many nats on small problems.
-PROFILE_LEAD = 10.0
 # For prediction it may trail by this many. On gene expression, supports that led by less predicted worse.
 HEAD_START = 5.0
 # An atom's γ costs about one nat. It pays one more, since the sampler, which averages over atoms, should win a tie.
@@ -81,8 +78,7 @@ def _choose_model(posed: Problem, sparse: Answer, average: Average, options: Opt
         return _start_model(problem, sparse.findings, profiled, may_stand_out & ~profiled)
 
     def weigh_next(best: _Best, profiled: Flag) -> tuple[_Best, None]:
-        to_profile = jnp.where(best.is_dense, CLEAR_LEAD, PROFILE_LEAD)
-        target = best.evidence + jnp.where(profiled & prior.profile, to_profile, lead)
+        target = best.evidence + jnp.where(profiled & prior.profile, CLEAR_LEAD, lead)
         end = _climb_evidence(problem, start_model(profiled), may_stand_out, target)
         return select(end.evidence > target, _Best(end.model, end.evidence, is_dense=True), best), None
 

@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Union, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
+from numpy.typing import ArrayLike
 
 from .._numerics.arrays import Scalar, real_dtype
 from .._numerics.compile import standard_promotion
@@ -15,14 +16,19 @@ from .._pickling import Pickled
 from ._base import GramEntries, Operator
 from ._matrices import Dense, Sparse, is_sparse
 
+if TYPE_CHECKING:
+    from .._api.inputs import SparseMatrix
+
+Part = Union[Operator, ArrayLike, "SparseMatrix"]
+
 # A part with at most this many columns, such as a background, takes one product for each to give its Gram entries.
 FEW_COLUMNS = 32
 
 
-def _to_operator(a: Any) -> Operator:
+def _to_operator(a: Part) -> Operator:
     if isinstance(a, Operator):
         return a
-    return Sparse(a) if is_sparse(a) else Dense(a)
+    return Sparse(cast("SparseMatrix", a)) if is_sparse(a) else Dense(cast(ArrayLike, a))
 
 
 def _label_bands(a: Operator) -> Int[np.ndarray, " n"]:
@@ -47,7 +53,7 @@ class Kronecker(Pickled, Operator):
     first: Operator
     second: Operator
 
-    def __init__(self, first: Any, second: Any) -> None:
+    def __init__(self, first: Part, second: Part) -> None:
         self.first = _to_operator(first)
         self.second = _to_operator(second)
         self.shape = (self.first.shape[0] * self.second.shape[0], self.first.shape[1] * self.second.shape[1])
@@ -92,7 +98,7 @@ class HStack(Pickled, Operator):
 
     parts: tuple[Operator, ...]
 
-    def __init__(self, parts: Sequence[Any]) -> None:
+    def __init__(self, parts: Sequence[Part]) -> None:
         self.parts = tuple(map(_to_operator, parts))
         shapes = [part.shape for part in self.parts]
         if len({rows for rows, _ in shapes}) != 1:
@@ -147,7 +153,7 @@ class HStack(Pickled, Operator):
         return np.cumsum([0] + [part.shape[1] for part in self.parts[:-1]]).tolist()
 
 
-def hstack(parts: Sequence[Any]) -> HStack:
+def hstack(parts: Sequence[Part]) -> HStack:
     """Put matrices and operators side by side, as `np.hstack` does.
 
     Args:

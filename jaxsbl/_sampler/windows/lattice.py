@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
 from ..._numerics.arrays import Flag, Scalar, abs2, divide
+from ..._numerics.compile import varying_alike
 from ...operators import Operator
 from ..layout import Count
 
@@ -31,7 +32,7 @@ NARROWEST_ROW = 16
 CLOSE_COSINE = 0.4
 # A loses the directions whose eigenvalue in AᴴA is below this. Each of the others counts for up to so many columns.
 FAINT_EIGENVALUE = 0.01
-MOST_REDUNDANCY = 4
+MOST_REDUNDANCY = 3
 # Its multiples spread evenly, and fall in step with no row.
 GOLDEN_SECTION = 0.6180339887
 
@@ -82,7 +83,7 @@ class Overlaps(NamedTuple):
 def survey_overlaps(a: Operator) -> Overlaps:
     """The columns of `a` have unit norms, or none."""
     n = a.shape[1]
-    cosines, squares = _average_by_lag(a)
+    cosines, squares = _measure_by_lag(a)
     lags = jnp.arange(1, n // 2 + 1, dtype=jnp.int32)
     squares = jnp.maximum(squares[lags], squares[n - lags])
     row_length = lags[jnp.argmax(jnp.where(lags < NARROWEST_ROW, 0, squares))]
@@ -115,19 +116,24 @@ def divide_up(top: Array | int, bottom: Array | int) -> Array:
     return -(-jnp.asarray(top, jnp.int32) // bottom)
 
 
-def _average_by_lag(a: Operator) -> tuple[Inexact[Array, " n"], Float[Array, " n"]]:
-    """Average some columns' cosines with the column at each lag after them, and the squares of those."""
+def _measure_by_lag(a: Operator) -> tuple[Inexact[Array, " n"], Float[Array, " n"]]:
+    """Find a few columns' cosines with the column at each lag after them.
+
+    Return those of the one that overlaps most, which no edge has cut short, and the mean squares of all.
+    """
     n = a.shape[1]
 
-    def add_column(sums: tuple[Array, Array], column: Count) -> tuple[tuple[Array, Array], None]:
+    def add_column(so_far: tuple[Array, Array], column: Count) -> tuple[tuple[Array, Array], None]:
+        fullest, squares = so_far
         products = a.adjoint(a.forward(jax.nn.one_hot(column[None], n, dtype=a.dtype)))[0]
         cosines = divide(jnp.roll(products, -column), products[column].real)
-        return (sums[0] + cosines, sums[1] + abs2(cosines)), None
+        fullest = jnp.where(jnp.sum(abs2(cosines)) > jnp.sum(abs2(fullest)), cosines, fullest)
+        return (fullest, squares + abs2(cosines)), None
 
     columns = (np.arange(1, SURVEYED_COLUMNS + 1) * GOLDEN_SECTION % 1 * n).astype(np.int32)
-    zeros = jnp.zeros_like(a.adjoint(jnp.zeros((1, a.shape[0]), a.dtype))[0])
-    (cosines, squares), _ = lax.scan(add_column, (zeros, zeros.real), jnp.asarray(columns))
-    return divide(cosines, squares[0]), divide(squares, squares[0])
+    zeros, _ = varying_alike((jnp.zeros(n, a.dtype), a))
+    (fullest, squares), _ = lax.scan(add_column, (zeros, zeros.real), jnp.asarray(columns))
+    return fullest, divide(squares, squares[0])
 
 
 def _unravel(index: Int[Array, "*i"], shape: Axes) -> Int[Array, "*i 2"]:

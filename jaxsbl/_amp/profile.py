@@ -55,7 +55,9 @@ def shape_priors(problem: Problem, profile: Profile | None) -> ColumnPriors:
 def improve_profile(problem: Problem, profile: Profile, weighing: Weighing, with_odds: bool) -> Profile:
     features = Features.of(problem)
     scale = features.improve(profile[0], *_score_scales(problem, weighing))
-    odds = features.improve(profile[1], *_score_odds(problem, weighing), ODDS_SPREAD) if with_odds else profile[1]
+    odds = jnp.zeros_like(scale)
+    if with_odds:
+        odds = features.improve(profile[1], *_score_odds(problem, weighing), ODDS_SPREAD)
     return jnp.where(is_in_use(problem, profile), jnp.stack([scale, odds]), 0)
 
 

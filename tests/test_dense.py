@@ -111,3 +111,16 @@ def test_a_support_in_the_first_columns_stands_out_of_a_dense_answer():
     ]
     assert any(solution.method == Method.GAUSSIAN for solution in solutions)
     assert min(solution.inclusion[:4].min() for solution in solutions) > 0.9
+
+
+@pytest.mark.slow
+def test_a_dense_answers_inclusion_has_the_samplers_slope():
+    a, y, _ = smooth_signal()
+
+    def count(noise_var, solver):
+        solution = jaxsbl.sbl(a, y, noise_var, solver=solver)
+        return solution.inclusion.sum(), solution.method
+
+    slope = jax.jit(jax.grad(count, has_aux=True))
+    (ours, method), (samplers, _) = slope(1e-6, None), slope(1e-6, jaxsbl.Sampler())
+    assert method == Method.GAUSSIAN and samplers != 0 and ours == pytest.approx(float(samplers), rel=1e-6)

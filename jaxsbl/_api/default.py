@@ -22,7 +22,7 @@ from .._core.report import Findings
 from .._core.rotation import rotate
 from .._core.solver import Found, Solver
 from .._dense.choice import choose_dense_model, has_dense_rival
-from .._dense.fit import DenseRest, fit_dense_model, follow_dense_model
+from .._dense.fit import DenseRest, fit_dense_model, follow_dense_model, with_inclusion_of
 from .._em.exact import Exact
 from .._numerics.arrays import Flag, frozen, is_traced, on_host, select
 from .._numerics.compile import compiled
@@ -90,6 +90,9 @@ class Auto(Solver):
                 return select(chosen, self.follow(problem.only_if(chosen), own, options), otherwise)
             return branch(chosen, lambda: self.follow(problem.only_if(chosen), own, options), otherwise)
 
+        if isinstance(rest.fallback, DenseRest):  # whose inclusion is the sampler's
+            sparse = self.follow(problem, rest.first, options)
+            return with_inclusion_of(sparse, follow_where(rest.fell_back, rest.fallback, otherwise=sparse))
         findings = follow_where(~rest.fell_back, rest.first, otherwise=rest.findings)
         return follow_where(rest.fell_back, rest.fallback, otherwise=findings)
 

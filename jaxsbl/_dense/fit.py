@@ -139,6 +139,12 @@ def follow_dense_model(problem: Problem, rest: DenseRest) -> Findings:
     return _collect_findings(fit, implicit(fit, rest.point, rest.accuracy, problem.valid))
 
 
+def with_inclusion_of(sparse: Findings, dense: Findings) -> Findings:
+    """Give the `dense` findings the inclusion of the `sparse` ones, for the sake of its derivatives."""
+    assert sparse.belief is not None and dense.belief is not None
+    return dense._replace(belief=dense.belief._replace(inclusion=sparse.belief.inclusion))
+
+
 def _fit_model(problem: Problem, model: DenseModel, sparse: Answer, options: Options) -> Found:
     fit = DenseFit(prepare_for_dense(problem, model.missing), model)
     run = finish_run(fit, options, start_run(fit, None))

@@ -109,11 +109,11 @@ def test_a_class_between_two_others_gets_the_multinomial_fit():
     X, rng = table()
     y = rng.integers(3, size=500)
     X[:, 0] += 2 * y
-    best = LogisticRegression(C=np.inf).fit(X[:, :1], y)
+    best = LogisticRegression(tol=1e-8).fit(30 * X[:, :1], y)  # at that scale its penalty does not count
     for spoilt in (X, np.r_[X, 9999 * np.eye(1, 20)]):
         model = SBLClassifier().fit(spoilt, np.append(y, 2)[: len(spoilt)])
         assert np.flatnonzero(model.coef_.any(axis=0)).tolist() == [0] and model.coef_.shape == (3, 20)
-        np.testing.assert_allclose(model.predict_proba(X), best.predict_proba(X[:, :1]), atol=0.02)
+        np.testing.assert_allclose(model.predict_proba(X), best.predict_proba(30 * X[:, :1]), atol=0.02)
     np.testing.assert_allclose(model.predict_log_proba(X), special.log_softmax(model.decision_function(X), axis=1))
 
 

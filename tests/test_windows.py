@@ -92,6 +92,13 @@ def test_blurred_points_on_a_flat_sky_have_true_error_bars():
     assert solution.noise_var == pytest.approx(p.v, rel=0.1)
 
 
+@pytest.mark.slow
+def test_a_plain_function_without_noise_is_solved_by_combs():
+    p = ref.measure(BLUR, 60, 200)
+    solution = jaxsbl.sbl(FunctionOperator(blur().matvec, (N, N), float), p.y)
+    assert solution.method == Method.WINDOWS and ref.db(solution.mean, p.x) < -150
+
+
 def test_a_kronecker_product_of_correlated_factors_is_solved():
     factors = np.random.default_rng(0).standard_normal((2, 40, 60)) @ np.linalg.cholesky(ref.toeplitz(0.8, 60)).T
     p = ref.measure(np.kron(*factors), 60, 40)

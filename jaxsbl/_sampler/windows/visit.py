@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from ..._numerics.arrays import all_finite, select
 from ..._numerics.linalg import cholesky, solve_lower
 from ..layout import ByDictionary, Layout, take_or_fill
 from ..luck import read_draw
@@ -100,7 +101,9 @@ def redraw_window(
     def replace(old: Array, new: Array) -> Array:
         return old.at[..., atoms].set(0, mode="drop").at[..., active.atoms].set(new, mode="drop")
 
-    return jax.tree.map(replace, last, Draw(_draw_coefficients(sweep, active, normal), active.gamma)), tally
+    # Probed entries can leave the products of nearly dependent atoms indefinite. The window then stays as it was.
+    drawn = Draw(_draw_coefficients(sweep, active, normal), active.gamma)
+    return select(all_finite(drawn), jax.tree.map(replace, last, drawn), last), tally
 
 
 def _draw_coefficients(sweep: Sweep, active: ActiveSet, normal: Inexact[Array, "t w"]) -> Inexact[Array, "t k"]:

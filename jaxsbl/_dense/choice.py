@@ -31,6 +31,8 @@ CLEAR_LEAD = 3.0
 SLIGHT_LEAD = 1.0
 # For prediction it may trail by this many. On gene expression, supports that led by less predicted worse.
 HEAD_START = 5.0
+# That holds only if the Gaussian part determines this many values. Otherwise the atoms explain nearly everything.
+LEAST_DETERMINED = 10.0
 # An atom's γ costs about one nat. It pays one more, since the sampler, which averages over atoms, should win a tie.
 OWN_GAMMA_PRICE = 2.0
 # The steps after the next gained at most about this many times the root of its gain.
@@ -45,7 +47,7 @@ NEWTON_STEPS = 6
 class _Best(NamedTuple):
     model: DenseModel
     evidence: Scalar
-    is_dense: Flag | bool  # if not, the evidence is the sampler's
+    is_dense: Flag  # if not, the evidence is the sampler's
 
 
 def has_dense_rival(problem: Problem) -> bool:
@@ -70,7 +72,8 @@ def _choose_model(posed: Problem, sparse: Answer, average: Average, options: Opt
     # The more the sampler's evidence exceeds that of pure noise, the more there is to lose by a dense answer.
     lead = jnp.clip(average.evidence - _weigh_pure_noise(problem), SLIGHT_LEAD, CLEAR_LEAD)
     if with_atoms:  # there are no exact zeros to lose
-        lead -= CLEAR_LEAD + (HEAD_START if options.dense == "preferred" else 0)
+        lead -= CLEAR_LEAD
+    head_start = HEAD_START if options.dense == "preferred" else 0.0
     profiled = [False, True] if prior.profile else [prior.bands is not None]
 
     def start_model(profiled: Flag) -> DenseModel:
@@ -79,8 +82,9 @@ def _choose_model(posed: Problem, sparse: Answer, average: Average, options: Opt
 
     def weigh_next(best: _Best, profiled: Flag) -> tuple[_Best, None]:
         target = best.evidence + jnp.where(profiled & prior.profile, CLEAR_LEAD, lead)
-        end = _climb_evidence(problem, start_model(profiled), may_stand_out, target)
-        return select(end.evidence > target, _Best(end.model, end.evidence, is_dense=True), best), None
+        end = _climb_evidence(problem, start_model(profiled), may_stand_out, target - head_start)
+        target -= head_start * (~best.is_dense & (end.determined > LEAST_DETERMINED))
+        return select(end.evidence > target, _Best(end.model, end.evidence, is_dense=jnp.array(True)), best), None
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(start_model, problem.valid))
     first, _ = varying_alike((_Best(blank, average.evidence, is_dense=jnp.array(False)), problem))
@@ -89,7 +93,7 @@ def _choose_model(posed: Problem, sparse: Answer, average: Average, options: Opt
     assert sparse.findings.belief is not None
     share = jax.nn.sigmoid(best.evidence - average.evidence)
     inclusion = share * best.model.inclusion + (1 - share) * sparse.findings.belief.inclusion
-    return best.model._replace(inclusion=inclusion), jnp.asarray(best.is_dense)
+    return best.model._replace(inclusion=inclusion), best.is_dense
 
 
 def _weigh_pure_noise(problem: Problem) -> Scalar:
@@ -142,6 +146,7 @@ class _Climb(NamedTuple):
     model: DenseModel  # after a step
     evidence: Scalar  # before it
     gain: Scalar  # what the step expects to add to that
+    determined: Scalar  # how many values of the Gaussian part the data determine
     steps: Count
 
 
@@ -156,7 +161,8 @@ def _climb_evidence(problem: Problem, start: DenseModel, may_stand_out: Bool[Arr
 
     def take_step(last: _Climb) -> _Climb:
         model = last.model
-        update = DenseFit(problem, model).improve(model.first, NEWTON_STEPS)
+        fit = DenseFit(problem, model)
+        update = fit.improve(model.first, NEWTON_STEPS)
         was_atom = model.own_gamma > 0
         price = _price_atom(jnp.sum(once), once @ was_atom)
         own_gamma, gains = _weigh_own_gamma(problem, model.own_gamma, update.expected)
@@ -170,10 +176,12 @@ def _climb_evidence(problem: Problem, start: DenseModel, may_stand_out: Bool[Arr
             model=model,
             evidence=update.evidence - (price + 1) * (once @ was_atom),  # the earlier atoms were dearer
             gain=update.gain + once @ jnp.where(is_atom != was_atom, jnp.abs(gains - price), 0),
+            determined=fit.common.evaluate(model.first.logs) @ update.expected.cost,
             steps=last.steps + 1,
         )
 
-    first = _Climb(start, evidence=jnp.zeros_like(target), gain=jnp.full_like(target, jnp.inf), steps=jnp.int32(0))
+    zero = jnp.zeros_like(target)
+    first = _Climb(start, evidence=zero, gain=zero + jnp.inf, determined=zero, steps=jnp.int32(0))
     return lax.while_loop(is_worth_a_step, take_step, varying_alike(first))
 
 

@@ -19,8 +19,8 @@ class Prior(Pickled, eqx.Module):
         bands: (N,) labels, known while tracing. Each band learns its own scale and its own share of non-zeros.
         always: Indices or a mask, known while tracing: the columns that are always in, under a flat prior.
         profile: Whether the prior may be learned as a function of each column's norm and place. None means yes in the
-            functions, and no in the estimators. `scale` or `bands` replace it. False also ignores the bands that
-            an operator has.
+            functions, and no in the estimators. `scale` replaces it, and `bands` replace the place. False also
+            ignores the bands that an operator has.
 
     Example:
         >>> import numpy as np

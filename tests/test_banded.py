@@ -16,6 +16,7 @@ from jaxsbl.operators import Convolution, Dense, Diagonal, Wavelet
 
 RNG = np.random.default_rng(0)
 LINE = np.exp(-0.5 * (np.arange(-4, 5) / 1.3) ** 2) / (1.3 * np.sqrt(2 * np.pi))
+WIDE_LINE = np.exp(-0.5 * (np.arange(-6, 7) / 1.5) ** 2) / (1.5 * np.sqrt(2 * np.pi))
 ROWS = RNG.standard_normal((400, 800))
 GAINS = np.geomspace(1, 0.01, 400)
 UNEVEN = GAINS[:, None] * ROWS
@@ -36,6 +37,20 @@ def test_a_blurred_photograph_is_sharpened_with_true_error_bars():
     assert ref.db(restored, image) < ref.db(y.reshape(72, 72)[4:-4, 4:-4].ravel(), image) - 3
     assert 1 / 2.5 < np.sum((restored - image) ** 2) / solution.variance.sum() < 2.5
     assert solution.noise_var == pytest.approx(0.005**2, rel=0.15)
+
+
+@pytest.mark.slow
+def test_the_bands_that_a_blur_hides_end_better_than_at_zero():
+    """With tails that are too heavy, they take the other bands' errors for large coefficients."""
+    image = pywt.data.camera().reshape(128, 4, 128, 4).mean(axis=(1, 3)).ravel() / 255
+    wavelets = Wavelet((128, 128), "db2")
+    a = Convolution(np.outer(WIDE_LINE, WIDE_LINE), (128, 128), "same") @ wavelets
+    x = wavelets.rmatvec(image)
+    solution = jaxsbl.sbl(a, a @ x + 0.01 * np.random.default_rng(1).standard_normal(128**2), 1e-4)
+    bands = wavelets.column_bands()
+    finest = np.bincount(bands)[bands] == 64**2
+    assert solution.method == Method.BANDED and solution.converged
+    assert error(solution.mean[finest], x[finest]) < 0.97
 
 
 def test_with_gamma_given_the_mean_is_exact():

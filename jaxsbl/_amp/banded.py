@@ -5,7 +5,7 @@ A blur hides some bands almost entirely and leaves others sharp. With one varian
 
 import dataclasses
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -17,8 +17,7 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from .._core.loop import Options, Run
 from .._core.pose import Guess
-from .._core.problem import Problem
-from .._core.report import Findings
+from .._core.problem import ColumnPrior, Problem
 from .._core.solver import Found
 from .._numerics.arrays import Flag, Scalar, abs2, divide, eps, frozen, real_dtype
 from .._solution import Method, Status
@@ -39,6 +38,9 @@ MOST_STEPS = 50
 MOST_FULL_STEPS = 5000
 # Bands with fewer columns share one variance, which the probe could not measure for each.
 LEAST_BAND = 32
+# In learning the mixture, a band counts as at most this many columns. Otherwise the large, fine bands set its tails
+# from the other bands' errors, which they then take for coefficients. That cost up to 2 dB on blurred photographs.
+MOST_SAY = 64
 # Without bands, columns of like norm make one. These are the shares of the columns that are stronger than each.
 STRONGER = np.array([48, 32, 16, 8, 4, 2]) / 64
 
@@ -53,11 +55,20 @@ class BandedModel(LinearModel):
 
     bands: Int[Array, " n"]
     band_count: int = eqx.field(static=True)
+    resumes: ClassVar[bool] = False
     damps_sites: ClassVar[bool] = True
     # A band that the data barely see would take the errors of the others for a few huge coefficients.
     learns_odds: ClassVar[bool] = False
-    # All coefficients start alike in the user's units. Otherwise those that a blur has weakened grow huge, and stay so.
-    first_slope: ClassVar[float] = 2
+    # A slope of 2 makes the coefficients alike in the user's units. But those that a blur weakens are the smaller ones.
+    usual_slope: ClassVar[float] = 3.5
+    # Doubtful coefficients lie together, as along an edge, and so disturb each other more than their average says.
+    unevenness: ClassVar[float] = 1.2
+
+    @property
+    def say(self) -> Float[Array, " n"]:
+        seen = self.seen[0].astype(self.phi.dtype)
+        sizes = jax.ops.segment_sum(seen, self.bands, self.band_count)
+        return seen * (MOST_SAY / jnp.maximum(sizes, MOST_SAY))[self.bands]
 
     def pool(self, values: Float[Array, "t 1 n"]) -> Pooled:
         terms = jnp.concatenate([self.seen * values[:, 0], self.seen.astype(values.dtype)])
@@ -135,8 +146,8 @@ class BandedModel(LinearModel):
         return jax.random.rademacher(jax.random.key(seed), like.shape, jnp.int8).astype(like.dtype)
 
 
-class BandedRest(NamedTuple):
-    amp: AmpRest
+class BandedRest(AmpRest):
+    """Its type tells the default which solver is to follow it."""
 
 
 class Banded(Rotated):
@@ -174,7 +185,7 @@ class Banded(Rotated):
 
     def search(self, problem: Problem, start: Guess | None, options: Options) -> Found:
         answer, rest = super().search(problem, start, options)
-        return Found(answer, BandedRest(rest))
+        return Found(answer, BandedRest(*rest))
 
     def judge(self, amp: VectorAMP, run: Run) -> Run:
         if amp.problem.given.gamma is not None:
@@ -185,9 +196,6 @@ class Banded(Rotated):
         is_lost = run.running & ~run.settled & (run.steps >= self.max_steps)
         return run._replace(status=jnp.where(is_lost, Status.UNRELIABLE.value, run.status))
 
-    def follow(self, problem: Problem, rest: BandedRest, options: Options) -> Findings:  # type: ignore[override]
-        return super().follow(problem, rest.amp, options)
-
     def bind_again(self, problem: Problem, rest: AmpRest) -> VectorAMP:
         return self.bind(problem)
 
@@ -195,11 +203,12 @@ class Banded(Rotated):
 def _find_bands(problem: Problem) -> tuple[Int[Array, " n"], int]:
     """Label the columns that share a variance, and count the labels."""
     prior = problem.structure.prior
+    if prior.bands is None:  # an operator's own serve here even if the prior does not use them
+        prior = ColumnPrior().with_bands_of(problem.matrix.operator)
     norms = lax.stop_gradient(problem.matrix.column_norms)
     if prior.bands is not None:
-        bands, count = prior.bands, prior.band_count
-    elif (own := problem.matrix.operator.column_bands()) is not None:
-        bands, count = lax.optimization_barrier(jnp.asarray(own)), int(own.max()) + 1
+        bands = prior.bands
+        count = prior.band_count
     else:
         edges = jnp.quantile(norms, jnp.asarray(1 - STRONGER, norms.dtype))
         bands = jnp.sum(norms[:, None] > 1.001 * edges[None], axis=1)  # norms that differ by rounding are alike

@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Shaped
 
 from .._numerics.arrays import Flag, Scalar, abs2, divide, inner
 from .._numerics.control import anywhere
@@ -65,9 +65,16 @@ class LinearModel(eqx.Module):
     seen: Bool[Array, "f n"]  # the columns that are not zero
     columns: PerDictionary  # their number, or 1
     is_matrix: bool = eqx.field(static=True)
+    resumes: ClassVar[bool] = True  # whether a solution keeps the messages, for a warm start
     damps_sites: ClassVar[bool] = False  # of a likelihood
     learns_odds: ClassVar[bool] = True  # in a profile
-    first_slope: ClassVar[float] = 0  # of a profile's log γ, in the log of a column's norm
+    usual_slope: ClassVar[float] = 0  # of a profile's log γ, in the log of a column's norm
+    unevenness: ClassVar[float] = 1  # the factor on the error that the coefficients cause each other
+
+    @property
+    def say(self) -> Shaped[Array, " n"]:
+        """How much each coefficient counts in learning the prior."""
+        return self.seen.ravel()
 
     def pool(self, values: Float[Array, "t f n"]) -> Pooled:
         """Average over the columns that share a variance."""
@@ -172,7 +179,7 @@ def update_from_prior(
         return (theta * jnp.sqrt(new) + (1 - theta) * jnp.sqrt(old)) ** 2  # successive errors add in phase
 
     slope = jnp.clip(error / last.tau, LEAST_SLOPE, MOST_SLOPE)
-    onsager = slope / (1 - slope)
+    onsager = model.unevenness * slope / (1 - slope)
     return last._replace(
         centre=last.centre + theta * (mean + model.phi * onsager * (mean - last.r) - last.centre),
         width=damp(onsager * last.tau + model.restlessness * step, last.width),

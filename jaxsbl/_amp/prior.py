@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Shaped
 
 from .._core.frames import Basis, find_best_beta
 from .._core.problem import Hyper, Problem
@@ -85,12 +85,12 @@ def _space_levels(levels: int) -> Float[np.ndarray, " levels"]:
     return HIGHEST_LEVEL * 10.0 ** np.arange(1 - levels, 1)
 
 
-def improve_mixture(prior: Mixture, weighing: Weighing, seen: Bool[Array, " n"], tau: Float[Array, "..."]) -> Mixture:
-    """One EM step, from the coefficients `seen`. `tau` holds the variances of the noise in r."""
+def improve_mixture(prior: Mixture, weighing: Weighing, say: Shaped[Array, " n"], tau: Float[Array, "..."]) -> Mixture:
+    """One EM step, in which each coefficient counts for its `say`. `tau` holds the variances of the noise in r."""
     groups = weighing.columns.groups
     once = 1 if groups is None else 1 / groups.members(tau)  # each group counts once
     worth = 1 if groups is None else jnp.mean(once)  # of one coefficient, counted in groups
-    counted = jnp.where(seen, once, 0).astype(weighing.fit.dtype)[None]
+    counted = (say.astype(tau.dtype) * once).astype(weighing.fit.dtype)[None]
     shares = counted * weighing.probability
 
     def total(values: PerLevel) -> Float[Array, " k"]:

@@ -14,6 +14,7 @@ from .._core.features import Features, PerColumn, count_features
 from .._core.gaussian import fits_like_noise
 from .._core.problem import Problem
 from .._numerics.arrays import Flag, divide, eps, half_dimension, unrolled_sum
+from .iteration import LinearModel
 from .weighing import ColumnPriors, Weighing
 
 Profile = Float[Array, "2 features"]  # of the log scale, and of the log odds
@@ -52,11 +53,12 @@ def shape_priors(problem: Problem, profile: Profile | None) -> ColumnPriors:
     )
 
 
-def improve_profile(problem: Problem, profile: Profile, weighing: Weighing, with_odds: bool) -> Profile:
+def improve_profile(problem: Problem, profile: Profile, weighing: Weighing, model: LinearModel) -> Profile:
     features = Features.of(problem)
-    scale = features.improve(profile[0], *_score_scales(problem, weighing))
+    usual = jnp.zeros_like(profile[0]).at[-1].set(model.usual_slope)
+    scale = usual + features.improve(profile[0] - usual, *_score_scales(problem, weighing))
     odds = jnp.zeros_like(scale)
-    if with_odds:
+    if model.learns_odds:
         odds = features.improve(profile[1], *_score_odds(problem, weighing), ODDS_SPREAD)
     return jnp.where(is_in_use(problem, profile), jnp.stack([scale, odds]), 0)
 

@@ -235,7 +235,7 @@ def find_belief(amp: VectorAMP, unknowns: Unknowns, sparse: bool, precise: bool 
     restart = Restart(
         levels=prior.levels,
         signed_weights=prior.weights,
-        width=jnp.mean(unknowns.messages.width[:, :, 0], axis=1) * (unknowns.messages.solved is None),
+        width=jnp.mean(unknowns.messages.width[:, :, 0], axis=1) * amp.model.resumes,
         centre=basis.to_frames(join_dictionaries(unknowns.messages.centre)),
     )
     weighing = amp.weigh(unknowns, precise)

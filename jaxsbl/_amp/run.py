@@ -302,17 +302,16 @@ class VectorAMP(Algorithm):
 
     def _learn_prior(self, now: Unknowns, precise: bool) -> Denoised:
         weighing = self.weigh(now, precise)
-        seen = self.model.seen.ravel()
-        prior = improve_mixture(now.prior, weighing, seen, now.messages.tau)
+        prior = improve_mixture(now.prior, weighing, self.model.say, now.messages.tau)
         beta = now.beta
         if self.problem.given.beta is None:
             assert isinstance(weighing, FramesWeighing)
-            signed, factor = learn_beta_and_scale(self.cosines.sign * beta, weighing, seen)
+            signed, factor = learn_beta_and_scale(self.cosines.sign * beta, weighing, self.model.seen.ravel())
             prior = prior.scale_levels(factor)
             beta = self.cosines.sign * signed
         profile = now.profile
         if profile is not None:
-            profile = improve_profile(self.problem, profile, weighing, self.model.learns_odds)
+            profile = improve_profile(self.problem, profile, weighing, self.model)
         return Denoised(now._replace(prior=prior, beta=beta, profile=profile), *weighing.mode_moments())
 
     def _learn_noise(self, last: PerDictionary, residual: Residual) -> PerDictionary:
@@ -407,7 +406,7 @@ def _find_first_unknowns(amp: VectorAMP, start: Guess | None) -> tuple[Unknowns,
         messages = select((unexplained == 0) & jnp.all(width > 0), resumed, messages)
     sites = None if problem.structure.observed is None else problem.first_sites
     profile = start_profile(problem)
-    if profile is not None and model.first_slope:
-        profile = profile.at[0, -1].set(model.first_slope)
+    if profile is not None and model.usual_slope:
+        profile = profile.at[0, -1].set(model.usual_slope)
         prior = prior.scale_levels(1 / jnp.mean(shape_priors(problem, profile).scale(jnp.ones_like(problem.x_unit))))
     return Unknowns(model.adopt(messages), prior, noise_vars, beta, sites, profile), mean

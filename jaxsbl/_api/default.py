@@ -173,7 +173,7 @@ def find_rest(rest: Any, kind: type[Rest]) -> Rest | None:
     """Find where one of the default's engines came to rest, if it can have run."""
     if isinstance(rest, Choice):
         return find_rest(rest.fallback, kind) or find_rest(rest.first, kind)
-    return rest if isinstance(rest, kind) else None
+    return rest if type(rest) is kind else None
 
 
 def _choose_fallback(problem: Problem) -> Solver:

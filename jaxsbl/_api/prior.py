@@ -31,7 +31,7 @@ def add_prior(data: Data, prior: Any) -> Data:
         scale=_check_ratios("scale", prior.scale, n, real),
         bands=None if bands is None else on_device(np.tile(bands, count)),
         band_count=0 if bands is None else int(bands.max()) + 1,
-        profile=prior.profile is not False and prior.scale is None and bands is None,
+        profile=prior.profile is not False and prior.scale is None,
     )
     if prior.scale is not None and groups is None:  # a scale is a column's weight, as within a group
         groups = Groups.from_labels(np.arange(n))

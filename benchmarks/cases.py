@@ -3,9 +3,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pywt
 from common import bumps, draw
 
 from jaxsbl import problems
+from jaxsbl.operators import Wavelet
 
 
 def lead_field(sensors, sources):
@@ -44,6 +46,36 @@ def compressible(seed):
     return a, y, x, noise_var
 
 
+def measured_in(basis, signal, rows, seed):
+    """Random sums of a real signal's samples, at 40 dB. x is its coefficients in the orthonormal `basis`."""
+    a = problems.iid_matrix(jax.random.key(seed), rows, len(signal)) @ basis
+    x = basis.T @ signal
+    y, noise_var = problems.add_noise(jax.random.key(seed + 100), a @ x, 40.0)
+    return a, y, x, noise_var
+
+
+def ecg(seed):
+    signal = pywt.data.ecg() / 100
+    return measured_in(Wavelet(1024, "sym4").to_dense(), signal - signal.mean(), 320, seed)
+
+
+def photograph(seed):
+    image = pywt.data.camera().reshape(32, 16, 32, 16).mean(axis=(1, 3)) / 255
+    basis = Wavelet((32, 32), "db2")
+    coarse_first = np.argsort(basis.column_bands(), kind="stable")
+    return measured_in(basis.to_dense()[:, coarse_first], image.ravel() - image.mean(), 400, seed)
+
+
+def blurred_row(seed):
+    """A Gaussian blur of two pixels, at 40 dB."""
+    line = pywt.data.camera()[150 + 100 * seed % 300].reshape(256, 2).mean(axis=1) / 255
+    basis = Wavelet(256, "haar").to_dense()
+    a = bumps(256, 256, 2 / 255) @ basis
+    x = basis.T @ line
+    y, noise_var = problems.add_noise(jax.random.key(seed), a @ x, 40.0)
+    return a, y, x, noise_var
+
+
 def cases():
     yield "The paper's, N = 250", drawn(250)
     yield "The paper's, N = 1000", drawn(1000)
@@ -58,3 +90,6 @@ def cases():
     yield "Coherent: bumps, 1000 × 2000, K = 60", planted(bumps(1000, 2000, 0.002), 60)
     yield "Tall: i.i.d., 20000 × 300, K = 20, 20 dB", drawn(300, "iid", m=20000, k=20, snr_db=20.0)
     yield "Frames: T = 4, β = 0.9", drawn(1000, frames=4, beta=0.9)
+    yield "Real: an ECG, 320 × 1024", ecg
+    yield "Real: a photograph, 400 × 1024", photograph
+    yield "Real: a blurred row of it, 256 × 256", blurred_row

@@ -1,13 +1,20 @@
-"""The time of a gradient over the forward solve's, its memory as the steps grow, and its error."""
+"""The time of a gradient over the forward solve's, its memory as the steps grow, and its error. Also two layers."""
 
 import functools
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from common import best_time, draw, header, row
+import numpy as np
+import optax
+import scipy.fft
+from common import best_time, draw, header, in_db, row, timed
+from sklearn.datasets import load_digits
 
 import jaxsbl
+from jaxsbl import problems
 
+TRAINING_STEPS = 100
 A, Y, X, NOISE_VAR = draw(1000)
 
 
@@ -45,7 +52,43 @@ def errors(snr_db):
     return jnp.median(jnp.stack(ratios), axis=0).tolist()
 
 
+def train_on_digits(**options):
+    """Learn 24 rows that measure digits in the cosine basis. Return the seconds a step, and the NMSE on other digits."""
+    cosines = scipy.fft.dct(np.eye(8), norm="ortho", axis=0)
+    digits = load_digits().data / 16
+    xs = (digits - digits[:1500].mean(axis=0)) @ np.kron(cosines, cosines).T
+    rng = np.random.default_rng(0)
+    layer = jaxsbl.SBLLayer(rng.standard_normal((24, 64)) / 8, 1e-3, train_matrix=True, sparse=False, **options)
+    optimizer = optax.apply_if_finite(optax.adam(0.01), TRAINING_STEPS)
+
+    @eqx.filter_jit
+    def loss(layer, xs, noise):
+        clean = xs @ layer.A.T
+        return problems.nmse(jax.vmap(layer)(clean + 0.1 * jnp.std(clean) * noise), xs)
+
+    @eqx.filter_jit
+    def step(layer, state, xs, noise):
+        updates, state = optimizer.update(eqx.filter_grad(loss)(layer, xs, noise), state)
+        return eqx.apply_updates(layer, updates), state
+
+    state = optimizer.init(eqx.filter(layer, eqx.is_inexact_array))
+    times = []
+    for _ in range(TRAINING_STEPS):
+        batch = rng.choice(xs[:1500], 16), rng.standard_normal((16, 24))
+        seconds, (layer, state) = timed(functools.partial(step, layer, state, *batch))
+        times.append(seconds)
+    error = loss(layer, xs[1500:], rng.standard_normal((len(xs) - 1500, 24)))
+    return float(np.median(times)), in_db(float(problems.decibels(error))), int(state.total_notfinite)
+
+
+def compare_layers():
+    header("Layer", "A step, s", "NMSE dB on other digits", "Steps without a gradient")
+    row("The default", *train_on_digits())
+    row("Ten unrolled EM steps", *train_on_digits(solver=jaxsbl.Exact("em"), gradient="unrolled", tol=0.0, max_steps=10))
+
+
 if __name__ == "__main__":
+    compare_layers()
     header("Solver", "Forward, s", "With gradient in y and σ²", "In A as well")
     row("Default", *times(None, 1))
     row("`GGAMP()`", *times(jaxsbl.GGAMP(), 3))

@@ -14,6 +14,7 @@ from ._em.covariance_free import CovarianceFree
 from ._em.exact import Exact
 from ._em.ggamp import GGAMP
 from ._learning import Fit, SBLLayer, fit_hyperparameters
+from ._package import __version__ as __version__
 from ._pickling import publish
 from ._prior import Prior
 from ._sampler.solver import Sampler

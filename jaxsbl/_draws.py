@@ -114,8 +114,15 @@ def sample(
 
     Args:
         key: A JAX random key.
-        A, y, noise_var, beta, prior, groups, real, positive: As for `tsbl`.
+        A: An (M, N) matrix, an operator, or the result of `prepare`.
+        y: The measurements: (M,) or (M, T), or an observation.
+        noise_var: The noise variance in any form that `sbl` takes, or None to learn it.
         draws: How many to return.
+        beta: The correlation between one frame and the next, or None to learn it.
+        prior: What is known about the coefficients.
+        groups: The size of blocks of coefficients that share one γ, or a label for each column.
+        real: Whether x is real although the data are complex.
+        positive: Whether x ≥ 0.
 
     Returns:
         Joint draws with exact zeros: (draws, N), or (draws, N, T) for T frames. Those that follow each other may be

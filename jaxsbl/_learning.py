@@ -336,7 +336,7 @@ class SBLLayer(Pickled, eqx.Module):
         max_steps: The most steps that the solver may take.
         gradient: "implicit" differentiates the fixed point, and "unrolled" the steps.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import jaxsbl
         >>> A = np.random.default_rng(0).standard_normal((20, 40))

@@ -22,7 +22,7 @@ class Prior(Pickled, eqx.Module):
             functions, and no in the estimators. `scale` replaces it, and `bands` replace the place. False also
             ignores the bands that an operator has.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import jaxsbl
         >>> rng = np.random.default_rng(0)

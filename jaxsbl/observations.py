@@ -39,7 +39,7 @@ class Intervals(Pickled, eqx.Module):
         low: The lower bounds, which may be -inf. Complex bounds hold those of each part.
         high: The upper bounds, which may be inf. They broadcast against `low`, and equal bounds are a plain reading.
 
-    Example:
+    Examples:
         A sensor that saturates at 1 gives two plain readings and one that is clipped:
 
         >>> import numpy as np

@@ -331,7 +331,7 @@ def draw(
     Returns:
         An `Instance`, which unpacks as A, y, x and `noise_var`.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from jaxsbl import problems
         >>> A, y, x, noise_var = problems.draw(jax.random.key(0), "correlated", n=20, k=3)

@@ -77,7 +77,7 @@ def sbl(
     Returns:
         The posterior of x. Check that it has `converged`.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import jaxsbl
         >>> rng = np.random.default_rng(0)
@@ -113,15 +113,27 @@ def tsbl(
     """Recover T frames that share one support from Y = A X + noise.
 
     Args:
+        A: An (M, N) matrix, an operator, or the result of `prepare`.
         Y: The (M, T) measurements, or an observation of that shape.
+        noise_var: The noise variance in any form that `sbl` takes, or None to learn it.
         beta: The AR(1) correlation between one frame and the next, in (−1, 1), or None to learn it. 0 gives M-SBL.
-        A, noise_var, sparse, prior, groups, real, positive: As for `sbl`.
-        solver, tol, max_steps, gradient, start, history, progress: As for `sbl`.
+        sparse: True gives a mean with exact zeros, and False averages it over supports.
+        prior: What is known about the coefficients.
+        groups: The size of blocks of coefficients that share one γ, or a label for each column.
+        real: Whether x is real although the data are complex.
+        positive: Whether x ≥ 0.
+        solver: By default the library chooses.
+        tol: The squared relative change of the mean at which to stop, as for `sbl`.
+        max_steps: The most steps to take, as for `sbl`.
+        gradient: "implicit" differentiates the fixed point, and "unrolled" the steps that ran.
+        start: An earlier solution to start from.
+        history: Whether to record each step.
+        progress: Whether to print each step, or a function to call with it.
 
     Returns:
         The posterior of X, whose mean is (N, T).
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import jaxsbl
         >>> rng = np.random.default_rng(0)
@@ -160,8 +172,18 @@ def joint_sbl(
         Y: (F, M, T) or (F, M).
         noise_var: One number for all, or what `sbl` takes with a first axis for the dictionaries. None learns a level
             for each.
+        beta: The correlation between one frame and the next, or None to learn it.
+        sparse: True gives a mean with exact zeros, and False averages it over supports.
+        prior: What is known about the coefficients.
+        groups: The size of blocks of coefficients that share one γ, or a label for each column.
+        real: Whether x is real although the data are complex.
         solver: `Rotated()`, `Sampler()` or `Exact()`; by default the library chooses.
-        beta, sparse, prior, groups, real, tol, max_steps, gradient, start, history, progress: As for `tsbl`.
+        tol: The squared relative change of the mean at which to stop, as for `sbl`.
+        max_steps: The most steps to take, as for `sbl`.
+        gradient: "implicit" differentiates the fixed point, and "unrolled" the steps that ran.
+        start: An earlier solution to start from.
+        history: Whether to record each step.
+        progress: Whether to print each step, or a function to call with it.
 
     Returns:
         The posterior of X. Its mean is (F, N, T) or (F, N), and `gamma` is (N,).
@@ -185,15 +207,19 @@ def posterior(
     """Run one E-step to convergence. With `gamma` zero off a known support, this is the paper's genie.
 
     Args:
+        A: An (M, N) matrix, an operator, or the result of `prepare`.
         y: (M,) or (M, T).
         gamma: The prior variance of each coefficient, or one for all.
+        noise_var: The noise variance σ², (M,) variances or an (M, M) covariance.
+        beta: The correlation between one frame and the next.
         solver: By default `Exact()`, or `CovarianceFree()` for a large operator.
-        A, noise_var, beta, tol, max_steps: As for `tsbl`, except that nothing can be learned.
+        tol: The squared relative change of the mean at which to stop, as for `sbl`.
+        max_steps: The most steps to take, as for `sbl`.
 
     Returns:
         The posterior of x at the given hyperparameters.
 
-    Example:
+    Examples:
         >>> import jaxsbl
         >>> solution = jaxsbl.posterior([[1.0, 1.0]], [3.0], gamma=[2.0, 0.0], noise_var=1.0)
         >>> [round(float(x), 3) for x in solution.mean]

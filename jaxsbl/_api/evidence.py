@@ -23,7 +23,11 @@ def log_evidence(A: MatrixLike, y: ArrayLike, gamma: ArrayLike, noise_var: Array
     """Find ln p(y | γ, σ², β), by one factorisation whatever the number of frames.
 
     Args:
-        A, y, gamma, noise_var, beta: As for `posterior`.
+        A: An (M, N) matrix, an operator, or the result of `prepare`.
+        y: (M,) or (M, T).
+        gamma: The prior variance of each coefficient, or one for all.
+        noise_var: The noise variance σ², (M,) variances or an (M, M) covariance.
+        beta: The correlation between one frame and the next.
 
     Returns:
         The log density, constants included, or NaN for bad traced input. Its first and second derivatives are exact.

@@ -117,7 +117,7 @@ def gridless_sbl(
     Returns:
         A `GridlessSolution`: the sources' number, positions and amplitudes.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> import jaxsbl
         >>> pixels = jnp.arange(32.0)

@@ -110,15 +110,19 @@ def init(
     """Begin a run whose steps you take yourself.
 
     Args:
+        A: An (M, N) matrix, an operator, or the result of `prepare`.
         y: (M,) or (M, T).
+        noise_var: One noise variance for all rows, or None to learn it.
+        beta: The correlation between one frame and the next, or None to learn it.
         solver: `GGAMP()` by default, or `Rotated()`, `Exact()` or `CovarianceFree()`.
+        tol: The squared relative change of the mean at which to stop, as for `sbl`.
         gradient: With "unrolled", reverse mode can pass through `step`.
-        A, noise_var, beta, tol, start: As for `tsbl`, with one noise level for all rows.
+        start: An earlier solution to start from.
 
     Returns:
         The state before the first step.
 
-    Example:
+    Examples:
         >>> import jaxsbl
         >>> state = jaxsbl.init([[1.0, 0.0], [0.0, 1.0]], [3.0, 0.0], 0.01, solver=jaxsbl.Exact())
         >>> while state.running:

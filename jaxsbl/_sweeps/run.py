@@ -59,7 +59,7 @@ def sweep(
     Returns:
         Each output at every point and trial.
 
-    Example:
+    Examples:
         >>> import jax
         >>> import jaxsbl
         >>> def trial(key, scale):

@@ -43,7 +43,7 @@ class Kronecker(Pickled, Operator):
         first: A matrix or an operator.
         second: Another.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> from jaxsbl.operators import Kronecker
         >>> (Kronecker([[1.0], [2.0]], [[1.0, 10.0]]) @ jnp.array([3.0, 1.0])).tolist()
@@ -162,7 +162,7 @@ def hstack(parts: Sequence[Part]) -> HStack:
     Returns:
         An operator whose coefficients are those of each part in turn.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from jaxsbl.operators import Convolution, hstack
         >>> hstack([Convolution([1.0, 2.0], size=3), np.ones((4, 1))]).shape

@@ -44,7 +44,7 @@ class Convolution(Pickled, Operator):
         mode: Along each axis, "full" (every output), "causal" (the first `size`), "same" (the middle `size`) or
             "circular" (as "causal", with the rest wrapped round).
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> from jaxsbl.operators import Convolution
         >>> echo = Convolution([1.0, 2.0], size=3)

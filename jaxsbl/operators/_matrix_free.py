@@ -34,7 +34,7 @@ class FunctionOperator(Pickled, Operator):
         column_norms: One number, or one for each column; by default estimated.
         spectral_norm: The largest singular value; by default estimated.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> from jaxsbl import FunctionOperator
         >>> running_sum = FunctionOperator(jnp.cumsum, shape=(3, 3), dtype=float)

@@ -33,7 +33,7 @@ class Wavelet(Pickled, Operator):
         levels: How often the signal is halved; by default as often as leaves 8 coefficients or more on each side.
         dtype: A real type. The operator applies to complex data too.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> from jaxsbl.operators import Wavelet
         >>> (Wavelet(4, "haar", 2) @ jnp.array([2.0, 2.0, 0.0, 0.0])).round().tolist()

@@ -60,7 +60,7 @@ class SBLRegressor(MultiOutputMixin, RegressorMixin, Estimator):
             often leave the weights in doubt and the predictions sound.
         n_iter_: The most EM steps that a target took.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from jaxsbl.sklearn import SBLRegressor
         >>> rng = np.random.default_rng(0)

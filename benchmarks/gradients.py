@@ -53,7 +53,7 @@ def errors(snr_db):
 
 
 def train_on_digits(**options):
-    """Learn 24 rows that measure digits in the cosine basis. Return the seconds a step, and the NMSE on other digits."""
+    """Learn 24 rows that measure digits in the cosine basis. Return the seconds a step, and the test NMSE."""
     cosines = scipy.fft.dct(np.eye(8), norm="ortho", axis=0)
     digits = load_digits().data / 16
     xs = (digits - digits[:1500].mean(axis=0)) @ np.kron(cosines, cosines).T
@@ -84,7 +84,9 @@ def train_on_digits(**options):
 def compare_layers():
     header("Layer", "A step, s", "NMSE dB on other digits", "Steps without a gradient")
     row("The default", *train_on_digits())
-    row("Ten unrolled EM steps", *train_on_digits(solver=jaxsbl.Exact("em"), gradient="unrolled", tol=0.0, max_steps=10))
+    row(
+        "Ten unrolled EM steps", *train_on_digits(solver=jaxsbl.Exact("em"), gradient="unrolled", tol=0.0, max_steps=10)
+    )
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from ._api.default import Auto
 from ._api.entry import joint_sbl, posterior, prepare, sbl, tsbl
 from ._api.evidence import log_evidence
 from ._api.gridless import GridlessSolution, gridless_sbl
+from ._api.layer import SBLLayer
 from ._api.stepping import State, init, step
 from ._core.matrix import Prepared
 from ._credible_sets import credible_sets
@@ -13,7 +14,7 @@ from ._draws import sample
 from ._em.covariance_free import CovarianceFree
 from ._em.exact import Exact
 from ._em.ggamp import GGAMP
-from ._learning import Fit, SBLLayer, fit_hyperparameters
+from ._learning import Fit, fit_hyperparameters
 from ._package import __version__ as __version__
 from ._pickling import publish
 from ._prior import Prior

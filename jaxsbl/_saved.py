@@ -20,16 +20,16 @@ from ._amp.iteration import AmpMessages
 from ._amp.prior import Mixture
 from ._amp.rotated import Rotated
 from ._amp.run import Unknowns
+from ._api.layer import SBLLayer
 from ._api.stepping import State
 from ._core.frames import Moments
+from ._core.guess import Guess
 from ._core.loop import Run, finish_run
 from ._core.matrix import Prepared
-from ._core.pose import Guess
 from ._core.problem import Hyper
 from ._core.survey import measure_orthogonality
 from ._em.em import EMSolver
 from ._em.exact import Exact
-from ._learning import SBLLayer
 from ._numerics.compile import compiled, full_precision
 from ._pickling import Fields, to_device_whole
 from ._solution import Averaging, History, Restart, Solution, Status

@@ -15,8 +15,8 @@ from jax import lax
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float, Inexact, Int
 
+from .._core.guess import Guess
 from .._core.loop import Options, Run
-from .._core.pose import Guess
 from .._core.problem import ColumnPrior, Problem
 from .._core.solver import Found
 from .._numerics.arrays import Flag, Scalar, abs2, divide, eps, frozen, real_dtype

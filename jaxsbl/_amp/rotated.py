@@ -14,10 +14,10 @@ from numpy.typing import ArrayLike
 
 from .._core.frames import Moments
 from .._core.gaussian import MOST_MISFIT, fits_like_noise
+from .._core.guess import Guess
 from .._core.implicit import FixedPoint, approach, implicit
 from .._core.loop import Options, Run, finish_run, start_run
 from .._core.matrix import Prepared, is_dense
-from .._core.pose import Guess
 from .._core.problem import Hyper, Problem, explain_rows_as_outliers
 from .._core.report import Belief, Findings
 from .._core.rotation import ROUGH_TOL, Rotation, rotate, rotate_again

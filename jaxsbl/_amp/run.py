@@ -10,11 +10,11 @@ from jaxtyping import Array, Float, Inexact
 
 from .._core.frames import Moments, cut_off_negatives, lag_correlation
 from .._core.gaussian import estimate_noise
-from .._core.likelihoods import Sites
+from .._core.guess import Guess, complete_guess
 from .._core.loop import Algorithm, Step, choose_tolerances, held_tolerance
-from .._core.pose import Guess, complete_guess
 from .._core.problem import Problem
 from .._core.rotation import ROUGH_TOL
+from .._core.sites import Sites
 from .._core.survey import LEAST_DAMPING, Swing, tighten_damping
 from .._numerics.arrays import Flag, Scalar, abs2, divide, eps, inner, select, sqrt, to_single
 from .._numerics.control import anywhere, branch

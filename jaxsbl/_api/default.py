@@ -14,9 +14,9 @@ import numpy as np
 
 from .._amp.banded import Banded, BandedRest
 from .._amp.rotated import AmpRest, Rotated, suits_one_variance, try_vector_amp
+from .._core.guess import Guess
 from .._core.loop import Options
 from .._core.matrix import is_dense
-from .._core.pose import Guess
 from .._core.problem import Problem
 from .._core.report import Findings
 from .._core.rotation import rotate

@@ -9,8 +9,9 @@ from jaxtyping import Array, Float, Inexact
 from numpy.typing import ArrayLike
 
 from .._core.frames import Moments, find_modes, prior_energy, prior_spread
+from .._core.guess import read_start, scale_start
 from .._core.matrix import Prepared, compress_rows, keep_from_folding, store_unit_columns
-from .._core.pose import Data, Model, pose_problem, read_start, scale_start
+from .._core.pose import Data, Model, pose_problem
 from .._core.problem import Given, Problem
 from .._numerics.arrays import Flag, Scalar, abs2, eps, half_dimension, inner, is_traced, noise_floor
 from .._numerics.compile import compiled

@@ -13,7 +13,8 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from numpy.typing import ArrayLike
 
 from .._core.flat import find_span
-from .._core.pose import Model, Whitening
+from .._core.pose import Model
+from .._core.whitening import Whitening
 from .._gridless.climb import SourceSet
 from .._gridless.peak import find_peak
 from .._gridless.scene import Position, Scene, Sources, fit_amplitudes
@@ -39,7 +40,8 @@ from .._numerics.linalg import qr, solve_lower
 from .._numerics.memory import require_memory
 from .._pickling import Fields, Pickled
 from .._solution import ConvergenceWarning, Status, WithStatus
-from .inputs import add_row_noise, check_count, check_noise_var, zero_missing_rows
+from .inputs import check_count, check_noise_var
+from .model import add_row_noise, zero_missing_rows
 from .prior import require_independent
 
 # The search has one slot more than this or `max_atoms`. Many equal sources can look like noise to a few.

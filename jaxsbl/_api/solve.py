@@ -10,10 +10,11 @@ from jaxtyping import Array
 
 from .._amp.rotated import Rotated
 from .._core.baseline import find_baseline, remove_baseline, restore_baseline
+from .._core.guess import read_start
 from .._core.implicit import attach_derivatives
 from .._core.loop import Options
 from .._core.matrix import is_dense, keep_from_folding
-from .._core.pose import Data, pose_problem, read_start
+from .._core.pose import Data, pose_problem
 from .._core.report import Readings, add_flat_columns, report
 from .._core.rotation import ROUGH_TOL
 from .._core.solver import Solver

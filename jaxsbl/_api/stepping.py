@@ -8,10 +8,11 @@ import equinox as eqx
 import jax
 from numpy.typing import ArrayLike
 
+from .._core.guess import read_start
 from .._core.implicit import attach_derivatives
 from .._core.loop import Algorithm, Options, Run, advance_run, start_run
 from .._core.matrix import keep_from_folding
-from .._core.pose import Data, Model, pose_problem, read_start
+from .._core.pose import Data, Model, pose_problem
 from .._core.problem import Given, Problem, Structure
 from .._core.report import report
 from .._core.solver import Solver, SteppingSolver

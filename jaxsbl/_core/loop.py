@@ -16,7 +16,7 @@ from jaxtyping import Array, Int
 from .._numerics.arrays import Flag, Scalar, eps, is_single
 from .._numerics.control import block_length, repeat, while_in_chunks
 from .._solution import History, Status, has_no_answer
-from .pose import Guess, scale_start
+from .guess import Guess, scale_start
 from .problem import Problem
 
 # Blocks of steps double in length from this one. In a batch, a finished member drops out when its block ends.

@@ -1,144 +1,32 @@
-"""From the user's model and `start` to the one problem that the engines know, and their first guess.
+"""From the user's model to the one problem that the engines know.
 
 They see white noise, an x of the data's type, and one long vector of coefficients for all dictionaries.
-`find_whitening` says how to make the noise white, `pose_problem` makes the problem, and `read_start` the guess.
 """
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact, Int
+from jaxtyping import Array, Float, Inexact, Int
 
 from .._numerics.arrays import (
-    Flag,
     Scalar,
-    abs2,
-    all_finite,
-    divide,
-    eps,
     is_complex,
-    over_square,
-    select,
-    with_precision,
 )
-from .._numerics.compile import compiled, compiled_without_copies
-from .._numerics.linalg import inverse_root
+from .._numerics.compile import compiled_without_copies
 from .._numerics.memory import require_room_to_factorise
-from .._solution import LEVELS, Restart, Solution
+from .._solution import LEVELS
 from ..observations import Counts, Intervals, Signs
 from ..operators import Dense, Operator
 from ..operators._wrappers import RealParts, RowWeighted, Stack, as_blocks, stacked_shape
 from .flat import find_span, gather_flat_columns, project_matrix, project_rows
-from .frames import Moments
 from .groups import GroupAxes, Groups, find_principal_axes
-from .likelihoods import Likelihood, Observed, Parts, make_intervals, make_poisson, make_signs
+from .likelihoods import Likelihood, Parts, make_intervals, make_poisson, make_signs
 from .matrix import Prepared, is_dense, unprepare
-from .problem import ColumnPrior, Given, Hyper, Pools, Problem, Structure, scale_problem
-
-Noise = Float[Array, "f m"] | Inexact[Array, "f m m"]  # variances or a covariance, for each dictionary
+from .problem import ColumnPrior, Given, Pools, Problem, Structure, scale_problem
+from .sites import Observed
+from .whitening import Whitening
 
 Observation = Signs | Intervals | Counts
-
-# Annealing starts σ² at this share of the unexplained power. From a tiny σ², γ sticks to a wrong support.
-FIRST_NOISE_SHARE = 0.1
-# A warm start explains y if it misfits by no more than this many σ² per measurement.
-EXPLAINED = 2.0
-
-
-class Faults(NamedTuple):
-    """What can be wrong with the noise that was given, in the order of `FAULT_MESSAGES`."""
-
-    not_finite: Flag
-    negative: Flag
-    all_missing: Flag
-    not_symmetric: Flag
-    not_definite: Flag
-
-
-FAULT_MESSAGES = (
-    "has a NaN, or an infinite covariance between rows that are not missing",
-    "holds a negative variance",
-    "is infinite in every row, so all rows are missing",
-    "is a covariance, but is not symmetric (Hermitian, if complex)",
-    "is a covariance, but is not positive definite. Add a small multiple of the identity, or project onto its range",
-)
-
-
-class Whitening(NamedTuple):
-    """`factor` times the noise is white, with the variance `level`, except that missing rows become zero.
-
-    The rows keep their size on average, so equal variances change nothing.
-    """
-
-    factor: Noise
-    level: Scalar
-    missing: Bool[Array, "f m"]
-    faults: Faults
-
-    def whiten_rows(self, x: Inexact[Array, "f m k"]) -> Inexact[Array, "f m k"]:
-        return self.factor @ x if self.factor.ndim == 3 else self.factor[:, :, None] * x
-
-    def whiten_operator(self, a: Operator) -> Operator:
-        return Dense(self.factor[0]) @ a if self.factor.ndim == 3 else RowWeighted(a, self.factor[0])
-
-    def log_det(self) -> Scalar:
-        """ln |det factor|², over the rows that are not missing."""
-        pivots = abs2(_diagonal(self.factor))
-        return jnp.sum(jnp.log(jnp.where(pivots > 0, pivots, 1)))
-
-
-def find_whitening(noise: Noise, exact: bool) -> Whitening:
-    """Unless `exact`, no row counts as so quiet that the others would be lost to rounding beside it."""
-    given = _diagonal(noise).real
-    present = given != jnp.inf
-    positive = (given > 0) & present
-    if not exact:
-        floor = eps(given.dtype) ** 0.5 * lax.stop_gradient(jnp.nanmedian(jnp.where(positive, given, jnp.nan)))
-        given = jnp.where(positive & (given < floor), floor, given)
-        if noise.ndim == 3:
-            noise = jnp.where(jnp.eye(noise.shape[1], dtype=bool), given[:, None], noise)
-    least = lax.stop_gradient(jnp.min(given, where=positive, initial=jnp.inf))
-    unit = jnp.where(jnp.any(positive), least, 1)
-    # A row without noise counts as far quieter than any other.
-    variances = jnp.where(positive, given, unit * eps(given.dtype) ** (1 / 3))
-    factor = jnp.where(present, lax.rsqrt(variances / unit), 0)
-    faults = Faults(
-        not_finite=jnp.any(jnp.isnan(given)),
-        negative=jnp.any(given < 0),
-        all_missing=~jnp.any(present),
-        not_symmetric=jnp.array(False),
-        not_definite=jnp.array(False),
-    )
-    if noise.ndim == 3:
-        decorrelation, faults = _decorrelate(noise, variances, present, faults)
-        factor = decorrelation * factor[:, None, :]
-    power = divide(jnp.sum(present, dtype=given.dtype), jnp.sum(abs2(factor)), 1.0)
-    level = jnp.where(jnp.any(positive), unit * power, 0)
-    return Whitening(factor=factor * jnp.sqrt(power), level=level, missing=~present, faults=faults)
-
-
-def _decorrelate(
-    covariance: Inexact[Array, "f m m"], variances: Float[Array, "f m"], present: Bool[Array, "f m"], faults: Faults
-) -> tuple[Inexact[Array, "f m m"], Faults]:
-    """The inverse root of the correlations between the rows that are present."""
-    real = variances.dtype
-    both_present = present[:, :, None] & present[:, None, :]
-    scales = lax.rsqrt(variances)
-    usable = jnp.where(both_present & jnp.isfinite(covariance), covariance, 0)
-    correlations = usable * scales[:, :, None] * scales[:, None, :]
-    roots = jax.vmap(inverse_root)(correlations, jnp.where(present, 8 * eps(real), 1).astype(real))
-    definite = jnp.all(abs2(_diagonal(roots)) < 0.01 / eps(real))
-    return jnp.where(definite, roots, 0), faults._replace(
-        not_finite=jnp.any(both_present & ~jnp.isfinite(covariance)),
-        not_symmetric=jnp.any(jnp.abs(correlations - correlations.conj().mT) > eps(jnp.float32) ** 0.5),
-        not_definite=~definite,
-    )
-
-
-def _diagonal(noise: Noise) -> Inexact[Array, "f m"]:
-    return noise if noise.ndim == 2 else jnp.diagonal(noise, axis1=1, axis2=2)
 
 
 class Labels(NamedTuple):
@@ -300,89 +188,3 @@ def _observe(data: Data, flat: Inexact[Array, "k m"] | None) -> Observed:
         intercept = (labels.intercept / jnp.linalg.norm(labels.intercept))[None]
         flat = intercept if flat is None else jnp.concatenate([flat, intercept])
     return Observed(likelihood, sizes, flat, labels.weights, background=labels.background, split=data.model.real)
-
-
-class Guess(NamedTuple):
-    hyper: Hyper
-    posterior: Moments  # as if γ were known
-    restart: Restart | None = None
-    inclusion: Float[Array, " n"] | None = None
-
-
-@compiled
-def read_start(start: Solution, model: Model, axes: GroupAxes | None) -> Guess:
-    """A solution as a guess, laid out as `pose_problem` lays out the problem, but still in the user's units."""
-    count = model.dictionaries or 1
-    columns = count * len(start.gamma)
-    frames = start.lag_covariance.shape[-1] + 1
-    averaging = start._averaging
-    posterior = Moments(
-        mean=start.mean.reshape(columns, frames).T,
-        variance=averaging.variance_given_gamma.reshape(columns, frames).T,
-        lag=averaging.lag_given_gamma.reshape(columns, frames - 1).T,
-    )
-    gamma = start.gamma
-    if model.always is not None:  # the engines never see these
-        is_seen = jnp.ones(len(gamma), bool).at[model.always].set(False)
-        gamma = jnp.where(is_seen, gamma, 0)
-        posterior = jax.tree.map(lambda part: jnp.where(jnp.tile(is_seen, count), part, 0), posterior)
-    restart = averaging.restart.under_bound(model.positive)
-    if axes is not None:
-        posterior = axes.turn_moments(posterior)
-        restart = restart.forget_messages()
-
-    variances = start.noise_var.real
-    if variances.ndim == 2 + (model.dictionaries is not None):  # a covariance
-        variances = jnp.diagonal(variances, axis1=-2, axis2=-1)
-    noise_var = divide(1, jnp.mean(divide(1, variances))) if variances.ndim else variances
-    hyper = Hyper(jnp.tile(gamma, count), noise_var / model.parts, start.beta)
-    return Guess(hyper, posterior, restart, inclusion=averaging.inclusion.ravel())
-
-
-def scale_start(problem: Problem, start: Guess | None) -> Guess | None:
-    """Bring a guess to working units. One from a failed run counts as none."""
-    if start is None:
-        return None
-    assert start.restart is not None
-    unit = problem.x_unit
-    gamma, noise_var, beta = start.hyper
-    mean, variance, lag = start.posterior
-    guess = Guess(
-        hyper=Hyper(over_square(gamma, unit), over_square(noise_var, problem.y_unit), beta),
-        posterior=Moments(mean / unit, over_square(variance, unit), over_square(lag, unit)),
-        restart=start.restart.rescale(1 / problem.y_unit),
-        inclusion=start.inclusion,
-    )
-    guess = jax.tree.map(lambda x: x.astype(with_precision(x.dtype, unit.dtype)), guess)
-    assert guess.restart is not None
-    guess = guess._replace(
-        posterior=guess.posterior._replace(mean=guess.posterior.mean.astype(problem.y.dtype)),
-        restart=guess.restart._replace(centre=guess.restart.centre.astype(problem.y.dtype)),
-    )
-    return select(all_finite(guess), guess, jax.tree.map(jnp.zeros_like, guess))
-
-
-def complete_guess(problem: Problem, start: Guess | None) -> tuple[Guess, Scalar]:
-    """Share out among the γ whatever power of y the start misses: without one, all of it. Also return that power."""
-    given = problem.given
-    if start is None:
-        nothing = Moments.zeros_like(problem.zeros)
-        zero = jnp.zeros_like(problem.y_unit)
-        start = Guess(Hyper(gamma=nothing.variance[0], noise_var=zero, beta=zero), nothing)
-        unexplained = problem.energy / problem.measurements
-    else:
-        expected = start.hyper.noise_var if given.noise_var is None else given.noise_var
-        unexplained = jnp.maximum(problem.misfit(start.posterior.mean) / problem.measurements - EXPLAINED * expected, 0)
-
-    fresh = given.gamma
-    if fresh is None:
-        fresh = jnp.where(problem.matrix.column_norms > 0, unexplained * problem.rows / problem.matrix.shape[1], 0)
-        if problem.structure.prior.scale is not None:
-            fresh = problem.to_column_gamma(fresh)
-    hyper = Hyper(
-        gamma=start.hyper.gamma + fresh,
-        noise_var=jnp.maximum(start.hyper.noise_var + FIRST_NOISE_SHARE * unexplained, problem.floor),
-        beta=start.hyper.beta,
-    )
-    posterior = start.posterior._replace(variance=start.posterior.variance + fresh)
-    return Guess(hyper.under(given), posterior, start.restart), unexplained

@@ -32,8 +32,9 @@ from .._numerics.arrays import (
 from .._solution import LEVELS
 from ..operators import Dense, Operator
 from .groups import Groups
-from .likelihoods import Observed, Sites, make_outliers
+from .likelihoods import make_outliers
 from .matrix import Prepared, is_dense, scale_columns, unprepare
+from .sites import Observed, Sites
 
 # An energy below this share of the mean is rounding, also in data that were once stored in float32.
 ROUNDING_ENERGY = 1e-11

@@ -13,10 +13,10 @@ from .._solution import Averaging, History, Restart, Solution, has_no_answer
 from .flat import FlatFit
 from .frames import Moments, mix_moments
 from .groups import GroupAxes
-from .likelihoods import Sites
 from .matrix import unprepare
 from .pose import Data, Model, whiten_data
 from .problem import Given, Hyper, Problem
+from .sites import Sites
 
 
 class Belief(NamedTuple):

@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool
 
 from .._pickling import Pickled
 from .._solution import Method
+from .guess import Guess
 from .loop import Algorithm, Options, Run
-from .pose import Guess
 from .problem import Problem
 from .report import Answer, Findings
 

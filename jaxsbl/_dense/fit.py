@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from .._core.features import PerColumn
 from .._core.frames import Moments, find_modes, learn_beta
 from .._core.gaussian import estimate_noise
+from .._core.guess import Guess
 from .._core.implicit import FixedPoint, implicit, make_harmless
 from .._core.loop import Algorithm, Options, Step, choose_tolerances, finish_run, start_run
 from .._core.matrix import compress_rows, store_unit_columns
-from .._core.pose import Guess
 from .._core.problem import Hyper, Problem
 from .._core.report import Answer, Belief, Findings
 from .._core.solver import Found, Solver

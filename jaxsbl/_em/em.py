@@ -13,10 +13,10 @@ from jaxtyping import Array, Float, Inexact, Int
 from .._amp.prior import fit_belief
 from .._core.frames import Basis, Moments
 from .._core.gaussian import MOST_CHOICE, has_too_few_checks, is_confident
+from .._core.guess import Guess, complete_guess
 from .._core.implicit import FixedPoint, approach, implicit
 from .._core.loop import Algorithm, Options, Run, Step, finish_run, start_run
 from .._core.matrix import is_dense
-from .._core.pose import Guess, complete_guess
 from .._core.problem import Given, Hyper, Problem
 from .._core.report import Findings
 from .._core.solver import Found, SteppingSolver

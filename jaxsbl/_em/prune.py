@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._core.frames import count_independent_frames
 from .._core.gaussian import is_steady
+from .._core.guess import FIRST_NOISE_SHARE
 from .._core.matrix import is_dense
-from .._core.pose import FIRST_NOISE_SHARE
 from .._core.problem import Hyper, Problem
 from .._numerics.arrays import Flag, Scalar, abs2, divide, eps, half_dimension
 from .._numerics.linalg import follow_rotation, row_spectrum

@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float
 
 from .._core.frames import Moments, learn_beta, prior_energy
 from .._core.gaussian import estimate_noise, is_steady
+from .._core.guess import FIRST_NOISE_SHARE
 from .._core.loop import held_tolerance
-from .._core.pose import FIRST_NOISE_SHARE
 from .._core.problem import Hyper, Problem
 from .._numerics.arrays import Flag, Scalar, divide, half_dimension, is_single
 from ..hyperpriors import Hyperprior

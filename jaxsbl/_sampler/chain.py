@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._core.pose import Guess
+from .._core.guess import Guess
 from .._numerics.arrays import Flag, Scalar
 from .._numerics.compile import Tree, varying_alike
 from .._numerics.control import update_if

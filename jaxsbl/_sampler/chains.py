@@ -12,7 +12,7 @@ from jax import lax
 from jax.scipy.special import entr
 from jaxtyping import Array, Float, Inexact
 
-from .._core.pose import Guess
+from .._core.guess import Guess
 from .._core.problem import Problem
 from .._numerics.arrays import Flag, Scalar, abs2, select, unrolled_sum
 from .._numerics.compile import varying_alike

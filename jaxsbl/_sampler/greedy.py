@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._core.gaussian import fits_like_noise
-from .._core.pose import Guess
+from .._core.guess import Guess
 from .._core.problem import Problem
 from .._core.survey import SAMPLED_COLUMNS, is_local
 from .._numerics.arrays import Flag, Scalar, abs2, divide, eps, select, unrolled_sum

@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float, Inexact, Int, Shaped
 from .._core.frames import Moments
 from .._core.gaussian import estimate_noise, has_too_few_checks
 from .._core.groups import Groups
-from .._core.likelihoods import Sites
 from .._core.matrix import Prepared
 from .._core.problem import Problem
+from .._core.sites import Sites
 from .._numerics.arrays import Flag, Scalar, abs2, half_dimension
 from ..operators import Operator
 from ..operators._wrappers import Stack, as_blocks, stacked_shape, take_columns

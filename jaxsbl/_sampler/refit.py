@@ -15,11 +15,11 @@ from jaxtyping import Array, Float, Inexact
 
 from .._core.frames import Moments, cut_off_negatives, find_modes, lag_correlation, learn_beta, prior_energy
 from .._core.gaussian import ColumnFit, estimate_noise, fit_columns, is_steady
+from .._core.guess import Guess
 from .._core.implicit import FixedPoint
-from .._core.likelihoods import Cavity, Gaussians, Sites
 from .._core.loop import Algorithm, Step, choose_tolerances
-from .._core.pose import Guess
 from .._core.problem import Problem
+from .._core.sites import Cavity, Gaussians, Sites
 from .._numerics.arrays import Scalar, abs2, divide, eps
 from .._numerics.control import anywhere
 from .chain import Configuration

@@ -14,10 +14,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._core.frames import Moments
+from .._core.guess import Guess
 from .._core.implicit import FixedPoint
-from .._core.likelihoods import Cavity, LogParameters, Sites
-from .._core.pose import Guess
+from .._core.likelihoods import LogParameters
 from .._core.problem import Problem
+from .._core.sites import Cavity, Sites
 from .._numerics.arrays import Flag, Scalar, abs2, select
 from .._numerics.compile import varying_alike
 from .._numerics.linalg import row_spectrum

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 
 from .._core.gaussian import is_confident
+from .._core.guess import Guess, scale_start
 from .._core.implicit import implicit, make_harmless, with_slope_of
 from .._core.loop import Options, finish_run, start_run
 from .._core.matrix import is_dense, unprepare
-from .._core.pose import Guess, scale_start
 from .._core.problem import Hyper, Problem, explain_rows_as_outliers, rescale_problem
 from .._core.report import Answer, Belief, Findings
 from .._core.rotation import rotate

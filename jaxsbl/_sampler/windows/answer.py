@@ -12,9 +12,9 @@ from jaxtyping import Array, Inexact
 
 from ..._core.frames import Moments, find_modes
 from ..._core.gaussian import solve_with_prior
+from ..._core.guess import Guess, scale_start
 from ..._core.implicit import make_harmless, with_slope_of
 from ..._core.loop import Options
-from ..._core.pose import Guess, scale_start
 from ..._core.problem import Hyper, Problem
 from ..._core.report import Answer, Belief, Findings
 from ..._core.solver import Found

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
 from ..._core.gaussian import MOST_MISFIT, fits_like_noise
-from ..._core.pose import Guess
+from ..._core.guess import Guess
 from ..._core.problem import Problem
 from ..._numerics.arrays import Flag, Scalar, abs2
 from ..._numerics.compile import varying_alike

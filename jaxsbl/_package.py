@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 
 @contextlib.contextmanager

@@ -22,5 +22,11 @@ def test_a_missing_extra_names_its_install_command(extra, dependency, monkeypatc
         importlib.import_module(f"jaxsbl.{extra}")
 
 
+def test_the_changelog_leads_to_this_version():
+    release = jaxsbl.__version__.rpartition(".")[0]
+    changelog = (Path(__file__).parent.parent / "CHANGELOG.md").read_text(encoding="utf-8")
+    assert f" to {release}\n" in changelog
+
+
 def test_the_package_declares_its_types():
     assert (Path(jaxsbl.__file__).parent / "py.typed").exists()

@@ -10,6 +10,7 @@ from reference import error
 
 import jaxsbl
 from jaxsbl import FunctionOperator, Method, Prior, Status
+from jaxsbl._core.flat import project_matrix
 from jaxsbl._core.matrix import scale_columns
 from jaxsbl._numerics.compile import compiled
 from jaxsbl._sampler.windows.gram import find_entries
@@ -35,6 +36,18 @@ def decays(dtype=float):
 
 def survey(a):
     return compiled(lambda a: survey_overlaps(scale_columns(a).operator))(a)
+
+
+def test_a_flat_column_does_not_hide_how_redundant_a_blur_is():
+    """The chain takes its number of passes from that, and with too few a cluster of spikes can stay stuck."""
+    line = np.exp(-0.5 * (np.arange(-6, 7) / 1.5) ** 2)
+    wide = Convolution(np.outer(line, line), (96, 96), "same")
+    n = 96**2
+    beside_sky = project_matrix(jnp.ones((1, n, 1)) / 96, hstack([wide, np.ones((n, 1))]), jnp.array([n]))
+    kept = np.abs(np.fft.fft2(np.outer(line, line), (96, 96))) ** 2 > 0.01 * np.sum(line**2) ** 2
+    assert kept.mean() < 1 / 3
+    assert survey(wide).redundancy == survey(beside_sky).redundancy == 3
+    assert survey(decays()).redundancy == 1
 
 
 def overconfidence(solution, x):

@@ -214,7 +214,7 @@ def _is_crowded(problem: Problem, overlaps: Overlaps, state: WindowsState) -> Fl
     The data resolve as many directions as stand above the noise. One frame needs two of them for each atom.
     """
     n = len(problem.x_unit)
-    powers = overlaps.spectrum * problem.energy / (problem.frames * n)
+    powers = jnp.maximum(overlaps.spectrum, 0) * problem.energy / (problem.frames * n)
     resolved = jnp.minimum(jnp.sum(powers / (powers + state.noise_var)), problem.rows)
     is_dense = (state.progress.age > 0) & (state.size > resolved * problem.frames / (problem.frames + 1))
     return is_dense | (state.size > FULLEST * n * ROOM / WINDOW)

@@ -71,12 +71,13 @@ class Overlaps(NamedTuple):
     lattice: Lattice
     are_local: Flag
     distant: Scalar  # a column's squared cosines with those that may share its turn, summed
-    spectrum: Float[Array, " n"]  # the eigenvalues of AᴴA, if all columns overlapped alike
+    spectrum: Float[Array, " n"]  # the eigenvalues of AᴴA, if all columns overlapped alike. If not, some are negative
 
     @property
     def redundancy(self) -> Count:
         """Count the columns that share each direction that A keeps. The more, the slower a chain sorts them out."""
-        share = jnp.mean(self.spectrum > FAINT_EIGENVALUE, dtype=self.spectrum.dtype)
+        # Errors lift as many of the faint eigenvalues as they push below zero.
+        share = jnp.mean(jnp.where(jnp.abs(self.spectrum) > FAINT_EIGENVALUE, jnp.sign(self.spectrum), 0))
         return jnp.round(1 / jnp.maximum(share, 1 / MOST_REDUNDANCY)).astype(jnp.int32)
 
 
@@ -108,7 +109,7 @@ def survey_overlaps(a: Operator) -> Overlaps:
         lattice=lattice,
         are_local=(jnp.max(squares) > CLOSE_COSINE**2) & (jnp.max(distant) < CLOSE_COSINE**2),
         distant=2 * jnp.sum(distant),
-        spectrum=jnp.maximum(jnp.fft.fft(cosines).real, 0),
+        spectrum=jnp.fft.fft(cosines).real,
     )
 
 

@@ -18,6 +18,7 @@ def by_year(seed=0):
     return a, x, rng
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", [jaxsbl.sbl, jax.jit(jaxsbl.sbl)], ids=["bare", "jit"])
 def test_a_slope_by_calendar_year_is_that_of_least_squares(call):
     a, x, rng = by_year()
@@ -32,6 +33,7 @@ def test_a_slope_by_calendar_year_is_that_of_least_squares(call):
     np.testing.assert_allclose(np.asarray(high - low)[KEPT], 2 * 1.645 * deviations, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_a_warm_start_and_draws_are_in_the_users_coefficients():
     a, x, rng = by_year()
     y = a @ x + 0.3 * rng.standard_normal(200)

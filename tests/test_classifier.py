@@ -60,6 +60,7 @@ def test_one_class_is_refused():
         SBLClassifier().fit(np.eye(4), [0, 0, 1, 1], [1, 1, 0, 0])
 
 
+@pytest.mark.slow
 def test_one_repeated_sample_changes_neither_the_method_nor_much_else():
     rng = np.random.default_rng(0)
     X = rng.standard_normal((300, 100))
@@ -105,6 +106,7 @@ def test_huge_values_that_agree_with_their_labels_change_nothing(count):
     np.testing.assert_allclose(SBLClassifier().fit(X, y).coef_[0, :2], expected[:2], rtol=0.05)
 
 
+@pytest.mark.slow
 def test_a_class_between_two_others_gets_the_multinomial_fit():
     X, rng = table()
     y = rng.integers(3, size=500)
@@ -130,6 +132,7 @@ def test_class_weights_shift_the_balance_and_add_no_data(classes):
         SBLClassifier(class_weight={0: -1}).fit(X, y)
 
 
+@pytest.mark.slow
 def test_a_class_without_weight_stays_and_is_never_predicted():
     X, _ = table()
     y = np.digitize(X[:, 0], [-0.5, 0.5])
@@ -138,6 +141,7 @@ def test_a_class_without_weight_stays_and_is_never_predicted():
     assert (model.predict(X) == y)[y != 1].all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [SBLClassifier, SBLRegressor])
 def test_a_fit_that_is_refused_leaves_nothing_fitted(kind):
     X, _ = table()

@@ -12,6 +12,7 @@ PRUNE = Exact("prune")
 ARRAY = np.exp(1j * np.pi * np.arange(10)[:, None] * np.sin(np.radians(np.arange(-90, 90))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("others", [2, 20], ids=["few others", "many"])
 def test_copies_of_a_column_share_the_belief(others):
     a = ref.problem(80, 120).a.copy()
@@ -42,6 +43,7 @@ def test_inclusion_follows_the_evidence_of_each_place():
     np.testing.assert_allclose(solution.inclusion, odds / odds.sum(), atol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [None, PRUNE], ids=["default", "dense search"])
 @pytest.mark.parametrize("sources, deviation", [(3, 0.03), (3, 0.001), (6, 0.03)])
 def test_the_noise_of_an_array_does_not_collapse(sources, deviation, solver):
@@ -66,6 +68,7 @@ def test_a_correlation_near_one_settles():
     assert solution.converged and 0.98 < solution.beta < 0.9995 and solution.noise_var == pytest.approx(p.v, rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_wide_kernel_is_fitted_to_the_noise():
     rng = np.random.default_rng(0)
     points = rng.uniform(-1, 1, (600, 2))
@@ -100,6 +103,7 @@ def spectra(seed, **signal):
     return ref.measure(a / np.linalg.norm(a, axis=0), 12, 80, seed, **signal)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("signal", [{}, dict(frames=3, beta=0.9)], ids=["one frame", "three"])
 def test_rounding_in_the_mean_does_not_draw_in_the_near_copies_of_its_atoms(signal):
     for seed in range(3):

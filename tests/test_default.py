@@ -263,6 +263,7 @@ def solve_each(cases, noise_factor, **options):
     return np.array(gaps), batch
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name, k", [("iid", 72), ("low rank", 45)])
 def test_across_the_phase_transition_converged_means_right(name, k):
     cases = [ref.measure(RANDOM[name], k + shift, 70, seed) for seed in range(3) for shift in (-10, 0, 15)]
@@ -317,6 +318,7 @@ def test_a_complex_matrix_of_several_blocks_gets_orthogonal_rows():
     np.testing.assert_allclose(rows @ rows.conj().T, np.diag(np.linalg.eigvalsh(a @ a.conj().T)), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape, frames", [((500, 1000), ()), ((200, 20000), (3,)), ((4000, 300), ())])
 def test_large_problems_trace_in_the_default_precision(shape, frames):
     """Some branches exist only above a size, and under `jit` all of them are traced."""

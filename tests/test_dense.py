@@ -33,6 +33,7 @@ def flat_signal(seed=0):
     return a, a @ rng.standard_normal((N, 6)) + 0.3 * rng.standard_normal((M, 6))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [{}, {"frames": 4, "complex_": True}], ids=["one frame", "complex frames"])
 def test_a_dense_signal_gets_nearly_the_answer_of_its_true_prior(kind):
     gaps, ratios = [], []
@@ -72,12 +73,14 @@ def test_a_sparse_signal_keeps_its_zeros():
         assert jaxsbl.sbl(p.a, p.y).support.sum() <= 5
 
 
+@pytest.mark.slow
 def test_a_column_that_is_ruled_out_stays_out():
     a, y, _ = smooth_signal()
     solution = jaxsbl.sbl(a, y, prior=Prior(odds=np.arange(N) != 40))
     assert solution.method == Method.GAUSSIAN and np.flatnonzero(~solution.support).tolist() == [40]
 
 
+@pytest.mark.slow
 def test_draws_match_the_dense_posterior_and_give_no_sets():
     a, y, _ = smooth_signal()
     solution, draws = jaxsbl.sbl(a, y), jaxsbl.sample(jax.random.key(0), a, y, draws=500)
@@ -103,6 +106,7 @@ def test_each_member_of_a_batch_chooses_for_itself_and_has_its_derivative():
     assert difference.item() == pytest.approx(np.sum(slope * step).item(), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_support_in_the_first_columns_stands_out_of_a_dense_answer():
     rng = np.random.default_rng(0)
     solutions = [

@@ -72,6 +72,7 @@ def test_complex_frames_have_the_joint_posterior_of_a_sure_support(m, n, method)
     assert error(errors.T @ errors.conj() / 1010, covariance) < 0.2
 
 
+@pytest.mark.slow
 def test_where_vector_amp_answers_each_draw_fits_y():
     """Independent draws of the coefficients would misfit by several σ²."""
     rng, a = np.random.default_rng(0), operators.SubsampledDCT(1024, np.random.default_rng(0).permutation(1024)[:300])
@@ -137,6 +138,7 @@ def test_a_set_among_many_equal_columns_holds_what_it_says():
     assert sorted(found) == list(range(100))
 
 
+@pytest.mark.slow
 def test_vector_amps_draws_have_its_variance_in_heavy_noise():
     p = ref.problem(150, 300, 50, 12)
     solution, draws = jaxsbl.sbl(p.a, p.y, p.v, sparse=False), np.asarray(jaxsbl.sample(KEY, p.a, p.y, p.v, 100))

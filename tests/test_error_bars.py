@@ -44,6 +44,7 @@ def test_with_orthonormal_columns_the_averages_are_exact(frames, beta, complex_,
         np.testing.assert_array_equal(solution.support, inclusion > 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("known", [True, False], ids=["known noise", "learned noise"])
 @pytest.mark.parametrize("snr_db", [10, 20, 40])
 def test_the_variance_is_the_squared_error_and_intervals_cover(snr_db, known):
@@ -58,6 +59,7 @@ def test_the_variance_is_the_squared_error_and_intervals_cover(snr_db, known):
     assert np.mean(x[doubtful] != 0) == pytest.approx(np.mean(inclusion[doubtful]), abs=0.12)
 
 
+@pytest.mark.slow
 def test_the_averaged_mean_has_less_error_and_is_the_posterior_at_its_gamma():
     """Less on average: in a single draw, pruning can be lucky."""
     ratios = []
@@ -69,6 +71,7 @@ def test_the_averaged_mean_has_less_error_and_is_the_posterior_at_its_gamma():
     assert np.mean(ratios) < 1 - 2 * scipy.stats.sem(ratios), np.round(ratios, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sparse", [True, False])
 def test_the_sampler_has_doubts_too(sparse):
     cases = [ref.problem(30, 60, 6, 15, seed) for seed in range(24)]
@@ -125,6 +128,7 @@ def test_heavy_noise_on_orthogonal_rows_is_not_taken_for_faint_coefficients():
     assert 0.6 < np.median([jaxsbl.sbl(a, p.y, solver=Rotated()).noise_var / p.v for p in cases]) < 1.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("beta", [0.0, None])
 def test_nearly_equal_frames_are_recovered_whatever_beta_says(beta):
     for snr_db, worst in [(5, -5), (40, -38)]:

@@ -52,6 +52,7 @@ def test_without_detuning_the_basis_is_the_dct(frames):
     np.testing.assert_allclose(matrix, expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_many_modes_have_derivatives_in_beta():
     x = np.random.default_rng(0).standard_normal((MANY, 1))
 
@@ -64,6 +65,7 @@ def test_many_modes_have_derivatives_in_beta():
     check_grads(smoothed, (jnp.asarray(0.0),), order=2, eps=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [None, jaxsbl.Rotated()], ids=["greedy", "vector AMP"])
 def test_many_frames_get_the_posterior_at_their_gamma(solver):
     p = ref.problem(8, 12, 1, 10, frames=MANY, beta=-0.8)

@@ -55,7 +55,8 @@ def test_implicit_gradients(solver, spec, known):
     np.testing.assert_allclose(jax.jit(jax.jacrev(outputs))(0.0), finite_difference(outputs), rtol=1e-4, atol=1e-9)
 
 
-@pytest.mark.parametrize("gradient", ["implicit", pytest.param("unrolled", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("gradient", ["implicit", "unrolled"])
 def test_gradients_of_the_samplers_refit(gradient):
     """The variance's slope is estimated from a sample of supports, which count for little after a greedy search."""
     p, options = (

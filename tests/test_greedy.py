@@ -26,6 +26,7 @@ def test_the_answer_is_the_posterior_on_the_true_support(complex_, known):
     assert solution.noise_var == pytest.approx(p.v, rel=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("distance", [4, 7, 10])
 def test_two_overlapping_atoms_are_told_apart(distance, sign):
@@ -50,6 +51,7 @@ def test_a_support_of_many_sizes_is_found_whole(known):
     assert solution.converged and solution.support[5::10].all() and error(solution.mean, x) < 1e-4
 
 
+@pytest.mark.slow
 def test_many_small_coefficients_do_not_pass_for_noise():
     rng = np.random.default_rng(0)
     a = ref.problem(M, N, rho=0.8).a
@@ -85,6 +87,7 @@ def test_a_batch_mixes_methods_and_each_member_keeps_its_gradient():
         assert error(slope, np.linalg.pinv(WHITE[:, :k]).T @ np.arange(k)) < tolerance
 
 
+@pytest.mark.slow
 def test_a_matrix_with_a_nan_can_be_masked_out_of_a_gradient():
     p = ref.problem(k=3, snr_db=50)
 

@@ -101,6 +101,7 @@ def test_degenerate_matrices_fit_their_data(shape, spoiler, seed):
     assert not solution.mean[~a.any(axis=0)].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [jaxsbl.GGAMP(), jaxsbl.Exact(), jaxsbl.Rotated(), jaxsbl.CovarianceFree()],
@@ -145,6 +146,7 @@ def test_mistakes_are_named(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_traced_bad_values_spoil_only_their_own_member():
     a, y = np.stack([P.a] * 5), np.stack([FRAMES] * 5)
     v, beta = np.full(5, P.v), np.full(5, 0.5)
@@ -155,6 +157,7 @@ def test_traced_bad_values_spoil_only_their_own_member():
     assert "converged" in batch.message[0] and "NaN" in batch.message[1]
 
 
+@pytest.mark.slow
 def test_rounding_to_float32_warns_only_when_it_matters():
     with jax.enable_x64(False):
         assert jaxsbl.sbl(P.a, P.y, P.v).mean.dtype == np.float32
@@ -193,6 +196,7 @@ def test_the_memory_guard_reads_both_kinds_of_control_group(own, file, tmp_path)
     assert container_limit(tmp_path) == 4096 and container_limit(tmp_path / "elsewhere") == np.inf
 
 
+@pytest.mark.slow
 def test_nothing_moves_to_the_device_unasked():
     p = ref.problem(frames=2)
     wide = ref.problem(100, 200, 30)

@@ -29,6 +29,7 @@ def evidence_peak(solution):
     return np.exp(z[0]), np.tanh(z[1]), cost(z) / P.y.size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss, optimizer", [("evidence", optax.lbfgs()), ("moments", optax.adam(0.1))])
 def test_the_fit_maximises_the_evidence(loss, optimizer):
     fit = jaxsbl.fit_hyperparameters(P.a, P.y, noise_var=10 * P.v, optimizer=optimizer, steps=200, loss=loss)

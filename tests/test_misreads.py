@@ -96,6 +96,7 @@ def test_objects_hold_their_own_copy_of_an_array():
     assert [float(leaf.max()) for leaf in jax.tree.leaves(held)] == [1] * 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_noise", [np.asarray, np.diag])
 def test_one_very_quiet_row_in_float32(as_noise):
     y = np.append(P.a[0] @ P.x, P.y[1:])
@@ -103,6 +104,7 @@ def test_one_very_quiet_row_in_float32(as_noise):
     assert solution.converged and ref.db(solution.mean, P.x) < ref.least_squares_db(P) + 3
 
 
+@pytest.mark.slow
 def test_the_ends_of_float32():
     with jax.enable_x64(False):
         for a, y in [(P.a, 1e-40 * P.y), (1e-40 * P.a, P.y)]:
@@ -115,6 +117,7 @@ def test_the_ends_of_float32():
         assert jax.eval_shape(lambda y: jaxsbl.tsbl(P.a, y, P.v), many).mean.shape == (60, 50_000)
 
 
+@pytest.mark.slow
 def test_every_product_of_a_gradient_has_full_precision():
     slope = jax.grad(lambda a: jaxsbl.sbl(a, np.ones(120), 1e-4).variance[3])
     on_accelerator = ref.equations(jax.make_jaxpr(slope)(np.ones((120, 100))).jaxpr, skipped=("cpu",))
@@ -137,6 +140,7 @@ def test_the_evidence_says_when_it_raises_the_noise_level():
         jaxsbl.log_evidence(P.a, P.y, np.ones(60), 1e-20)
 
 
+@pytest.mark.slow
 def test_integers_of_other_kinds():
     image = np.array([0, 200, 0, 100, 50], np.uint8)
     assert problems.nmse(image + np.uint8(1), image) == pytest.approx(5 / 52500)

@@ -59,6 +59,7 @@ def test_turning_uneven_groups_changes_nothing_else():
     assert jaxsbl.sbl(jaxsbl.prepare(a), y, v, groups=LABELS, start=plain).inner_steps < plain.inner_steps
 
 
+@pytest.mark.slow
 def test_a_near_copy_of_a_group_shares_its_inclusion_by_the_evidence():
     a, rng = problem().a, np.random.default_rng(1)
     a[:, LABELS == 7] = a[:, LABELS == 2] @ turning(np.zeros(3)) + 0.002 * rng.standard_normal((30, 3))
@@ -71,6 +72,7 @@ def test_a_near_copy_of_a_group_shares_its_inclusion_by_the_evidence():
     assert 1 - expected <= shares[1] < 1.1 - expected  # the copy may also join the group
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxsbl.ConvergenceWarning")  # flagged runs count too
 def test_error_bars_of_groups_are_true_where_neighbours_compete():
     a, labels = bumps(30, 60, 3.0), np.arange(60) % 30
@@ -82,6 +84,7 @@ def test_error_bars_of_groups_are_true_where_neighbours_compete():
     assert 0.4 < errors.sum() / claims.sum() < 2.5 and np.mean(errors > 10 * claims) <= 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sparse", [True, False])
 def test_vector_amp_pools_the_evidence_of_complex_blocks_in_single_precision(sparse):
     a, labels = problem(120, 300, complex_=True, rho=0.5).a, np.arange(300) // 5
@@ -138,6 +141,7 @@ def test_learned_row_variances_find_the_bad_rows(m, frames):
     assert np.abs(np.log10(np.asarray(solution.noise_var) / variances)).max() < 1
 
 
+@pytest.mark.slow
 def test_a_real_x_with_groups_and_missing_rows_through_a_large_operator():
     rng = np.random.default_rng(0)
     a = operators.SubsampledFFT(2048, rng.choice(np.arange(1, 1024), 300, replace=False))
@@ -160,6 +164,7 @@ def dictionaries(frames=3):
     return a, x, a @ x + np.sqrt(levels)[:, None, None] * gaussian(rng, (3, 10, frames), True), levels
 
 
+@pytest.mark.slow
 def test_dictionaries_share_gamma_and_learn_their_own_noise():
     a, x, y, levels = dictionaries()
     solution = jaxsbl.joint_sbl(list(a), y, tol=1e-20)
@@ -302,6 +307,7 @@ def test_bad_input_names_its_cause(cause):
         BAD[cause]()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("joint", [False, True], ids=["one dictionary", "two"])
 def test_a_start_takes_its_noise_level_from_a_covariances_diagonal(joint):
     p, solve = problem(), jaxsbl.joint_sbl if joint else jaxsbl.sbl

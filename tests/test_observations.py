@@ -56,6 +56,7 @@ def direction(x):
     return np.asarray(x) / np.linalg.norm(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p, method", [(RANDOM, "rotated"), (BUMPS, "sampler")], ids=["random", "bumps"])
 @pytest.mark.parametrize("kind", ["clipped", "quantised", "plain"])
 def test_intervals_are_nearly_as_good_as_a_known_support(p, method, kind):
@@ -115,6 +116,7 @@ def test_signs_give_the_direction_in_units_of_the_noise():
     assert separable.converged and db(direction(separable.mean), np.eye(160)[7]) < -30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("columns", [20, 120], ids=["sampler", "AMP"])
 def test_counts_learn_how_much_more_they_vary_than_poissons_law_allows(columns):
     rng = np.random.default_rng(0)

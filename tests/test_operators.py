@@ -186,6 +186,7 @@ def test_a_flat_spectrum_uses_message_passing():
         assert solution.method == method and ref.db(solution.mean, p.x) < ref.least_squares_db(p) + 3
 
 
+@pytest.mark.slow
 def test_a_moderate_operator_falls_back_on_its_matrix():
     p = ref.measure(scipy.linalg.convolution_matrix(DECAY, 520)[:520], 12, 40, frames=2, beta=0.5)
     for solver, method in [(None, Method.SAMPLER), (jaxsbl.CovarianceFree(), Method.COVARIANCE_FREE)]:
@@ -193,6 +194,7 @@ def test_a_moderate_operator_falls_back_on_its_matrix():
         assert solution.method == method and ref.db(solution.mean, p.x) < ref.least_squares_db(p) + 3
 
 
+@pytest.mark.slow
 def test_a_low_pass_is_flat_but_coherent():
     p = ref.measure(np.fft.fft(np.eye(N), norm="ortho")[:500], 5, 50, complex_=True)
     solution = jaxsbl.sbl(SubsampledFFT(N, np.arange(500)), p.y, p.v)
@@ -287,6 +289,7 @@ def test_a_subsampled_transform_knows_its_spectrum_with_repeated_rows():
     assert survey.orthogonality == pytest.approx(1 - values.var() / values.mean() ** 2 * N / 320)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["operator", "matrix", "prepared"])
 def test_float32_shortcuts_do_not_limit_a_quiet_problem(form):
     operator = SubsampledDCT(N, SOME)

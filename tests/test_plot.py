@@ -16,6 +16,7 @@ def close_figures():
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_estimate_and_convergence_draw_the_solution():
     solution = jaxsbl.sbl(P.a, P.y, P.v, history=True)
     _, (left, right) = pyplot.subplots(1, 2)

@@ -74,6 +74,7 @@ def test_the_fit_of_similar_atoms_is_their_truncated_posterior():
     np.testing.assert_allclose(variance, draws.var(axis=0), rtol=0.15)
 
 
+@pytest.mark.slow
 def test_the_sampler_leaves_out_what_only_a_negative_atom_explains():
     a, x = ref.bumps(60, 28, 1.0), np.zeros(28)
     x[[4, 13, 23]] = 1, 0.5, -0.05

@@ -83,6 +83,7 @@ def test_problems_without_a_profile_get_none():
         assert error(a @ free.mean, a @ flat.mean) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["scale", "bands"])
 def test_a_scale_or_bands_stand_in_for_the_order(kind):
     order, gamma, gaps = np.random.default_rng(0).permutation(N), falling()[1], []
@@ -95,6 +96,7 @@ def test_a_scale_or_bands_stand_in_for_the_order(kind):
     assert np.mean(gaps) < (0.7 if kind == "scale" else 1.5)
 
 
+@pytest.mark.slow
 @ENGINES
 @pytest.mark.parametrize("kind", ["odds", "bands"])
 def test_knowing_where_the_non_zeros_gather_saves_measurements(solver, kind):
@@ -107,6 +109,7 @@ def test_knowing_where_the_non_zeros_gather_saves_measurements(solver, kind):
     assert db(solution.mean, x) < db(wiener(a, y, 1.0 * (x != 0), v), x) + 5
 
 
+@pytest.mark.slow
 def test_the_sampler_shares_a_coefficient_between_copies_by_their_odds():
     a = ref.problem(30, 12).a
     a[:, 1:3] = a[:, :1]
@@ -122,6 +125,7 @@ def test_the_sampler_shares_a_coefficient_between_copies_by_their_odds():
     assert abs(slope[0] - 0.25 * 0.75) < 0.07 and abs(slope[1] + 0.25 * 0.75) < 0.07
 
 
+@pytest.mark.slow
 @ENGINES
 def test_a_column_that_is_ruled_out_stays_out_however_well_it_fits(solver):
     p = ref.problem(M, N, 5, 40)

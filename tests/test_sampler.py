@@ -180,6 +180,7 @@ def paired(data, start, moves):
     return *weigh_pairs(sweep, first, slots, first.gamma[0]), atoms, read_mean(sweep, last)
 
 
+@pytest.mark.slow
 @MODELS
 def test_pair_moves_draw_as_the_enumeration_of_all_pairs_does(labels, count, frames, complex_, beta):
     a, y, data = small_problem(labels, count, frames, complex_, beta)
@@ -227,6 +228,7 @@ def ratios(solutions, cases):
     return np.array([np.sum((s.mean - p.x) ** 2) / s.variance.sum() for s, p in zip(solutions, cases, strict=True)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("known", [True, False], ids=["known noise", "learned noise"])
 def test_crowded_bumps_get_true_error_bars(known):
     cases = [ref.measure(BUMPS, 20, 25, seed) for seed in range(12)]
@@ -299,6 +301,7 @@ def test_more_sources_than_sensors():
     assert solution.method_name == "sampler" and all(solution.gamma[j - 1 : j + 2].sum() > 0.6 for j in places)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["projected", "copied", "copied until tall"])
 @pytest.mark.parametrize("a, method", [(BUMPS, "sampler"), (ref.problem(100, 200).a, "rotated")], ids=["bumps", "iid"])
 def test_rows_that_repeat_others_do_not_pass_for_no_noise(a, method, kind):
@@ -313,6 +316,7 @@ def test_rows_that_repeat_others_do_not_pass_for_no_noise(a, method, kind):
     assert solution.method_name == method and solution.support.sum() <= 8 and 0.5 < solution.noise_var / level < 2
 
 
+@pytest.mark.slow
 def test_many_frames_of_projected_data_are_not_fitted_exactly():
     p, basis = ref.measure(BUMPS, 3, 10, frames=20), np.linalg.qr(ref.problem(100, 20).a)[0]
     solution = jaxsbl.tsbl(basis @ basis.T @ BUMPS, basis @ basis.T @ p.y, beta=0.0)
@@ -327,6 +331,7 @@ def test_a_dictionary_that_holds_only_noise_hides_nothing():
     np.testing.assert_allclose(solution.noise_var, 1e-4, rtol=0.7)
 
 
+@pytest.mark.slow
 def test_the_sampler_alone_gives_the_defaults_answer_and_compiles_no_message_passing():
     p = ref.measure(BUMPS, 5, 20)
     alone, default = (jaxsbl.sbl(p.a, p.y, p.v, solver=solver) for solver in (jaxsbl.Sampler(), None))

@@ -21,6 +21,7 @@ def overconfidence(solution, x):
     return float(np.sum(abs(solution.mean - x) ** 2) / solution.variance.sum())
 
 
+@pytest.mark.slow
 def test_outliers_among_bumps_are_found_and_the_error_bars_hold():
     ratios, gaps = [], []
     for seed in range(12):
@@ -36,6 +37,7 @@ def test_outliers_among_bumps_are_found_and_the_error_bars_hold():
     assert np.median(gaps) < 3 and np.sum(np.array(ratios) > 10) <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["correlated frames", "a real x in groups", "two dictionaries"])
 def test_with_noisy_rows_the_mean_is_the_posteriors_at_the_variances_returned(model):
     rng, joint, real = np.random.default_rng(0), model == "two dictionaries", model == "a real x in groups"
@@ -60,6 +62,7 @@ def test_with_noisy_rows_the_mean_is_the_posteriors_at_the_variances_returned(mo
         assert error(mean, ref.kronecker_posterior(*white, np.array(solution.gamma), 1.0, beta)[0]) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("beta", [0.95, None], ids=["given", "learned"])
 def test_correlated_frames_get_true_error_bars(beta):
     """Taken as independent, these frames would count as eight times the evidence that they are."""
@@ -68,6 +71,7 @@ def test_correlated_frames_get_true_error_bars(beta):
     assert 0.5 < np.median(ratios) < 1.6 and max(ratios) < 5
 
 
+@pytest.mark.slow
 def test_tracking_a_support_takes_one_short_chain():
     """A cold solve of these takes two whole ones."""
     rng = np.random.default_rng(0)
@@ -84,12 +88,14 @@ def test_tracking_a_support_takes_one_short_chain():
     assert np.divide(*np.sum(sweeps, axis=0)) < 0.4 and np.divide(*np.median(errors, axis=0)) < 1.2
 
 
+@pytest.mark.slow
 def test_a_start_from_another_signal_is_not_believed():
     p, other = (ref.measure(BUMPS, 12, 30, seed) for seed in range(2))
     cold, misled = solve(BUMPS, p.y, p.v), solve(BUMPS, p.y, p.v, start=solve(BUMPS, other.y, other.v))
     assert 2 * misled.inner_steps > cold.inner_steps and overconfidence(misled, p.x) < 5
 
 
+@pytest.mark.slow
 def test_a_start_saves_rounds_under_a_likelihood():
     p = ref.measure(BUMPS, 5, 30)
     level = np.quantile(p.y, 0.9)
@@ -99,6 +105,7 @@ def test_a_start_saves_rounds_under_a_likelihood():
     assert again.converged and 3 * again.inner_steps < cold.inner_steps and overconfidence(again, p.x) < 5
 
 
+@pytest.mark.slow
 def test_many_copies_of_a_column_leave_the_chains_finite():
     """Beyond the rows that are kept the bumps are all but equal, and some so small that their products underflow."""
     copies = np.eye(100)[np.tile(np.arange(50), 5)]

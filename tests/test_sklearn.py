@@ -25,6 +25,7 @@ WEIGHTS[[3, 50, 81]] = [2, -3, 1] / X[:, [3, 50, 81]].std(axis=0)
 Y = X @ WEIGHTS + 1000 + 0.1 * RNG.standard_normal(40)
 
 
+@pytest.mark.slow
 @parametrize_with_checks([SBLRegressor()])
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
@@ -52,6 +53,7 @@ def test_predictions_are_bayesian_regression_with_doubt_about_the_other_features
     assert ((low <= WEIGHTS) & (high >= WEIGHTS)).all() and (low[3] > 0) and model.inclusion_[3] > 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise_var", [None, 0.09])
 def test_weights_that_are_not_sparse_get_a_gaussian_part_and_sparse_ones_do_not(noise_var):
     rng = np.random.default_rng(3)
@@ -80,6 +82,7 @@ def test_a_given_noise_level_does_not_let_the_gaussian_part_hide_sparse_weights(
         assert np.var(model.predict(a[60:]) - y[60:]) < 2 * np.var(a[60:, :15] @ told_the_support - y[60:])
 
 
+@pytest.mark.slow
 def test_the_gaussian_part_maximises_the_evidence_beside_the_weights_that_stand_out():
     rng = np.random.default_rng(0)
     a, sizes = rng.standard_normal((30, 60)), np.geomspace(1e-3, 100, 300)
@@ -122,6 +125,7 @@ def test_any_features_that_span_the_latent_factors_predict():
     assert model.score(features[40:], target[40:]) > 0.999 and model.variance_.sum() > 0.3 * np.sum(model.coef_**2)
 
 
+@pytest.mark.slow
 def test_an_ambiguous_fit_warns_only_if_the_noise_level_was_given():
     """Twelve samples of noise are fitted exactly by any eleven of the features."""
     assert SBLRegressor(solver=jaxsbl.Exact()).fit(X[:12], RNG.standard_normal(12)).status_ == Status.AMBIGUOUS

@@ -377,6 +377,7 @@ def test_after_an_upgrade_a_solver_may_stop_a_little_elsewhere_in_some_trials(tm
     np.testing.assert_array_equal(run(moved(0.005, 0.15), folder=tmp_path, **options)["value"], saved)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunk_size", [1, 16])
 @pytest.mark.parametrize("before, after", [(0.95, 1.0), (0.5, 0.6), (0.1, 0.07)])
 def test_an_outcome_of_0_or_1_does_not_agree_by_luck(tmp_path, before, after, chunk_size):

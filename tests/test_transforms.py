@@ -12,6 +12,7 @@ import jaxsbl
 from jaxsbl import Method
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [None, jaxsbl.GGAMP()], ids=["default", "ggamp"])
 def test_one_trace_serves_all_calls_and_vmap_matches_them(solver):
     cases = [ref.problem(100, 150, k, 40, seed) for seed, k in enumerate((3, 30, 20))]
@@ -32,6 +33,7 @@ def test_one_trace_serves_all_calls_and_vmap_matches_them(solver):
         assert batch.method.tolist() == [Method.GREEDY, Method.ROTATED, Method.SAMPLER]
 
 
+@pytest.mark.slow
 def test_bare_calls_do_not_compile_again_for_new_numbers(caplog):
     p = ref.problem(frames=2)
     jaxsbl.tsbl(p.a, p.y, p.v, 0.0, tol=1e-8)
@@ -55,6 +57,7 @@ def test_a_shared_matrix_is_factorised_and_stored_once():
     assert "24,400,400]" not in program.as_text()
 
 
+@pytest.mark.slow
 def test_steps_after_convergence_do_not_run():
     cases, ran = [ref.problem(seed=seed) for seed in range(2)], []
 
@@ -66,6 +69,7 @@ def test_steps_after_convergence_do_not_run():
     assert batch.converged.all() and batch.steps.sum() <= len(ran) <= 2 * batch.steps.max()
 
 
+@pytest.mark.slow
 def test_progress_prints_each_step_and_is_absent_when_off(capsys):
     p = ref.problem()
     solution = jax.jit(lambda y: jaxsbl.sbl(p.a, y, p.v, progress=True))(p.y)
@@ -85,6 +89,7 @@ def test_history_records_each_step():
     assert history.change[last] < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(6,), (2, 3), (42,), (2, 21), (21, 2)], ids=str)
 def test_members_end_where_they_would_alone(shape):
     """A batch of over sixteen goes in chunks."""
@@ -103,6 +108,7 @@ def test_members_end_where_they_would_alone(shape):
     np.testing.assert_allclose(batch.mean.reshape(len(tols), -1), each.mean, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_one_slow_member_does_not_keep_the_batch_working():
     p, products = ref.problem(400, 700, 40), []  # a smaller operator would be made dense
 

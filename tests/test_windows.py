@@ -112,6 +112,7 @@ def test_a_plain_function_without_noise_is_solved_by_combs():
     assert solution.method == Method.WINDOWS and ref.db(solution.mean, p.x) < -150
 
 
+@pytest.mark.slow
 def test_a_kronecker_product_of_correlated_factors_is_solved():
     factors = np.random.default_rng(0).standard_normal((2, 40, 60)) @ np.linalg.cholesky(ref.toeplitz(0.8, 60)).T
     p = ref.measure(np.kron(*factors), 60, 40)

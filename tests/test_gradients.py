@@ -256,3 +256,33 @@ def test_the_samplers_answer_has_a_hessian():
     slope = jax.grad(lambda v: jnp.sum(jaxsbl.sbl(p.a, p.y, v, tol=1e-24).mean ** 2))
     both = jax.jit(lambda v: (slope(v), jax.jacfwd(slope)(v)))
     np.testing.assert_allclose(both(p.v)[1], (both(1.0001 * p.v)[0] - both(0.9999 * p.v)[0]) / (2e-4 * p.v), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_batch_of_averages_over_supports_is_its_members():
+    p = ref.problem(16, 24, 3, 10)
+    ys = jnp.stack([p.y, p.y + p.a[:, 5]])
+
+    def loss(y):
+        return jnp.sum(jaxsbl.sbl(p.a, y, p.v, solver=jaxsbl.Sampler(), sparse=False).mean ** 2)
+
+    together = jax.jit(jax.grad(lambda ys: jax.vmap(loss)(ys).sum()))(ys)
+    alone = jax.jit(jax.grad(loss))
+    np.testing.assert_allclose(together, np.stack([alone(y) for y in ys]), rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_batch_of_operators_has_a_gradient():
+    rng = np.random.default_rng(0)
+    transform = jaxsbl.operators.SubsampledDCT(1024, rng.permutation(1024)[:512])
+    x = rng.standard_normal(1024) * (rng.random(1024) < 0.03)
+    y = transform @ x + 0.01 * rng.standard_normal(512)
+    tilts = rng.standard_normal((2, 512))
+
+    def loss(t, tilt):
+        a = jaxsbl.operators.Diagonal(1 + t * tilt) @ transform
+        return x @ jaxsbl.sbl(a, y, 1e-4, solver=Rotated(), sparse=False, tol=1e-22).mean
+
+    value_and_slope = jax.jit(jax.value_and_grad(lambda t: jax.vmap(loss, (None, 0))(t, tilts).sum()))
+    expected = (value_and_slope(0.01 + 1e-6)[0] - value_and_slope(0.01 - 1e-6)[0]) / 2e-6
+    assert value_and_slope(0.01)[1] == pytest.approx(float(expected), rel=1e-3)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from .._core.frames import Moments
 from .._numerics.arrays import Flag, Scalar, abs2, divide, inner, select
+from .._numerics.control import branch
 from .chain import ChainState, Configuration
 from .layout import Count, Layout, take_or_fill
 from .refit import AtomHyper, fit_atoms
@@ -141,7 +142,7 @@ def pool_draws(layout: Layout, average: Average, refitted: AtomHyper) -> PooledT
 
     @jax.checkpoint
     def step(sums: tuple[Tally, Scalar], drawn: tuple[Configuration, Scalar]) -> tuple[tuple[Tally, Scalar], None]:
-        return lax.cond(drawn[1] > 0, add_draw, lambda sums, *_: sums, sums, *drawn), None
+        return branch(drawn[1] > 0, lambda: add_draw(sums, *drawn), sums), None
 
     drawn = select(average.greedy, _list_nearby_supports(layout, average), (average.draws, average.shares))
     nothing = jax.tree.map(jnp.zeros_like, (average.pool.tally, beta))

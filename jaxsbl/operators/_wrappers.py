@@ -40,7 +40,7 @@ class Scaled(Operator):
         def scale_known_norm() -> Scalar:
             return self.weights[0] * self.unscaled.spectral_norm()
 
-        return lax.cond(jnp.ptp(self.weights) == 0, scale_known_norm, super().spectral_norm)
+        return lax.cond(anywhere(jnp.ptp(self.weights) != 0), super().spectral_norm, scale_known_norm)
 
 
 class Centred(Operator):

@@ -58,8 +58,8 @@ def train_on_digits(**options):
     digits = load_digits().data / 16
     xs = (digits - digits[:1500].mean(axis=0)) @ np.kron(cosines, cosines).T
     rng = np.random.default_rng(0)
-    layer = jaxsbl.SBLLayer(rng.standard_normal((24, 64)) / 8, 1e-3, train_matrix=True, sparse=False, **options)
-    optimizer = optax.apply_if_finite(optax.adam(0.01), TRAINING_STEPS)
+    layer = jaxsbl.SBLLayer(rng.standard_normal((24, 64)) / 8, 1e-3, train_matrix=True, **options)
+    optimizer = optax.adam(0.01)
 
     @eqx.filter_jit
     def loss(layer, xs, noise):
@@ -78,15 +78,14 @@ def train_on_digits(**options):
         seconds, (layer, state) = timed(functools.partial(step, layer, state, *batch))
         times.append(seconds)
     error = loss(layer, xs[1500:], rng.standard_normal((len(xs) - 1500, 24)))
-    return float(np.median(times)), in_db(float(problems.decibels(error))), int(state.total_notfinite)
+    return float(np.median(times)), in_db(float(problems.decibels(error)))
 
 
 def compare_layers():
-    header("Layer", "A step, s", "NMSE dB on other digits", "Steps without a gradient")
-    row("The default", *train_on_digits())
-    row(
-        "Ten unrolled EM steps", *train_on_digits(solver=jaxsbl.Exact("em"), gradient="unrolled", tol=0.0, max_steps=10)
-    )
+    header("Layer", "A step, s", "NMSE dB on other digits")
+    row("The default, with `sparse=False`", *train_on_digits(sparse=False))
+    unrolled = dict(solver=jaxsbl.Exact("em"), gradient="unrolled", tol=0.0, max_steps=10)
+    row("Ten unrolled EM steps", *train_on_digits(**unrolled))
 
 
 if __name__ == "__main__":

@@ -28,6 +28,8 @@ plugins:
             show_symbol_type_heading: true
             merge_init_into_class: true
             docstring_section_style: list
+            inherited_members: [converged, message]
+            filters: ["!^_[^_]", "!^(bind_again|judge|seen_columns)$"] # those three are for the engines
 
 nav:
   - Home: README.md

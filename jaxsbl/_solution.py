@@ -80,6 +80,7 @@ class WithStatus:
 
     @property
     def converged(self) -> Bool[Array, ""]:
+        """Whether the status is `CONVERGED`."""
         return self.status == Status.CONVERGED.value
 
     @property

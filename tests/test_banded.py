@@ -53,6 +53,16 @@ def test_the_bands_that_a_blur_hides_end_better_than_at_zero():
     assert error(solution.mean[finest], x[finest]) < 0.97
 
 
+@pytest.mark.slow
+def test_columns_in_arbitrary_units_are_not_taken_for_an_images():
+    rng = np.random.default_rng(2)
+    units = 10 ** rng.uniform(-1, 1, 800)
+    p = ref.measure(UNEVEN, 80, 50)
+    solution = jaxsbl.sbl(uneven() @ Diagonal(units), p.y, p.v, solver=Rotated())
+    assert solution.method == Method.BANDED and solution.converged
+    assert ref.db(solution.mean * units, p.x) < ref.least_squares_db(p) + 6
+
+
 def test_with_gamma_given_the_mean_is_exact():
     a = scipy.linalg.convolution_matrix(LINE, 600)
     gamma = RNG.random(600)

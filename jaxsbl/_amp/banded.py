@@ -19,6 +19,7 @@ from .._core.guess import Guess
 from .._core.loop import Options, Run
 from .._core.problem import ColumnPrior, Problem
 from .._core.solver import Found
+from .._core.survey import SAMPLED_COLUMNS, sample_columns
 from .._numerics.arrays import Flag, Scalar, abs2, divide, eps, frozen, real_dtype
 from .._solution import Method, Status
 from .iteration import AmpMessages, LinearModel, OverColumns, PerDictionary, Pooled, Residual, sum_per_mode
@@ -38,6 +39,12 @@ MOST_STEPS = 50
 MOST_FULL_STEPS = 5000
 # Bands with fewer columns share one variance, which the probe could not measure for each.
 LEAST_BAND = 32
+# At this slope of the profile, coefficients are alike in the user's units. Below it, weak columns get huge ones.
+EQUAL_SLOPE = 2.0
+# The next three hold where columns overlap locally, as in an image. The coefficients that a blur weakens are smaller.
+LOCAL_SLOPE = 3.5
+# Doubtful coefficients lie together along edges, and so disturb each other this much more than their average says.
+LOCAL_UNEVENNESS = 1.2
 # In learning the mixture, a band counts as at most this many columns. Otherwise the large, fine bands set its tails
 # from the other bands' errors, which they then take for coefficients. That cost up to 2 dB on blurred photographs.
 MOST_SAY = 64
@@ -55,20 +62,25 @@ class BandedModel(LinearModel):
 
     bands: Int[Array, " n"]
     band_count: int = eqx.field(static=True)
+    is_local: Flag  # whether columns overlap with a few neighbours only, as in an image
     resumes: ClassVar[bool] = False
     damps_sites: ClassVar[bool] = True
     # A band that the data barely see would take the errors of the others for a few huge coefficients.
     learns_odds: ClassVar[bool] = False
-    # A slope of 2 makes the coefficients alike in the user's units. But those that a blur weakens are the smaller ones.
-    usual_slope: ClassVar[float] = 3.5
-    # Doubtful coefficients lie together, as along an edge, and so disturb each other more than their average says.
-    unevenness: ClassVar[float] = 1.2
+
+    @property
+    def usual_slope(self) -> Scalar:
+        return jnp.where(self.is_local, LOCAL_SLOPE, EQUAL_SLOPE).astype(self.phi.dtype)
+
+    @property
+    def unevenness(self) -> Scalar:
+        return jnp.where(self.is_local, LOCAL_UNEVENNESS, 1).astype(self.phi.dtype)
 
     @property
     def say(self) -> Float[Array, " n"]:
         seen = self.seen[0].astype(self.phi.dtype)
         sizes = jax.ops.segment_sum(seen, self.bands, self.band_count)
-        return seen * (MOST_SAY / jnp.maximum(sizes, MOST_SAY))[self.bands]
+        return seen * jnp.where(self.is_local, MOST_SAY / jnp.maximum(sizes, MOST_SAY), 1)[self.bands]
 
     def pool(self, values: Float[Array, "t 1 n"]) -> Pooled:
         terms = jnp.concatenate([self.seen * values[:, 0], self.seen.astype(values.dtype)])
@@ -165,6 +177,7 @@ class Banded(Rotated):
         one = jnp.ones((1, 1), real_dtype(problem.y.dtype))
         cosines = choose_cosines(problem)
         bands, band_count = _find_bands(problem)
+        _, is_local = sample_columns(frozen(matrix.operator), SAMPLED_COLUMNS)
         model = BandedModel(
             a=matrix.operator,
             y=cosines.basis.to_modes(problem.y)[:, None],
@@ -177,6 +190,7 @@ class Banded(Rotated):
             is_matrix=False,
             bands=bands,
             band_count=band_count,
+            is_local=is_local,
         )
         amp = VectorAMP(
             problem, model, cosines, jnp.asarray(DAMPING if self.damping is None else self.damping, one.dtype)

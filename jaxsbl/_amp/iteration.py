@@ -68,8 +68,16 @@ class LinearModel(eqx.Module):
     resumes: ClassVar[bool] = True  # whether a solution keeps the messages, for a warm start
     damps_sites: ClassVar[bool] = False  # of a likelihood
     learns_odds: ClassVar[bool] = True  # in a profile
-    usual_slope: ClassVar[float] = 0  # of a profile's log γ, in the log of a column's norm
-    unevenness: ClassVar[float] = 1  # the factor on the error that the coefficients cause each other
+
+    @property
+    def usual_slope(self) -> Scalar | None:
+        """That of a profile's log γ in the log of a column's norm, before the data are seen. None for no profile."""
+        return None
+
+    @property
+    def unevenness(self) -> Scalar | float:
+        """The factor on the error that the coefficients cause each other."""
+        return 1.0
 
     @property
     def say(self) -> Shaped[Array, " n"]:

@@ -55,7 +55,9 @@ def shape_priors(problem: Problem, profile: Profile | None) -> ColumnPriors:
 
 def improve_profile(problem: Problem, profile: Profile, weighing: Weighing, model: LinearModel) -> Profile:
     features = Features.of(problem)
-    usual = jnp.zeros_like(profile[0]).at[-1].set(model.usual_slope)
+    usual = jnp.zeros_like(profile[0])
+    if model.usual_slope is not None:
+        usual = usual.at[-1].set(model.usual_slope)
     scale = usual + features.improve(profile[0] - usual, *_score_scales(problem, weighing))
     odds = jnp.zeros_like(scale)
     if model.learns_odds:

@@ -79,7 +79,7 @@ def survey_operator(a: Prepared, quick: Operator) -> Survey:
         largest = even.spectral_norm() ** 2
         orthogonality = measure_orthogonality(even)
     # Each Fourier column overlaps with the others just as every other does.
-    coherence, local = _sample_columns(quick, 1 if isinstance(even.unscaled, SubsampledFFT) else SAMPLED_COLUMNS)
+    coherence, local = sample_columns(quick, 1 if isinstance(even.unscaled, SubsampledFFT) else SAMPLED_COLUMNS)
     return Survey(
         row_energies=energies,
         peakiness=largest * min(m, n) / n,
@@ -119,7 +119,7 @@ def overlaps_locally(matrix: Inexact[Array, "r n"], sketch: Inexact[Array, "d n"
     return is_local(jnp.where(_mark_columns(index, matrix.shape[1]), 0, cosines), m)
 
 
-def _sample_columns(a: Operator, count: int) -> tuple[Scalar, Flag]:
+def sample_columns(a: Operator, count: int) -> tuple[Scalar, Flag]:
     """The largest cosine that a few of an operator's columns have with any other, and whether they overlap locally."""
     m, n = a.shape
 

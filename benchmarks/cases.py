@@ -46,9 +46,9 @@ def compressible(seed):
     return a, y, x, noise_var
 
 
-def measured_in(basis, signal, rows, seed):
-    """Random sums of a real signal's samples, at 40 dB. x is its coefficients in the orthonormal `basis`."""
-    a = problems.iid_matrix(jax.random.key(seed), rows, len(signal)) @ basis
+def measured_in(basis, signal, sensing, seed):
+    """A real signal through the `sensing` matrix, at 40 dB. x is its coefficients in the orthonormal `basis`."""
+    a = sensing @ basis
     x = basis.T @ signal
     y, noise_var = problems.add_noise(jax.random.key(seed + 100), a @ x, 40.0)
     return a, y, x, noise_var
@@ -56,24 +56,22 @@ def measured_in(basis, signal, rows, seed):
 
 def ecg(seed):
     signal = pywt.data.ecg() / 100
-    return measured_in(Wavelet(1024, "sym4").to_dense(), signal - signal.mean(), 320, seed)
+    sensing = problems.iid_matrix(jax.random.key(seed), 320, 1024)
+    return measured_in(Wavelet(1024, "sym4").to_dense(), signal - signal.mean(), sensing, seed)
 
 
 def photograph(seed):
     image = pywt.data.camera().reshape(32, 16, 32, 16).mean(axis=(1, 3)) / 255
     basis = Wavelet((32, 32), "db2")
     coarse_first = np.argsort(basis.column_bands(), kind="stable")
-    return measured_in(basis.to_dense()[:, coarse_first], image.ravel() - image.mean(), 400, seed)
+    sensing = problems.iid_matrix(jax.random.key(seed), 400, 1024)
+    return measured_in(basis.to_dense()[:, coarse_first], image.ravel() - image.mean(), sensing, seed)
 
 
 def blurred_row(seed):
     """A Gaussian blur of two pixels, at 40 dB."""
     line = pywt.data.camera()[150 + 100 * seed % 300].reshape(256, 2).mean(axis=1) / 255
-    basis = Wavelet(256, "haar").to_dense()
-    a = bumps(256, 256, 2 / 255) @ basis
-    x = basis.T @ line
-    y, noise_var = problems.add_noise(jax.random.key(seed), a @ x, 40.0)
-    return a, y, x, noise_var
+    return measured_in(Wavelet(256, "haar").to_dense(), line, bumps(256, 256, 2 / 255), seed)
 
 
 def cases():

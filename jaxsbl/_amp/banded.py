@@ -5,7 +5,7 @@ A blur hides some bands almost entirely and leaves others sharp. With one varian
 
 import dataclasses
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.sparse.linalg import cg
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._core.guess import Guess
 from .._core.loop import Options, Run
@@ -62,25 +62,10 @@ class BandedModel(LinearModel):
 
     bands: Int[Array, " n"]
     band_count: int = eqx.field(static=True)
-    is_local: Flag  # whether columns overlap with a few neighbours only, as in an image
     resumes: ClassVar[bool] = False
     damps_sites: ClassVar[bool] = True
     # A band that the data barely see would take the errors of the others for a few huge coefficients.
     learns_odds: ClassVar[bool] = False
-
-    @property
-    def usual_slope(self) -> Scalar:
-        return jnp.where(self.is_local, LOCAL_SLOPE, EQUAL_SLOPE).astype(self.phi.dtype)
-
-    @property
-    def unevenness(self) -> Scalar:
-        return jnp.where(self.is_local, LOCAL_UNEVENNESS, 1).astype(self.phi.dtype)
-
-    @property
-    def say(self) -> Float[Array, " n"]:
-        seen = self.seen[0].astype(self.phi.dtype)
-        sizes = jax.ops.segment_sum(seen, self.bands, self.band_count)
-        return seen * jnp.where(self.is_local, MOST_SAY / jnp.maximum(sizes, MOST_SAY), 1)[self.bands]
 
     def pool(self, values: Float[Array, "t 1 n"]) -> Pooled:
         terms = jnp.concatenate([self.seen * values[:, 0], self.seen.astype(values.dtype)])
@@ -158,8 +143,10 @@ class BandedModel(LinearModel):
         return jax.random.rademacher(jax.random.key(seed), like.shape, jnp.int8).astype(like.dtype)
 
 
-class BandedRest(AmpRest):
+class BandedRest(NamedTuple):
     """Its type tells the default which solver is to follow it."""
+
+    amp: AmpRest
 
 
 class Banded(Rotated):
@@ -176,7 +163,9 @@ class Banded(Rotated):
         m, n = matrix.shape
         one = jnp.ones((1, 1), real_dtype(problem.y.dtype))
         cosines = choose_cosines(problem)
+        seen = matrix.column_norms > 0
         bands, band_count = _find_bands(problem)
+        sizes = _count_members(seen, bands, band_count).astype(one.dtype)
         _, is_local = sample_columns(frozen(matrix.operator), SAMPLED_COLUMNS)
         model = BandedModel(
             a=matrix.operator,
@@ -185,12 +174,14 @@ class Banded(Rotated):
             phi=one,
             peak=one,
             restlessness=RESTLESSNESS * one[0, 0],
-            seen=matrix.column_norms[None] > 0,
+            seen=seen[None],
             columns=matrix.seen_columns[:, None],
+            say=seen * jnp.where(is_local, MOST_SAY / jnp.maximum(sizes, MOST_SAY), 1),
+            unevenness=jnp.where(is_local, LOCAL_UNEVENNESS, 1).astype(one.dtype),
+            usual_slope=jnp.where(is_local, LOCAL_SLOPE, EQUAL_SLOPE).astype(one.dtype),
             is_matrix=False,
             bands=bands,
             band_count=band_count,
-            is_local=is_local,
         )
         amp = VectorAMP(
             problem, model, cosines, jnp.asarray(DAMPING if self.damping is None else self.damping, one.dtype)
@@ -199,7 +190,7 @@ class Banded(Rotated):
 
     def search(self, problem: Problem, start: Guess | None, options: Options) -> Found:
         answer, rest = super().search(problem, start, options)
-        return Found(answer, BandedRest(*rest))
+        return Found(answer, BandedRest(rest))
 
     def judge(self, amp: VectorAMP, run: Run) -> Run:
         if amp.problem.given.gamma is not None:
@@ -227,5 +218,9 @@ def _find_bands(problem: Problem) -> tuple[Int[Array, " n"], int]:
         edges = jnp.quantile(norms, jnp.asarray(1 - STRONGER, norms.dtype))
         bands = jnp.sum(norms[:, None] > 1.001 * edges[None], axis=1)  # norms that differ by rounding are alike
         count = len(STRONGER) + 1
-    sizes = jax.ops.segment_sum((norms > 0).astype(jnp.int32), bands, count)
-    return jnp.where(sizes[bands] < LEAST_BAND, count, bands), count + 1
+    return jnp.where(_count_members(norms > 0, bands, count) < LEAST_BAND, count, bands), count + 1
+
+
+def _count_members(seen: Bool[Array, " n"], bands: Int[Array, " n"], band_count: int) -> Int[Array, " n"]:
+    """Give each column the number of `seen` columns in its band."""
+    return jax.ops.segment_sum(seen.astype(jnp.int32), bands, band_count)[bands]

@@ -64,25 +64,13 @@ class LinearModel(eqx.Module):
     restlessness: Scalar  # the share of the mean's last step that counts as error
     seen: Bool[Array, "f n"]  # the columns that are not zero
     columns: PerDictionary  # their number, or 1
+    say: Shaped[Array, " f*n"]  # how much each coefficient counts in learning the prior
+    unevenness: Scalar  # the factor on the error that the coefficients cause each other
+    usual_slope: Scalar | None  # of log γ in the log of a column's norm, before the data; None if a profile starts flat
     is_matrix: bool = eqx.field(static=True)
     resumes: ClassVar[bool] = True  # whether a solution keeps the messages, for a warm start
     damps_sites: ClassVar[bool] = False  # of a likelihood
     learns_odds: ClassVar[bool] = True  # in a profile
-
-    @property
-    def usual_slope(self) -> Scalar | None:
-        """That of a profile's log γ in the log of a column's norm, before the data are seen. None for no profile."""
-        return None
-
-    @property
-    def unevenness(self) -> Scalar | float:
-        """The factor on the error that the coefficients cause each other."""
-        return 1.0
-
-    @property
-    def say(self) -> Shaped[Array, " n"]:
-        """How much each coefficient counts in learning the prior."""
-        return self.seen.ravel()
 
     def pool(self, values: Float[Array, "t f n"]) -> Pooled:
         """Average over the columns that share a variance."""

@@ -30,11 +30,17 @@ LEAST_VARIANCE = 0.1
 MOST_TESTED = 2**15
 
 
-def start_profile(problem: Problem) -> Profile | None:
+def start_profile(problem: Problem, model: LinearModel) -> Profile | None:
+    """Make the profile that is usual for the `model`, or None if the problem is to have none."""
     prior = problem.structure.prior
     if problem.given.gamma is not None or (prior.bands is None and not prior.profile):
         return None
-    return jnp.zeros_like(problem.y_unit, shape=(2, count_features(problem)))
+    return _make_usual_profile(problem, model)
+
+
+def _make_usual_profile(problem: Problem, model: LinearModel) -> Profile:
+    flat = jnp.zeros_like(problem.y_unit, shape=(2, count_features(problem)))
+    return flat if model.usual_slope is None else flat.at[0, -1].set(model.usual_slope)
 
 
 def is_in_use(problem: Problem, profile: Profile) -> Flag:
@@ -55,9 +61,7 @@ def shape_priors(problem: Problem, profile: Profile | None) -> ColumnPriors:
 
 def improve_profile(problem: Problem, profile: Profile, weighing: Weighing, model: LinearModel) -> Profile:
     features = Features.of(problem)
-    usual = jnp.zeros_like(profile[0])
-    if model.usual_slope is not None:
-        usual = usual.at[-1].set(model.usual_slope)
+    usual, _ = _make_usual_profile(problem, model)
     scale = usual + features.improve(profile[0] - usual, *_score_scales(problem, weighing))
     odds = jnp.zeros_like(scale)
     if model.learns_odds:

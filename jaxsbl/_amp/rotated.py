@@ -149,6 +149,7 @@ def _set_up(problem: Problem, damping: Scalar | None) -> VectorAMP:
     count = survey.orthogonality.size  # of dictionaries
     cosines = choose_cosines(problem)
     overlap = jnp.minimum(jnp.max(survey.coherence) / CORRELATED_COSINE, 1)
+    seen = matrix.column_norms > 0
     model = LinearModel(
         a=matrix.operator,
         y=cosines.basis.to_modes(problem.y).reshape(problem.frames, count, -1),
@@ -156,8 +157,11 @@ def _set_up(problem: Problem, damping: Scalar | None) -> VectorAMP:
         phi=survey.orthogonality.reshape(count, 1),
         peak=survey.peakiness.reshape(count, 1),
         restlessness=RESTLESSNESS * overlap,
-        seen=matrix.column_norms.reshape(count, -1) > 0,
+        seen=seen.reshape(count, -1),
         columns=matrix.seen_columns[:, None],
+        say=seen,
+        unevenness=jnp.ones_like(overlap),
+        usual_slope=None,
         is_matrix=is_dense(matrix),
     )
     if damping is None:

@@ -405,8 +405,7 @@ def _find_first_unknowns(amp: VectorAMP, start: Guess | None) -> tuple[Unknowns,
         resumed = messages._replace(centre=to_modes(centre), width=widths, s=s, q=model.adjoint(s))
         messages = select((unexplained == 0) & jnp.all(width > 0), resumed, messages)
     sites = None if problem.structure.observed is None else problem.first_sites
-    profile = start_profile(problem)
-    if profile is not None and model.usual_slope is not None:
-        profile = profile.at[0, -1].set(model.usual_slope)
+    profile = start_profile(problem, model)
+    if profile is not None and model.usual_slope is not None:  # the mean γ is to stay as it is
         prior = prior.scale_levels(1 / jnp.mean(shape_priors(problem, profile).scale(jnp.ones_like(problem.x_unit))))
     return Unknowns(model.adopt(messages), prior, noise_vars, beta, sites, profile), mean

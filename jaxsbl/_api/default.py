@@ -81,9 +81,12 @@ class Auto(Solver):
             return follow_dense_model(problem, rest)
         if isinstance(rest, WindowsRest):
             return follow_windows(problem, rest, options)
+        if isinstance(rest, AmpRest):
+            return Rotated().follow(problem, rest, options)
+        if isinstance(rest, BandedRest):
+            return Banded().follow(problem, rest.amp, options)
         if not isinstance(rest, Choice):
-            solver = {AmpRest: Rotated(), BandedRest: Banded()}.get(type(rest)) or _choose_fallback(problem)
-            return solver.follow(problem, rest, options)
+            return _choose_fallback(problem).follow(problem, rest, options)
 
         def follow_where(chosen: Flag, own: Any, otherwise: Findings) -> Findings:
             if isinstance(own, Choice):  # which has branches of its own
@@ -173,7 +176,7 @@ def find_rest(rest: Any, kind: type[Rest]) -> Rest | None:
     """Find where one of the default's engines came to rest, if it can have run."""
     if isinstance(rest, Choice):
         return find_rest(rest.fallback, kind) or find_rest(rest.first, kind)
-    return rest if type(rest) is kind else None
+    return rest if isinstance(rest, kind) else None
 
 
 def _choose_fallback(problem: Problem) -> Solver:

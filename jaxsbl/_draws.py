@@ -224,12 +224,7 @@ def _make_chain_source(problem: Problem, found: Findings, average: Average, coun
         problem = make_surrogate(problem, average.expansion.make_point(problem)).problem
     layout = Layout.of(problem)
     size = min(count, DRAWS_PER_CHAIN)
-    plan = ChainPlan(
-        samples=jnp.int32(size),
-        push=jnp.array(False),
-        most_sweeps=jnp.int32(Sampler.max_steps),
-        rival=jnp.full_like(problem.y_unit, -jnp.inf),
-    )
+    plan = ChainPlan.alone(problem, samples=jnp.int32(size), most_sweeps=jnp.int32(Sampler.max_steps))
     shape = layout.dictionaries, problem.frames, len(average.optimum.atoms) * layout.width
 
     def draw_block(key: PRNGKeyArray) -> Inexact[Array, "size t n"]:

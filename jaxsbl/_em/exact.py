@@ -281,9 +281,8 @@ def update_noise_shape(
         precision *= _expect_precisions(jnp.sum(squares / level, axis=1), jnp.sum(counts, axis=1))[:, None]
         precision /= jnp.mean(precision, axis=(1, 2), keepdims=True)
     if dictionaries > 1:
-        precision *= _expect_precisions(jnp.sum(squares * precision, axis=(1, 2)), jnp.sum(counts, axis=(1, 2)))[
-            :, None, None
-        ]
+        by_dictionary = _expect_precisions(jnp.sum(squares * precision, axis=(1, 2)), jnp.sum(counts, axis=(1, 2)))
+        precision *= by_dictionary[:, None, None]
     return jnp.mean(precision) / precision.ravel()
 
 

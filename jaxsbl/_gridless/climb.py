@@ -102,7 +102,7 @@ def climb_evidence(scene: Scene, start: SourceSet) -> SourceSet:
         return select(fit.cost < climb.best.fit.cost, accepted, rejected)
 
     # The start's fit is out of date. A first step of zero, against an infinite cost, renews it.
-    infinity = start.fit.cost * 0 + jnp.inf
+    infinity = jnp.full_like(start.fit.cost, jnp.inf)
     first = _Climb(
         best=start._replace(fit=start.fit._replace(cost=infinity)),
         move=jax.tree.map(jnp.zeros_like, start.sources),

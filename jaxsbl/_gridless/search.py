@@ -170,9 +170,8 @@ def _has_many_more(scene: Scene, grid: Grid, best: SourceSet) -> Flag | bool:
         new, _ = orthonormalise(project_rows(basis.reshape(1, -1, m).mT, new))
         taken = new.conj() @ residual
         residual -= new.T @ taken
-        return (basis.at[number].set(new), residual), jnp.stack(
-            [jnp.sum(abs2(part)) for part in (new, taken, residual)]
-        )
+        energies = jnp.stack([jnp.sum(abs2(part)) for part in (new, taken, residual)])
+        return (basis.at[number].set(new), residual), energies
 
     def weigh(energy: Array, size: Array) -> Array:
         """Minus the log likelihood of so many directions, at their best variance."""

@@ -46,12 +46,7 @@ def search_greedily(problem: Problem, guess: Guess | None, most_sweeps: Count) -
     if guess is not None:
         warm, _ = start_warm(layout, room, guess, guess.hyper.gamma > 0)
         start = select(jnp.sum(warm.atoms < layout.groups) < GREEDY_ATOMS, warm, start)
-    plan = ChainPlan(
-        samples=jnp.zeros_like(most_sweeps),
-        push=jnp.zeros_like(most_sweeps, bool),
-        most_sweeps=most_sweeps,
-        rival=jnp.full_like(problem.y_unit, -jnp.inf),
-    )
+    plan = ChainPlan.alone(problem, samples=jnp.zeros_like(most_sweeps), most_sweeps=most_sweeps)
     end = run_chain(layout, plan, start, jnp.zeros_like(most_sweeps), 0)
 
     optimum = end.optimum

@@ -48,6 +48,12 @@ class ChainPlan(NamedTuple):
     most_sweeps: Count
     rival: Scalar  # the best score of the chains before it, or −∞
 
+    @staticmethod
+    def alone(problem: Problem, samples: Count, most_sweeps: Count) -> "ChainPlan":
+        """Plan a chain that has no rival, and does not push."""
+        no_rival = jnp.full_like(problem.y_unit, -jnp.inf)
+        return ChainPlan(samples=samples, push=jnp.array(False), most_sweeps=most_sweeps, rival=no_rival)
+
     @property
     def is_greedy(self) -> Flag:
         return self.samples == 0

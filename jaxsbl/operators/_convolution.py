@@ -124,8 +124,10 @@ class Convolution(Pickled, Operator):
     def _find_edges(self) -> list[_Edges]:
         def along(taps: int, side: int, outputs: int, offset: int, period: int) -> _Edges:
             place = np.arange(side)
-            ends = (0 * place, taps + 0 * place) if period == side else (offset - place, offset + outputs - place)
-            first, last = np.clip(ends, 0, taps)
+            first, last = np.clip([offset - place, offset + outputs - place], 0, taps)
+            if period == side:  # the taps wrap round, so none is lost
+                first[:] = 0
+                last[:] = taps
             is_new = np.diff(first + last, prepend=-1) != 0
             return _Edges(first[is_new], last[is_new], run=np.cumsum(is_new, dtype=np.int32) - 1)
 

@@ -164,8 +164,7 @@ class WindowsChain(NamedTuple):
 
 def plan_chain(problem: Problem, most_sweeps: Count) -> ChainPlan:
     samples = jnp.full_like(most_sweeps, count_samples(problem.frames))
-    no_rival = jnp.full_like(problem.y_unit, -jnp.inf)
-    return ChainPlan(samples=samples, push=jnp.array(False), most_sweeps=most_sweeps, rival=no_rival)
+    return ChainPlan.alone(problem, samples, most_sweeps)
 
 
 def run_windows(

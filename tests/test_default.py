@@ -238,6 +238,13 @@ def test_a_search_that_is_cut_short_does_not_prolong_the_refit():
     assert solution.method_name == "sampler" and solution.steps < 20
 
 
+def test_vector_amp_takes_single_steps_in_a_compiled_loop():
+    p = ref.problem(M, N, snr_db=40)
+    state = jax.lax.while_loop(lambda s: s.running, jaxsbl.step, jaxsbl.init(p.a, p.y, p.v, solver=Rotated()))
+    assert state.run.status == Status.CONVERGED
+    assert error(state.solution().mean, p.x) < -35
+
+
 def test_a_coefficient_that_flickers_at_zero_does_not_block_convergence():
     """Among many coefficients, one is always being switched off just as another is switched on."""
     p = ref.problem(snr_db=40)

@@ -161,14 +161,18 @@ class VectorAMP(Algorithm):
     cosines: Cosines
     damping: Scalar
     gamma: Float[Array, " n"] | None = None
-    holding: Flag | bool = False
+    held_where: Flag | bool | None = None  # if not always; a plain `False` here would be traced in a user's loop
 
     @property
     def problem(self) -> Problem:
         return self._problem
 
-    def hold(self, gamma: Float[Array, " n"], holding: Flag | bool = True) -> "VectorAMP":
-        return dataclasses.replace(self, gamma=gamma, holding=holding)
+    @property
+    def holding(self) -> Flag | bool:
+        return self.gamma is not None if self.held_where is None else self.held_where
+
+    def hold(self, gamma: Float[Array, " n"], where: Flag | bool | None = None) -> "VectorAMP":
+        return dataclasses.replace(self, gamma=gamma, held_where=where)
 
     def with_sites(self, sites: Sites | None) -> "VectorAMP":
         """The same, on the Gaussian problem that the `sites` make if there are any."""

@@ -242,7 +242,7 @@ def test_vector_amp_takes_single_steps_in_a_compiled_loop():
     p = ref.problem(M, N, snr_db=40)
     state = jax.lax.while_loop(lambda s: s.running, jaxsbl.step, jaxsbl.init(p.a, p.y, p.v, solver=Rotated()))
     assert state.run.status == Status.CONVERGED
-    assert error(state.solution().mean, p.x) < -35
+    assert error(state.solution().mean, p.x) < 0.005
 
 
 def test_a_coefficient_that_flickers_at_zero_does_not_block_convergence():

@@ -2,6 +2,7 @@
 
 import pickle
 
+import cases
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -53,6 +54,18 @@ def test_the_default_learns_how_the_variance_falls(shape, complex_, options):
     assert solution.converged and solution.method_name == "rotated"
     assert db(solution.mean, x) < db(wiener(a, y, gamma, v), x) + 1.5
     assert 0.5 < np.sum(abs(solution.mean - x) ** 2) / solution.variance.sum() < 2
+
+
+@pytest.mark.slow
+def test_vector_amp_comes_to_rest_on_a_photograph_behind_a_matrix_that_it_does_not_rotate():
+    """The coarse coefficients and the residual used to swing ever wider."""
+    for seed in (1, 2):
+        a, y, x, v = map(np.asarray, cases.photograph(seed))
+        solution = jaxsbl.sbl(a, y, v, solver=jaxsbl.Rotated())
+        assert solution.converged and solution.steps < 200
+        octaves = np.split(x, 2 ** np.arange(6, 10))
+        gamma = np.concatenate([np.full(len(octave), np.mean(octave**2)) for octave in octaves])
+        assert db(solution.mean, x) < db(wiener(a, y, gamma, v), x)
 
 
 def test_the_norms_can_carry_the_profile_and_it_can_be_turned_off():

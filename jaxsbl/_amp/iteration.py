@@ -181,3 +181,12 @@ def update_from_prior(
         width=damp(onsager * last.tau + model.restlessness * step, last.width),
         variance=damp(slope * last.tau, last.variance),
     )
+
+
+def slow_residual(last: AmpMessages, now: AmpMessages, share: Scalar) -> AmpMessages:
+    """Keep only a `share` of the step in s, all of which has gone into r. On orthogonal rows that changes nothing.
+
+    On others, where the error far exceeds the noise, s sums up the residual and the sure coefficients sum up s. The
+    two then swing without friction, however much both are damped. The part of the step that is not kept is friction.
+    """
+    return now._replace(s=last.s + share * (now.s - last.s), q=last.q + share * (now.q - last.q))

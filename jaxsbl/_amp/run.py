@@ -25,6 +25,7 @@ from .iteration import (
     PerDictionary,
     Residual,
     join_dictionaries,
+    slow_residual,
     sum_per_mode,
     update_from_prior,
 )
@@ -198,7 +199,7 @@ class VectorAMP(Algorithm):
         # The default tolerance tightens as the error falls, so float64 is used for the last steps at most.
         precise = (state.tol if tol is None else tol) < ROUGH_TOL
         # Damping blends in the last messages, and the first step has none. Only the damping of x tightens: slowing
-        # s as well would leave a cycle as it is, only slower.
+        # the s that goes into r as well would leave a cycle as it is, only slower.
         theta_s = jnp.where(watcher.steps > 0, self.damping, 1)
         theta_x = jnp.where(watcher.steps > 0, watcher.damping, 1)
 
@@ -207,6 +208,7 @@ class VectorAMP(Algorithm):
         pool = self.model.pool
         messages = update_from_prior(self.model, theta_x, unknowns.messages, mean, pool(variance), pool(abs2(move)))
         slowing = watcher.damping / self.damping
+        messages = slow_residual(state.unknowns.messages, messages, slowing)
         prior, momentum = add_momentum(state.unknowns.prior, unknowns.prior, state.momentum, slowing)
 
         error = jnp.sum(sum_per_mode(variance))
@@ -233,9 +235,10 @@ class VectorAMP(Algorithm):
 
     def refresh(self, last: Unknowns, theta_x: Scalar) -> Unknowns:
         """A step in full precision, without what vanishes at a fixed point."""
-        unknowns, mean, variance = self.denoise(last, lax.stop_gradient(self.damping), precise=True)
+        theta_s = lax.stop_gradient(self.damping)
+        unknowns, mean, variance = self.denoise(last, theta_s, precise=True)
         messages = update_from_prior(self.model, theta_x, unknowns.messages, mean, self.model.pool(variance), 0.0)
-        return unknowns._replace(messages=messages)
+        return unknowns._replace(messages=slow_residual(last.messages, messages, theta_x / theta_s))
 
     def denoise(
         self, last: Unknowns, theta: Scalar, precise: Flag | bool, unrolled: bool = False, testing: Flag | None = None

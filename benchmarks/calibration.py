@@ -11,7 +11,9 @@ from matplotlib import pyplot
 import jaxsbl
 from jaxsbl import plot, problems
 
-SNRS, TRIALS, LEVEL = [10.0, 15.0, 20.0, 30.0, 40.0, 60.0], 24, 0.9
+SNRS = [10.0, 15.0, 20.0, 30.0, 40.0, 60.0]
+TRIALS = 24
+LEVEL = 0.9
 # No constant of the solvers was tuned on this key's draws.
 SEED = 27182
 KINDS = {
@@ -31,8 +33,10 @@ KINDS = {
 
 def linked_markers(key, people, markers):
     """Centred genotypes. Each of a person's two chromosomes is a mosaic of twelve founders', with rare mutations."""
-    keys, places = jax.random.split(key, 4), jnp.arange(markers)
-    founders, shape = jax.random.bernoulli(keys[0], 0.3, (12, markers)), (2, people, markers)
+    keys = jax.random.split(key, 4)
+    places = jnp.arange(markers)
+    founders = jax.random.bernoulli(keys[0], 0.3, (12, markers))
+    shape = (2, people, markers)
     last_crossover = jax.lax.cummax(places * jax.random.bernoulli(keys[1], 0.02, shape), axis=2)
     founder = jnp.take_along_axis(jax.random.randint(keys[2], shape, 0, 12), last_crossover, axis=2)
     counts = jnp.sum(founders[founder, places] ^ jax.random.bernoulli(keys[3], 0.005, shape), axis=0)
@@ -55,8 +59,10 @@ def trial(key, kind, snr_db):
     if "markers" in kind:
         a = linked_markers(keys[1], *a.shape)
         y, noise_var = problems.add_noise(keys[3], a @ x, snr_db - 20)
-    solution, given = jaxsbl.sbl(a, y), jaxsbl.sbl(a, y, noise_var)
-    (low, high), probable = solution.interval(LEVEL), solution.inclusion > 0.9
+    solution = jaxsbl.sbl(a, y)
+    given = jaxsbl.sbl(a, y, noise_var)
+    low, high = solution.interval(LEVEL)
+    probable = solution.inclusion > 0.9
     return {
         "ratio": true_over_claimed(solution, x),
         "ratio given": true_over_claimed(given, x),

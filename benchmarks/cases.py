@@ -25,7 +25,8 @@ def planted(a, k):
     """k atoms of about equal energy, at 40 dB."""
 
     def one(seed):
-        rng, x = np.random.default_rng(seed), np.zeros(a.shape[1])
+        rng = np.random.default_rng(seed)
+        x = np.zeros(a.shape[1])
         atoms = rng.choice(len(x), k, replace=False)
         x[atoms] = rng.uniform(1, 2, k) * rng.choice([-1, 1], k) / np.linalg.norm(a[:, atoms], axis=0)
         y, noise_var = problems.add_noise(jax.random.key(seed), a @ x, 40.0)
@@ -40,7 +41,8 @@ def drawn(n, family="correlated", **spec):
 
 def compressible(seed):
     """The sizes of x fall as 1/i."""
-    a, rng = draw(1000, "iid", seed).A, np.random.default_rng(seed)
+    a = draw(1000, "iid", seed).A
+    rng = np.random.default_rng(seed)
     x = rng.permutation(1 / np.arange(1, 1001)) * rng.choice([-1, 1], 1000)
     y, noise_var = problems.add_noise(jax.random.key(seed), a @ x, 40.0)
     return a, y, x, noise_var

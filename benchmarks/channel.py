@@ -8,7 +8,10 @@ from common import best_time, header, in_db, row
 
 import jaxsbl
 
-ANTENNAS, SUBCARRIERS, PILOTS, FRAMES = 16, 64, 12, 4
+ANTENNAS = 16
+SUBCARRIERS = 64
+PILOTS = 12
+FRAMES = 4
 DRAWS = 5
 
 
@@ -38,7 +41,8 @@ def measure(seed, snr_db):
 
 def simultaneous_omp(a, y, noise_var):
     """It adds the column that best matches all frames, until the residual has the energy of the noise."""
-    atoms, residual = [], y
+    atoms = []
+    residual = y
     x = np.zeros((a.shape[1], y.shape[1]), complex)
     while np.mean(abs(residual) ** 2) > noise_var:
         atoms.append(np.argmax(np.linalg.norm(residual.conj().T @ a, axis=0)))

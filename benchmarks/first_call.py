@@ -54,6 +54,7 @@ if __name__ == "__main__":
         for name in BARE | JITTED:
             with tempfile.TemporaryDirectory() as cache:
                 settings = {"JAX_COMPILATION_CACHE_DIR": cache, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-                command, env = [sys.executable, __file__, name], os.environ | settings
+                command = [sys.executable, __file__, name]
+                env = os.environ | settings
                 first, second = (subprocess.check_output(command, env=env, text=True).split() for _ in range(2))
                 row(name, *first, second[-1])

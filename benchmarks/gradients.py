@@ -23,7 +23,8 @@ def loss_with(**options):
 
 
 def times(solver, inflation):
-    loss, point = loss_with(solver=solver), (A, Y, inflation * NOISE_VAR)
+    loss = loss_with(solver=solver)
+    point = (A, Y, inflation * NOISE_VAR)
     functions = [jax.jit(f) for f in (loss, jax.value_and_grad(loss, (1, 2)), jax.value_and_grad(loss, (0, 1, 2)))]
     assert jnp.isfinite(functions[1](*point)[1][1])
     forward, *backward = (best_time(lambda f=f: f(*point), 15)[0] for f in functions)

@@ -9,7 +9,10 @@ from common import header, row, timed
 
 import jaxsbl
 
-SENSORS, FRAMES, TRIALS, GRID = 16, 20, 100, np.arange(-89.0, 90)
+SENSORS = 16
+FRAMES = 20
+TRIALS = 100
+GRID = np.arange(-89.0, 90)
 PHASES = 1j * np.pi * np.arange(SENSORS)
 
 
@@ -44,9 +47,11 @@ def on_the_grid(y):
 def trial(rng, snr_db):
     """Each method's squared errors and seconds; the claimed squared errors; and the bound."""
     sources = np.array([-30.0, 8, 13]) + rng.uniform(-0.5, 0.5, 3)
-    a, (x, noise) = steering(sources), (rng.standard_normal((k, FRAMES, 2)) @ [1, 1j] / 2**0.5 for k in (3, SENSORS))
+    a = steering(sources)
+    x, noise = (rng.standard_normal((k, FRAMES, 2)) @ [1, 1j] / 2**0.5 for k in (3, SENSORS))
     noise_var = 3 * 10 ** (-snr_db / 10)
-    y, slopes = a @ x + noise_var**0.5 * noise, a * np.outer(PHASES, np.radians(np.cos(np.radians(sources))))
+    y = a @ x + noise_var**0.5 * noise
+    slopes = a * np.outer(PHASES, np.radians(np.cos(np.radians(sources))))
     slopes -= a @ np.linalg.lstsq(a, slopes)[0]
     bound = np.diag(np.linalg.inv(2 / noise_var * (slopes.conj().T @ slopes * (x @ x.conj().T).T).real))
     (first, found), *others = (

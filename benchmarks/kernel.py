@@ -16,8 +16,10 @@ def products(a, squares, x, tau):
 def iteration_costs(n):
     """Seconds for an iteration, M-steps included, and for its products in JAX and in NumPy."""
     a, y, _, noise_var = draw(n)
-    count, ones = 400 if n <= 1000 else 50, np.ones(n)
-    squares, state = a**2, jaxsbl.init(a, y, 3 * noise_var, tol=0.0)
+    count = 400 if n <= 1000 else 50
+    ones = np.ones(n)
+    squares = a**2
+    state = jaxsbl.init(a, y, 3 * noise_var, tol=0.0)
     ours = jax.jit(
         lambda state: jax.lax.fori_loop(0, count // 50, lambda _, state: jaxsbl.step(state), state).solution()
     )

@@ -8,7 +8,9 @@ from common import best_time, error_db, header, row, time_and_error
 import jaxsbl
 from jaxsbl import problems
 
-M, N, BLOCK = 400, 1000, 5
+M = 400
+N = 1000
+BLOCK = 5
 DRAW = problems.draw(jax.random.key(0), "iid", n=N, m=M)
 X = jax.random.normal(jax.random.key(2), (N,)) * np.repeat(np.random.default_rng(0).permutation(N // BLOCK) < 16, BLOCK)
 

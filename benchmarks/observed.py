@@ -23,11 +23,14 @@ DRAWS = 5
 
 def observed(seed):
     """Yields the name, A, x, the arguments that say what was seen, and the same data as a plain y."""
-    rng, (a, y, x, _) = np.random.default_rng(seed), map(np.asarray, draw(500, "iid", seed, m=400, k=25, snr_db=30.0))
-    x, y = x / y.std(), y / y.std()
+    rng = np.random.default_rng(seed)
+    a, y, x, _ = map(np.asarray, draw(500, "iid", seed, m=400, k=25, snr_db=30.0))
+    x = x / y.std()
+    y = y / y.std()
     yield "Signs (the direction of x)", a, x, (Signs(y > 0),), np.sign(y)
     cell = np.clip(np.floor(y / 0.586), -4, 3)
-    low, high = np.where(cell == -4, -np.inf, 0.586 * cell), np.where(cell == 3, np.inf, 0.586 * (cell + 1))
+    low = np.where(cell == -4, -np.inf, 0.586 * cell)
+    high = np.where(cell == 3, np.inf, 0.586 * (cell + 1))
     yield "3 bits", a, x, (Intervals(low, high),), 0.586 * (cell + 0.5)
     cut = np.clip(y, -0.7, 0.7)
     yield "Half clipped", a, x, (Intervals(np.where(y < -0.7, -np.inf, cut), np.where(y > 0.7, np.inf, cut)),), cut
@@ -54,7 +57,8 @@ def labelled(seed):
     """Yields the name, the features, the labels, how many are for training, and the RBF kernel's γ or None."""
     rng = np.random.default_rng(seed)
     yield "Two moons, 200 kernels", *make_moons(4200, noise=0.25, random_state=seed), 200, 2.0
-    (X, y), order = load_breast_cancer(return_X_y=True), rng.permutation(569)
+    X, y = load_breast_cancer(return_X_y=True)
+    order = rng.permutation(569)
     yield "Wisconsin breast cancer, 300 × 30", scale(X)[order], y[order], 300, None
     X = rng.standard_normal((2200, 1000))
     yield "5 of 1000 features, 200 samples", X, X[:, :5].sum(axis=1) + 0.5 * rng.standard_normal(2200) > 0, 200, None
@@ -83,7 +87,8 @@ def scored(model, X, y, m):
 def awkward_tables(seed):
     """Yields the name, the features, the labels, and how many are for training."""
     rng = np.random.default_rng(seed)
-    X, noise = rng.standard_normal((5500, 20)), rng.standard_normal(5500)
+    X = rng.standard_normal((5500, 20))
+    noise = rng.standard_normal(5500)
     yield "2% positives, one weak feature", X, 0.3 * X[:, 0] + noise > 2.14, 500
     scores = X[:, :3] @ [1, -1, 0.5]
     yield "Separable by three features", X, scores > 0, 500
@@ -92,7 +97,8 @@ def awkward_tables(seed):
     yield "One value of 9999", spoilt, scores + noise > 0, 500
     y = rng.integers(9, size=5500)
     yield "Nine clusters on a lattice", X + 5 * np.c_[y // 3, y % 3] @ np.eye(2, 20), y, 300
-    (X, y), order = load_digits(return_X_y=True), rng.permutation(1797)
+    X, y = load_digits(return_X_y=True)
+    order = rng.permutation(1797)
     yield "Digits, 600 × 64", X[order] / 16, y[order], 600
 
 

@@ -19,7 +19,9 @@ import jaxsbl
 from jaxsbl import problems
 
 ROOT = Path(__file__).parent
-BETA, FRAMES, SNRS = 0.9, 4, [60.0, 30.0]
+BETA = 0.9
+FRAMES = 4
+SNRS = [60.0, 30.0]
 # Each family's matrix and its 11 levels, from i.i.d. onwards.
 FAMILIES = {
     "correlated": (problems.correlated_matrix, np.linspace(0, 0.9, 11)),
@@ -86,7 +88,8 @@ def experiments(methods, n, sizes, levels, ratios):
     """Each experiment's trial function, grid, and the parameters that set shapes."""
 
     def families(frames, key, snr_db, family, level):
-        keys, table = jax.random.split(key), jnp.array([values for _, values in FAMILIES.values()])
+        keys = jax.random.split(key)
+        table = jnp.array([values for _, values in FAMILIES.values()])
         makers = [lambda value, make=make: make(keys[0], n // 2, n, value) for make, _ in FAMILIES.values()]
         a = jax.lax.switch(family, makers, table[family, level])
         return contest(methods, keys[1], a, 0.2, snr_db, frames)

@@ -23,7 +23,8 @@ def summarise(results, families, many):
         for i, k in np.ndindex(both[0].done.shape[:2]):
             cells = []
             for name, result in methods.items():
-                gap, seconds = gaps(result, name)[i, k], result[f"{name} seconds"][i, k]
+                gap = gaps(result, name)[i, k]
+                seconds = result[f"{name} seconds"][i, k]
                 failed = np.mean(gap > FAILED_DB)
                 cells.append(
                     f"{np.median(gap):z.1f} dB, {np.median(seconds):.2g} s" + f", {failed:.0%}" * (failed > 0).item()

@@ -29,7 +29,8 @@ def frame_by_frame(solve):
 def fastrvm(a, y, noise_var, fixed):
     """The compiled core, with the noise `fixed` at 3σ² or learned. Its estimators would build a kernel matrix."""
     settings = sparse_bayes.Likelihood.Gaussian, 10000, False, False, False, True, fixed, (3 * noise_var) ** 0.5
-    fit, mean = sparse_bayes.SparseBayes(*settings).inference(a, y), np.zeros(a.shape[1])
+    fit = sparse_bayes.SparseBayes(*settings).inference(a, y)
+    mean = np.zeros(a.shape[1])
     mean[fit["relevant_idx"].ravel()] = fit["mean"].ravel()
     return mean
 
@@ -52,7 +53,8 @@ def lasso(a, y, share, refit):
 
 
 def refitted(a, y, x):
-    support, x = x.any(axis=1), np.zeros_like(x)
+    support = x.any(axis=1)
+    x = np.zeros_like(x)
     x[support] = np.linalg.lstsq(a[:, support], y, rcond=None)[0]
     return x
 
@@ -72,8 +74,10 @@ def tuned_lasso(a, y, error):
 def measured(ours, a, y, x, noise_var):
     """Each method's seconds and error. The peers get unit columns in the order that suits them, off the clock."""
     seconds, mean = best_time(functools.partial(ours, a, y, noise_var), 5, budget=1)
-    norms, frames = np.linalg.norm(a, axis=0), np.reshape(np.array(y), (len(y), -1))
-    unit, results = np.asfortranarray(a / norms), [(seconds, error_db(mean, x))]
+    norms = np.linalg.norm(a, axis=0)
+    frames = np.reshape(np.array(y), (len(y), -1))
+    unit = np.asfortranarray(a / norms)
+    results = [(seconds, error_db(mean, x))]
 
     def error(estimate):
         return error_db((estimate / norms[:, None]).reshape(x.shape), x)
@@ -89,18 +93,22 @@ def measured(ours, a, y, x, noise_var):
 
 def cell(seconds, db, ours):
     """In bold, whatever beats the default: a shorter time, or over 0.5 dB less error."""
-    time, error = f"{seconds:.2g}", in_db(db)
+    time = f"{seconds:.2g}"
+    error = in_db(db)
     return f"{f'**{time}**' if seconds < ours[0] else time} ({f'**{error}**' if db < ours[1] - 0.5 else error})"
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=3, help="of each problem; default: 3")
-    draws = parser.parse_args().draws
+    parser.add_argument("words", nargs="*", default=[""], help="run only the problems whose names hold one of these")
+    args = parser.parse_args()
     warnings.simplefilter("ignore")  # the peers' complaints show in their errors
     header("Problem", "Default", "fastrvm", "OMP", "Lasso")
     for name, case in cases():
+        if not any(word in name for word in args.words):
+            continue
         ours = jax.jit(lambda *data: jaxsbl.tsbl(*data).mean)
-        medians = np.median([measured(ours, *case(seed)) for seed in range(draws)], axis=0)
+        medians = np.median([measured(ours, *case(seed)) for seed in range(args.draws)], axis=0)
         row(name, *(cell(*median, medians[0]) for median in medians))
         jax.clear_caches()

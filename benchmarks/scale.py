@@ -54,12 +54,11 @@ def batch(members=32):
     a = draw(2000).A
     x = jax.vmap(lambda key: problems.sparse_signal(key, 2000, 300))(jax.random.split(KEYS[1], members))
     ys, noise_var = problems.add_noise(KEYS[2], x @ a.T, 60)
-    prepared, one = jaxsbl.prepare(a), jax.jit(lambda a, y: jaxsbl.sbl(a, y, noise_var).mean)
+    prepared = jaxsbl.prepare(a)
+    one = jax.jit(lambda a, y: jaxsbl.sbl(a, y, noise_var).mean)
     many = jax.jit(jax.vmap(one, (None, 0))).lower(prepared, ys).compile()
-    looped, mapped = (
-        best_time(lambda: [one(prepared, y) for y in ys], 3)[0],
-        best_time(lambda: many(prepared, ys), 3)[0],
-    )
+    looped = best_time(lambda: [one(prepared, y) for y in ys], 3)[0]
+    mapped = best_time(lambda: many(prepared, ys), 3)[0]
     header("Problems at N = 2000", "Loop, s", "`vmap`, s", "Scratch, in copies of A")
     row(members, looped, mapped, many.memory_analysis().temp_size_in_bytes / a.nbytes)
 

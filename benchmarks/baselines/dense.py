@@ -9,7 +9,8 @@ PRUNED = 1e-3
 
 def moments(a, frames, gamma, noise_var):
     """The posterior's mean and variances if the frames are independent, by a factorisation in the smaller size."""
-    (m, n), widths = a.shape, np.sqrt(gamma)
+    m, n = a.shape
+    widths = np.sqrt(gamma)
     weighted = np.ascontiguousarray(a * widths).T
     gram = blas.dsyrk(1.0, weighted, trans=m <= n)
     root = cholesky(gram + noise_var * np.eye(len(gram)), check_finite=False), False
@@ -25,10 +26,13 @@ def moments(a, frames, gamma, noise_var):
 
 def dense_em(a, y, noise_var, tol=1e-10, max_steps=300):
     """EM-SBL, or M-SBL if y has frames. `tol` bounds the mean's squared relative change in a step."""
-    a, frames = np.asarray(a), np.reshape(np.asarray(y), (len(y), -1))
-    gamma, mean = np.full(a.shape[1], np.mean(frames**2) * len(a) / np.sum(a**2)), 0
+    a = np.asarray(a)
+    frames = np.reshape(np.asarray(y), (len(y), -1))
+    gamma = np.full(a.shape[1], np.mean(frames**2) * len(a) / np.sum(a**2))
+    mean = 0
     for _ in range(max_steps):
-        last, (mean, variance) = mean, moments(a, frames, gamma, float(noise_var))
+        last = mean
+        mean, variance = moments(a, frames, gamma, float(noise_var))
         gamma = np.mean(mean**2, axis=1) + variance
         if np.sum((mean - last) ** 2) < tol * np.sum(mean**2):
             break
@@ -41,16 +45,21 @@ def tmsbl(a, y, noise_var, tol=1e-10, max_steps=300):
     As in Zhang's own settings, B becomes the identity once M columns or fewer are left. We scale B to the trace of
     the identity, which at low SNR gives less error than the published unit Frobenius norm.
     """
-    a, y = np.asarray(a), np.asarray(y)
-    gamma, mean = np.ones(a.shape[1]), np.zeros((a.shape[1], y.shape[1]))
+    a = np.asarray(a)
+    y = np.asarray(y)
+    gamma = np.ones(a.shape[1])
+    mean = np.zeros((a.shape[1], y.shape[1]))
     for _ in range(max_steps):
-        live, last, mean = np.flatnonzero(gamma > PRUNED), mean, np.zeros_like(mean)
+        live = np.flatnonzero(gamma > PRUNED)
+        last = mean
+        mean = np.zeros_like(mean)
         if not live.size:
             break
         rows, variance = moments(a[:, live], y, gamma[live], float(noise_var))
         b = rows.T @ (rows / gamma[live, None]) if len(live) > len(a) else np.eye(y.shape[1])
         inverse = np.linalg.pinv(b * len(b) / np.trace(b), hermitian=True)
-        mean[live], gamma[live] = rows, np.mean(rows * (rows @ inverse), axis=1) + variance
+        mean[live] = rows
+        gamma[live] = np.mean(rows * (rows @ inverse), axis=1) + variance
         if np.sum((mean - last) ** 2) < tol * np.sum(mean**2):
             break
     return mean

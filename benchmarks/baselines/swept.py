@@ -13,7 +13,8 @@ DIVERGED = 1e6
 @jax.jit
 def swamp(a, y, noise_var, rate, tol=1e-10, max_sweeps=300):
     """The posterior mean under the true prior. `tol` bounds its squared relative change in a sweep."""
-    columns, n = a.T, a.shape[1]
+    columns = a.T
+    n = a.shape[1]
 
     def going(state):
         (x, *_), change, sweeps = state
@@ -25,7 +26,8 @@ def swamp(a, y, noise_var, rate, tol=1e-10, max_sweeps=300):
         v = variance @ columns**2
 
         def update(rows, entry):
-            (omega, v), (i, old_mean, old_variance) = rows, entry
+            omega, v = rows
+            i, old_mean, old_variance = entry
             weights = columns[i] / (noise_var + v)
             tau = 1 / (weights @ columns[i])
             mean, spread = denoised(old_mean + tau * (weights @ (y - omega)), tau, rate)

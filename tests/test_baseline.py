@@ -50,6 +50,7 @@ def test_counts_by_calendar_year_keep_their_slope():
     assert abs(solution.mean[2] - 0.05) < 3 * solution.variance[2] ** 0.5 < 0.025
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reading", ["missing rows", "quantised"])
 def test_a_baseline_does_not_erase_the_signal_in_float32(reading):
     rng = np.random.default_rng(0)

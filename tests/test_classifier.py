@@ -40,6 +40,7 @@ def test_three_separable_classes():
     assert model.predict_proba(X).max(axis=1).min() > 0.7 and np.isfinite(model.variance_).all()
 
 
+@pytest.mark.slow
 def test_a_kernel_makes_it_a_relevance_vector_machine():
     points, y = make_moons(2120, noise=0.2, random_state=0)
     kernel = rbf_kernel(points, points[:120], gamma=2.0)
@@ -47,6 +48,7 @@ def test_a_kernel_makes_it_a_relevance_vector_machine():
     assert model.score(kernel[120:], y[120:]) > 0.94 and np.count_nonzero(model.coef_) < 10
 
 
+@pytest.mark.slow
 def test_many_small_weights_count_where_the_features_outnumber_the_samples():
     """No single feature of the 500 separates the classes, but together they do."""
     y = np.arange(1060) % 2
@@ -119,6 +121,7 @@ def test_a_class_between_two_others_gets_the_multinomial_fit():
     np.testing.assert_allclose(model.predict_log_proba(X), special.log_softmax(model.decision_function(X), axis=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("classes", [2, 3])
 def test_class_weights_shift_the_balance_and_add_no_data(classes):
     X, rng = table()

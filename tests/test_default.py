@@ -92,6 +92,7 @@ def test_message_passing_objects_to_a_dependent_support():
     assert Status.UNRELIABLE in statuses
 
 
+@pytest.mark.slow
 def test_a_dense_signal_on_a_tall_matrix_gets_the_right_total_variance():
     """Nine coefficients in ten are active. They share one τ, so only the total can match the exact posterior's."""
     p = ref.problem(300, 100, 90, 40)
@@ -231,6 +232,7 @@ def test_running_out_of_steps_is_reported():
     assert solution.status == Status.MAX_STEPS and solution.steps == 3
 
 
+@pytest.mark.slow
 def test_a_search_that_is_cut_short_does_not_prolong_the_refit():
     p = ref.measure(STRUCTURED["bumps"], 12, 30)
     with pytest.warns(jaxsbl.ConvergenceWarning, match="Raise max_steps"):
@@ -256,6 +258,7 @@ def test_a_coefficient_that_flickers_at_zero_does_not_block_convergence():
     assert content and following.gamma[unused] == 0
 
 
+@pytest.mark.slow
 def test_a_learned_correlation_does_not_stick_at_one():
     for seed in range(4):
         p = ref.problem(M, N, 40, 20, seed, rho=0.5, frames=8, beta=0.99)

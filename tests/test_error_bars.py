@@ -85,6 +85,7 @@ def test_the_sampler_has_doubts_too(sparse):
         assert np.sum((last.mean - last.inclusion * last._averaging.slab_mean) ** 2) < 0.1 * last.variance.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("signal", ["power law", "Student-t", "one huge coefficient"])
 def test_compressible_signals_stay_on_the_fast_path_and_admit_their_error(signal):
     rng = np.random.default_rng(0)

@@ -42,6 +42,7 @@ def test_a_large_matrix_is_solved_to_all_its_digits():
     assert solution.method_name == "greedy" and ref.db(solution.mean, p.x) < ref.least_squares_db(p) + 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("known", [True, False], ids=["known noise", "learned noise"])
 def test_a_support_of_many_sizes_is_found_whole(known):
     x = np.zeros(N)

@@ -55,6 +55,7 @@ def test_data_without_noise_are_exact_and_too_many_sources_are_reported():
     np.testing.assert_allclose(found.positions, cycles[[1, 3, 4]], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_spots_in_a_plane_from_more_frames_than_pixels_in_float32():
     rng, side = np.random.default_rng(0), np.linspace(0, 1, 7, dtype=np.float32)
     pixels, places = np.stack(np.meshgrid(side, 100 * side), axis=2).reshape(-1, 2), np.array([[0.31, 62], [0.52, 43]])
@@ -72,6 +73,7 @@ def test_spots_in_a_plane_from_more_frames_than_pixels_in_float32():
     assert (np.asarray(found.position_std) < [0.002, 0.2]).all()
 
 
+@pytest.mark.slow
 def test_many_equal_sources_and_an_offset_do_not_pass_for_noise():
     rng, times, grid = np.random.default_rng(0), np.arange(128.0), np.linspace(0.05, 3.1, 400)
     solve = jax.jit(lambda y: jaxsbl.gridless_sbl(lambda frequency: jnp.cos(frequency * times), grid, y))
@@ -85,6 +87,7 @@ def test_many_equal_sources_and_an_offset_do_not_pass_for_noise():
     np.testing.assert_allclose(found.positions[:3], frequencies[:3], atol=3e-4)
 
 
+@pytest.mark.slow
 def test_the_origin_of_a_coordinate_changes_nothing():
     rng = np.random.default_rng(0)
     days, periods = rng.uniform(-500, 500, 100), np.array([75.1, 23.15])
@@ -99,6 +102,7 @@ def test_the_origin_of_a_coordinate_changes_nothing():
     np.testing.assert_allclose(julian.position_std[:2, 0], bound, rtol=0.25)
 
 
+@pytest.mark.slow
 def test_a_source_near_a_pole_keeps_its_azimuth():
     rng, angles = np.random.default_rng(0), np.arange(8) * np.pi / 4
 
@@ -113,6 +117,7 @@ def test_a_source_near_a_pole_keeps_its_azimuth():
     assert ref.error(steer(found.positions[0]), steer(np.array([40.0, 88]))) < 0.005
 
 
+@pytest.mark.slow
 def test_pairs_of_columns_uneven_rows_and_a_trend_give_the_weighted_least_squares_fit():
     rng = np.random.default_rng(0)
     times, deviations = rng.uniform(0, 100, 80), rng.uniform(0.02, 0.5, 80)

@@ -131,6 +131,7 @@ def test_an_untrained_matrix_gets_no_gradient():
     assert not gradient.A.any() and gradient.artanh_beta == pytest.approx((moved(1e-5) - moved(-1e-5)) / 2e-5, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_layer_can_average_over_supports():
     mean = jaxsbl.SBLLayer(P.a, P.v, 0.8, sparse=False)(P.y)
     assert mean.all() and ref.error(mean, jaxsbl.tsbl(P.a, P.y, P.v, 0.8, sparse=False).mean) < 1e-9

@@ -71,6 +71,7 @@ def test_intervals_are_nearly_as_good_as_a_known_support(p, method, kind):
     assert kind == "quantised" or 0.8 < np.mean([s.noise_var for s in ours]) / p.v < 1.25
 
 
+@pytest.mark.slow
 def test_near_copies_of_a_few_atoms_go_to_the_sampler():
     """Vector AMP would be sure of a neighbour."""
     cases = [ref.problem(200, 160, 5, 25, seed, rho=0.99) for seed in range(5)]
@@ -79,6 +80,7 @@ def test_near_copies_of_a_few_atoms_go_to_the_sampler():
     assert np.median([overconfidence(s, p.x) for s, p in zip(solutions, cases, strict=True)]) < 2
 
 
+@pytest.mark.slow
 def test_the_sampler_stays_above_a_level_at_which_the_readings_saturate():
     """Beyond the bound the likelihood is flat, so a site fitted there would let the next chains cross it."""
     lags = np.subtract.outer(np.arange(90), np.arange(0, 90, 1.5))
@@ -143,6 +145,7 @@ def test_counts_are_nearly_as_good_as_a_known_support():
     assert db(solution.mean, p.x) < db(best, p.x) + 5 and 0.3 < overconfidence(solution, p.x) < 3
 
 
+@pytest.mark.slow
 def test_three_in_ten_outliers_on_uneven_rows():
     rng, p = np.random.default_rng(1), RANDOM
     a, loud = p.a * rng.uniform(0.2, 3, (200, 1)), rng.random(200) < 0.3
@@ -179,6 +182,7 @@ def test_a_batch_flags_its_impossible_members():
     assert db(batch.mean[0], p.x) < -6
 
 
+@pytest.mark.slow
 def test_a_layer_takes_a_batch_of_observations():
     p = RANDOM
     low, high = np.stack([clipped(p.y), clipped(-p.y)], axis=1)

@@ -42,6 +42,7 @@ def test_the_bound_recovers_more_non_zeros_than_any_sign_would_allow(tmp_path):
         assert db(jaxsbl.sbl(p.a, p.y, p.v, solver=jaxsbl.Rotated()).mean, p.x) > -20
 
 
+@pytest.mark.slow
 def test_correlated_frames_in_groups():
     rng, a = np.random.default_rng(0), ref.problem(60, 120).a
     x = abs(rng.standard_normal((120, 4)) @ np.linalg.cholesky(ref.toeplitz(0.9, 4)).T)

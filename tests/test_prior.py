@@ -68,6 +68,7 @@ def test_vector_amp_comes_to_rest_on_a_photograph_behind_a_matrix_that_it_does_n
         assert db(solution.mean, x) < db(wiener(a, y, gamma, v), x)
 
 
+@pytest.mark.slow
 def test_the_norms_can_carry_the_profile_and_it_can_be_turned_off():
     """x is alike in the user's units, and the columns differ."""
     rng = np.random.default_rng(0)
@@ -88,6 +89,7 @@ def test_a_cluster_of_non_zeros_keeps_the_exact_zeros_around_it():
     assert error(solution.mean[:50], np.linalg.pinv(a[:, :50]) @ y) < 1e-3
 
 
+@pytest.mark.slow
 def test_problems_without_a_profile_get_none():
     for seed in range(30):
         p = ref.problem(M, N, 3 + seed, 10 + seed, seed)

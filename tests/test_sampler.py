@@ -263,6 +263,7 @@ def test_a_greedy_search_with_near_rivals_in_doubt_is_not_trusted():
     assert 5 < greedy.sum() < 35 and np.sum(ratios(solutions, cases)[greedy] > 10) <= 1
 
 
+@pytest.mark.slow
 def test_a_few_atoms_among_near_copies_are_not_left_to_message_passing():
     """These columns pass for random-like, but vector AMP is then sure of a neighbour."""
     cases = [ref.problem(100, 200, 3, 15, seed, rho=0.99) for seed in range(16)]
@@ -293,6 +294,7 @@ def test_the_slope_of_the_average_is_the_posteriors_covariance():
     assert error(slope, share * (1 - share) * (a[:, 0] - a[:, 1]) / v) < 0.25
 
 
+@pytest.mark.slow
 def test_more_sources_than_sensors():
     rng, places = np.random.default_rng(1), np.array([11, 27, 38, 55, 66, 79, 95, 108])
     a = np.exp(1j * np.pi * np.outer([0, 1, 2, 6, 10, 13], np.linspace(-1, 1, 120, endpoint=False)))
@@ -323,6 +325,7 @@ def test_many_frames_of_projected_data_are_not_fitted_exactly():
     assert solution.support.sum() <= 4 and solution.noise_var == pytest.approx(p.v, rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_dictionary_that_holds_only_noise_hides_nothing():
     rng, x = np.random.default_rng(0), 1.0 * np.isin(np.arange(60), [5, 20, 40])
     a = rng.standard_normal((3, 30, 60)) / np.sqrt(30)
@@ -341,6 +344,7 @@ def test_the_sampler_alone_gives_the_defaults_answer_and_compiles_no_message_pas
     assert "eigh" not in {equation.primitive.name for equation in ref.equations(program.jaxpr)}
 
 
+@pytest.mark.slow
 def test_the_sampler_alone_takes_what_the_default_leaves_to_vector_amp():
     p = ref.problem(100, 200, 30, 40)
     assert jaxsbl.sbl(p.a, p.y, p.v).method_name == "rotated"

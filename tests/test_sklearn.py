@@ -72,6 +72,7 @@ def test_weights_that_are_not_sparse_get_a_gaussian_part_and_sparse_ones_do_not(
     assert np.flatnonzero(model.support_[1]).tolist() == [3, 50] and np.median(high[1] - low[1]) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_given_noise_level_does_not_let_the_gaussian_part_hide_sparse_weights():
     for seed in range(4):
         rng = np.random.default_rng(seed)
@@ -142,6 +143,7 @@ def test_fractional_weights_are_precisions():
     np.testing.assert_allclose(model.predict(scipy.sparse.csr_array(X)), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_copies_and_huge_weights_are_precisions_too():
     plain, again = SBLRegressor().fit(X, Y), RNG.integers(40, size=40)
     doubled = SBLRegressor().fit(X, Y, sample_weight=np.full(40, 2))
